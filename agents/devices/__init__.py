@@ -1,0 +1,1 @@
+"""Device models: pure maths, with no sockets, files or clocks."""

@@ -1,0 +1,48 @@
+"""What every device offers: prices in; load and benefit out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bidtree.agents.horizon import Horizon
+from bidtree.agents.market.program import Linear, Program
+from bidtree.agents.settings import Settings, number, text
+from bidtree.protocol.messages import Bid, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """What a device will do. It stays in the home."""
+
+    load_kw: Vector
+    benefit: float
+    states: Mapping[str, Vector] = field(default_factory=dict)
+    """Values at each slot's end, by a name that carries the unit, such as `temperature_c`."""
+    unmet_kwh: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Device(Settings, ABC):
+    """A convex device: it can follow any weighted mean of its bids, at no more than the mean cost."""
+
+    horizon: Horizon
+    name: str = text("Unique in its home. Default: its type (`ev`, then `ev-2`).", default=None)
+
+    @abstractmethod
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        """The load that maximises benefit minus payment. The bound is true only if this is exact."""
+
+    def follow(self, award: Bid) -> Schedule:
+        """Carry out a weighted mean of earlier bids, whose true benefit may exceed the mean."""
+        return Schedule(award.load_kw, award.benefit)
+
+    def constrain(self, program: Program) -> Linear:
+        """State the device's constraints and costs for `solve`, and return its load in kW."""
+        raise NotImplementedError
+
+
+def end_cost() -> Any:
+    """Declare `end_cost_per_kwh`, without which every plan would end with an empty store."""
+    meaning = "Cost of each kWh by which the device ends below its final value."
+    return number(meaning, "per kWh", default=0.5, least=0)

@@ -1,0 +1,160 @@
+"""An electric car: equations 13 to 15 of the paper."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.horizon import DAY_S, Clock
+from bidtree.agents.market.program import Linear, Program
+from bidtree.agents.settings import Settings, moment, number, records, series
+from bidtree.protocol.messages import Bid, Vector
+
+_ROUNDING_KWH = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Session(Settings):
+    """One stay at the charger."""
+
+    arrive: datetime = moment("The date and time at which the car is plugged in.")
+    depart: datetime = moment("The date and time at which it leaves.")
+    energy_kwh: float = number("Energy wanted in this stay, at the meter.", "kWh", least=0)
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        undated = [key for key in ("arrive", "depart") if isinstance(getattr(self, key), Clock)]
+        for key in undated:
+            yield key, "a session needs a date as well as a time, such as 2025-01-15T18:00"
+        if not undated and self.depart.timestamp() <= self.arrive.timestamp():
+            yield "depart", f"expected a time after arrive ({self.arrive:%Y-%m-%d %H:%M})"
+
+
+@dataclass(frozen=True, eq=False)
+class Need:
+    """Energy that must be taken within certain slots."""
+
+    most_kw: Vector
+    energy_kwh: float
+    unmet_kwh: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ev(Device):
+    """An electric car, which takes its energy in the cheapest slots while it is plugged in."""
+
+    max_kw: Vector = series("The charger's power.", "kW", least=0)
+    energy_kwh: float | None = number(
+        "Energy wanted, at the meter; each day if the times are clock times. "
+        "Needed unless `sessions` is given.",
+        "kWh",
+        default=None,
+        least=0,
+    )
+    arrive: Clock | datetime | None = moment(
+        "When the car is plugged in. Default: the horizon's start.", default=None
+    )
+    depart: Clock | datetime | None = moment(
+        "When it leaves. Default: the horizon's end.", default=None
+    )
+    sessions: tuple[Session, ...] | None = records(
+        "Several stays, in place of `arrive`, `depart` and `energy_kwh`.", Session, default=None
+    )
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if self.sessions is not None:
+            for key in ("energy_kwh", "arrive", "depart"):
+                if getattr(self, key) is not None:
+                    yield key, "belongs inside each entry of sessions, not beside them"
+            in_order = sorted(self.sessions, key=lambda session: session.arrive.timestamp())
+            for first, second in pairwise(in_order):
+                if second.arrive.timestamp() < first.depart.timestamp():
+                    when = f"{second.arrive:%Y-%m-%d %H:%M}"
+                    yield "sessions", f"the stay from {when} begins before the previous one ends"
+            return
+        if self.energy_kwh is None:
+            yield "energy_kwh", "missing: expected the energy wanted (kWh), or a list of sessions"
+        arrive, depart = self.arrive, self.depart
+        if isinstance(arrive, datetime) and isinstance(depart, datetime):
+            yield from Session(arrive=arrive, depart=depart, energy_kwh=0).problems()
+        elif isinstance(arrive, Clock) and isinstance(depart, Clock):
+            if (depart.seconds - arrive.seconds) in (0, -DAY_S):
+                yield "depart", "equals arrive; for a car that is always there, use 00:00 to 24:00"
+        elif arrive is not None and depart is not None:
+            yield "depart", "arrive and depart must both be clock times or both have a date"
+
+    def warnings(self) -> Iterator[str]:
+        if self.unmet_kwh:
+            yield (
+                f"{self.unmet_kwh:.3g} kWh cannot be charged while the car is plugged in "
+                "(unmet_kwh); it takes all it can"
+            )
+        if self.energy_kwh and not self.needs:
+            yield "the car is not plugged in at any time inside the horizon"
+
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        step_h = self.horizon.step_h
+        cheapest_first = np.argsort(price_per_kwh, kind="stable")  # the earlier slot wins a tie
+        load_kw = np.zeros(self.horizon.slots)
+        for need in self.needs:
+            most_kw = need.most_kw[cheapest_first]
+            left_kw = need.energy_kwh / step_h - (np.cumsum(most_kw) - most_kw)
+            load_kw[cheapest_first] += np.minimum(np.maximum(left_kw, 0.0), most_kw)
+        return Bid(load_kw, 0.0)
+
+    def follow(self, award: Bid) -> Schedule:
+        return Schedule(award.load_kw, 0.0, unmet_kwh=self.unmet_kwh)
+
+    def constrain(self, program: Program) -> Linear:
+        loads_kw = [Linear.fixed(np.zeros(self.horizon.slots))]
+        for need in self.needs:
+            least_kw = need.most_kw if need.unmet_kwh else 0.0
+            most_kw = need.most_kw if need.energy_kwh else 0.0
+            load_kw = program.variables(self.horizon.slots, least_kw, most_kw)
+            program.equal(load_kw.total() * self.horizon.step_h, need.energy_kwh)
+            loads_kw.append(load_kw)
+        return Linear.sum(loads_kw)
+
+    @property
+    def unmet_kwh(self) -> float:
+        return sum((need.unmet_kwh for need in self.needs), 0.0)
+
+    @cached_property
+    def needs(self) -> list[Need]:
+        """What each stay, or each day of a routine, asks of the horizon."""
+        needs = []
+        for plugged_share, stay_s, stay_kwh in self._stays():
+            if not plugged_share.any():
+                continue
+            wanted_kwh = stay_kwh * plugged_share.sum() * self.horizon.step_minutes * 60 / stay_s
+            most_kw = self.max_kw * plugged_share
+            energy_kwh = float(min(wanted_kwh, most_kw.sum() * self.horizon.step_h))
+            unmet_kwh = float(wanted_kwh - energy_kwh)
+            needs.append(Need(most_kw, energy_kwh, unmet_kwh if unmet_kwh > _ROUNDING_KWH else 0.0))
+        return needs
+
+    def _stays(self) -> Iterator[tuple[Vector, float, float]]:
+        """For each stay: the share of each slot plugged in, its uncut length and its energy."""
+        horizon, arrive, depart = self.horizon, self.arrive, self.depart
+        if self.energy_kwh is None:
+            for session in self.sessions or ():
+                from_s, to_s = horizon.elapsed_s(session.arrive), horizon.elapsed_s(session.depart)
+                yield horizon.share(from_s, to_s), to_s - from_s, session.energy_kwh
+        elif isinstance(arrive, Clock) and isinstance(depart, Clock):
+            plugged = {Clock(depart.seconds % DAY_S): 0.0, Clock(arrive.seconds % DAY_S): 1.0}
+            for day_s in horizon.days_s():
+                plugged_s = horizon.daily_integral(plugged, np.clip(horizon.edges_s, *day_s))
+                stay_s = horizon.daily_integral(plugged, np.array(day_s))[0]
+                yield plugged_s / (horizon.step_minutes * 60), stay_s, self.energy_kwh
+        else:
+            from_s = self._elapsed_s(arrive, default_s=0.0, after_s=0.0)
+            to_s = self._elapsed_s(depart, default_s=horizon.length_s, after_s=1.0)
+            yield horizon.share(from_s, to_s), to_s - from_s, self.energy_kwh
+
+    def _elapsed_s(self, time: Clock | datetime | None, default_s: float, after_s: float) -> float:
+        if isinstance(time, Clock):
+            return self.horizon.next_s(time, after_s)
+        return default_s if time is None else self.horizon.elapsed_s(time)

@@ -1,0 +1,38 @@
+"""Device types by their name in a tree file."""
+
+from importlib.metadata import entry_points
+
+from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.battery import Battery
+from bidtree.agents.devices.ev import Ev
+from bidtree.agents.devices.heat_pump import HeatPump
+from bidtree.agents.devices.load import Load
+from bidtree.agents.devices.pv import Pv
+from bidtree.agents.devices.water_heater import WaterHeater
+
+ENTRY_POINT_GROUP = "bidtree.devices"
+
+BUILT_IN: dict[str, type[Device]] = {
+    "ev": Ev,
+    "water_heater": WaterHeater,
+    "load": Load,
+    "pv": Pv,
+    "battery": Battery,
+    "heat_pump": HeatPump,
+}
+
+
+def type_names() -> list[str]:
+    return list(dict.fromkeys([*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+
+
+def device_class(type_name: str) -> type[Device] | None:
+    """The class for a type. A plug-in is imported only if a tree uses it."""
+    if type_name in BUILT_IN:
+        return BUILT_IN[type_name]
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=type_name):
+        found = entry.load()
+        if not (isinstance(found, type) and issubclass(found, Device)):
+            raise TypeError(f"{entry.value} is not a subclass of bidtree.Device")
+        return found
+    return None

@@ -1,0 +1,133 @@
+"""The slots that a plan covers, and how the local clock maps onto them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bidtree.protocol.messages import Vector
+
+DAY_S = 86_400
+
+
+@dataclass(frozen=True, order=True)
+class Clock:
+    """A time of day on the local clock, from 00:00 to 24:00."""
+
+    seconds: int
+
+    def __str__(self) -> str:
+        hours, minutes, seconds = self.seconds // 3600, self.seconds // 60 % 60, self.seconds % 60
+        return f"{hours:02}:{minutes:02}" + (f":{seconds:02}" if seconds else "")
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """Equal slots of elapsed time from `start`, whose time zone is the local one."""
+
+    start: datetime
+    slots: int
+    step_minutes: int = 60
+    calendar_days: bool = False
+    """Whether a day ends at the same local time, or after 24 elapsed hours."""
+
+    @property
+    def step_h(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def length_s(self) -> int:
+        return self.slots * self.step_minutes * 60
+
+    @property
+    def end(self) -> datetime:
+        return self.at(self.length_s)
+
+    @cached_property
+    def edges_s(self) -> Vector:
+        """Seconds from the start to each slot boundary."""
+        return np.linspace(0.0, self.length_s, self.slots + 1)
+
+    @cached_property
+    def times(self) -> tuple[datetime, ...]:
+        """Each slot's start, in local time."""
+        return tuple(self.at(edge_s) for edge_s in self.edges_s[:-1])
+
+    def at(self, elapsed_s: float) -> datetime:
+        # Python adds and subtracts within one zone by the wall clock, hence the trip through UTC.
+        moment = self.start.astimezone(UTC) + timedelta(seconds=elapsed_s)
+        return moment.astimezone(self.start.tzinfo)
+
+    def elapsed_s(self, moment: datetime) -> float:
+        return moment.timestamp() - self.start.timestamp()
+
+    def next_s(self, clock: Clock, after_s: float = 0.0) -> float:
+        """The first time, not before `after_s`, at which the local clock shows `clock`."""
+        midnight = self.at(after_s).replace(hour=0, minute=0, second=0, microsecond=0)
+        today_s, tomorrow_s = (
+            self.elapsed_s(midnight + timedelta(days=day, seconds=clock.seconds)) for day in (0, 1)
+        )
+        return today_s if today_s >= after_s else tomorrow_s
+
+    def days_s(self) -> list[tuple[float, float]]:
+        """Whole days counted from the start; the last may end after the horizon."""
+        ends_s = [0.0]
+        while ends_s[-1] < self.length_s:
+            day = len(ends_s)
+            by_calendar_s = self.elapsed_s(self.start + timedelta(days=day))
+            ends_s.append(by_calendar_s if self.calendar_days else day * DAY_S)
+        return list(pairwise(ends_s))
+
+    def share(self, from_s: float, to_s: float) -> Vector:
+        """The share of each slot that lies between two times."""
+        return np.diff(np.clip(self.edges_s, from_s, to_s)) / (self.step_minutes * 60)
+
+    def daily_mean(self, steps: Mapping[Clock, float]) -> Vector:
+        """Each slot's time-weighted mean of values that hold from a local clock time on."""
+        return self.daily_integral(steps, self.edges_s) / (self.step_minutes * 60)
+
+    def daily_integral(self, steps: Mapping[Clock, float], edges_s: Vector) -> Vector:
+        """Value times seconds between neighbouring edges, which reach at most a day past the end."""
+        clocks = sorted(steps)
+        steps_s = np.array([clock.seconds for clock in clocks], dtype=float)
+        values = np.array([steps[clock] for clock in clocks])
+        changes_s, clock_ahead_s = self._clock_changes
+
+        # Cut time wherever the value may change, then read each piece's value at its middle.
+        days_s = np.arange(-2, self.length_s // DAY_S + 4) * float(DAY_S)
+        local_steps_s = np.add.outer(days_s, steps_s).ravel()
+        cuts_s = np.subtract.outer(local_steps_s, np.unique(clock_ahead_s)).ravel()
+        cuts_s = np.concatenate([edges_s, changes_s, cuts_s])
+        cuts_s = np.unique(np.clip(cuts_s, edges_s[0], edges_s[-1]))
+        middles_s = (cuts_s[:-1] + cuts_s[1:]) / 2
+        local_s = middles_s + clock_ahead_s[np.searchsorted(changes_s, middles_s) - 1]
+        held = values[np.searchsorted(steps_s, local_s % DAY_S, side="right") - 1]
+        between = np.searchsorted(edges_s, middles_s) - 1
+        areas = np.bincount(between, held * np.diff(cuts_s), minlength=len(edges_s) - 1)
+        return areas.astype(float)
+
+    @cached_property
+    def _clock_changes(self) -> tuple[Vector, Vector]:
+        """From when each UTC offset holds, and what turns elapsed seconds into clock seconds."""
+        first_midnight = self.start.replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
+
+        def ahead_s(elapsed_s: int) -> float:
+            local = self.at(elapsed_s).replace(tzinfo=None)
+            return (local - first_midnight).total_seconds() - elapsed_s
+
+        changes_s = [0]
+        for day_s in range(0, self.length_s + 2 * DAY_S, DAY_S):
+            before_s, after_s = day_s, day_s + DAY_S
+            if ahead_s(before_s) == ahead_s(after_s):
+                continue
+            while after_s - before_s > 1:
+                middle_s = (before_s + after_s) // 2
+                if ahead_s(middle_s) == ahead_s(before_s):
+                    before_s = middle_s
+                else:
+                    after_s = middle_s
+            changes_s.append(after_s)
+        return np.array(changes_s, dtype=float), np.array([ahead_s(at_s) for at_s in changes_s])

@@ -1,0 +1,1 @@
+"""Pools, masters, supply and bounds: pure maths, with no sockets, files or clocks."""

@@ -1,0 +1,65 @@
+"""A node's import and export limits, which may be exceeded at a penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidtree.agents.market.program import Constraint, Linear, Program, Solution
+from bidtree.protocol.messages import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    import_kw: Vector
+    export_kw: Vector
+    """Both are infinite in a slot without a limit."""
+    penalty_per_kwh: float
+    step_h: float
+
+    def __bool__(self) -> bool:
+        return bool(np.isfinite(self.import_kw).any() or np.isfinite(self.export_kw).any())
+
+    def overload_kw(self, load_kw: Vector) -> Vector:
+        """Power beyond a limit: positive for import, negative for export."""
+        return load_kw - np.minimum(np.maximum(load_kw, -self.export_kw), self.import_kw)
+
+    def penalty(self, load_kw: Vector) -> float:
+        return self.penalty_per_kwh * self.step_h * float(np.abs(self.overload_kw(load_kw)).sum())
+
+    def admissible(self, congestion_per_kwh: Vector) -> Vector:
+        """The nearest congestion price for which `rent` is finite."""
+        lowest = np.where(np.isfinite(self.export_kw), -self.penalty_per_kwh, 0.0)
+        highest = np.where(np.isfinite(self.import_kw), self.penalty_per_kwh, 0.0)
+        return np.clip(congestion_per_kwh, lowest, highest)
+
+    def rent(self, congestion_per_kwh: Vector) -> float:
+        """The most that any load pays at an admissible congestion price, less its penalty."""
+        binding_kw = np.where(congestion_per_kwh > 0, self.import_kw, -self.export_kw)
+        binding_kw[congestion_per_kwh == 0] = 0.0
+        return self.step_h * float(congestion_per_kwh @ binding_kw)
+
+    def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> "Congestion":
+        sides = []
+        for sign, limit_kw in ((1.0, self.import_kw), (-1.0, self.export_kw)):
+            slots = np.isfinite(limit_kw)
+            if slots.any():
+                overload_kw = program.variables(int(slots.sum()), lower=0.0, typical=typical_kw)
+                program.minimise(self.penalty_per_kwh * self.step_h * overload_kw)
+                kept = program.at_most(sign * load_kw[slots] - overload_kw, limit_kw[slots])
+                sides.append((sign * slots, kept))
+        return Congestion(self, sides)
+
+
+@dataclass(frozen=True)
+class Congestion:
+    """Reads the congestion price off a solution."""
+
+    limits: Limits
+    sides: list[tuple[Vector, Constraint]]
+
+    def price_per_kwh(self, solution: Solution) -> Vector:
+        price = np.zeros(len(self.limits.import_kw))
+        for signs, constraint in self.sides:
+            slots = signs != 0
+            price[slots] += signs[slots] * solution.dual(constraint) / self.limits.step_h
+        return self.limits.admissible(price)

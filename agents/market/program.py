@@ -1,0 +1,248 @@
+"""Linear and quadratic programs written as array expressions, and handed to Clarabel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bidtree.protocol.messages import Vector
+
+Indices = NDArray[np.intp]
+Values = Vector | float
+_FAR = 10.0
+_NOWHERE = np.zeros(0, dtype=np.intp)
+
+
+class SolverError(RuntimeError):
+    """The solver gave no usable answer."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A vector whose entries are each a constant plus a weighted sum of variables."""
+
+    rows: Indices
+    columns: Indices
+    factors: Vector
+    constant: Vector
+
+    # Makes numpy leave `array * expression` to the methods below.
+    __array_ufunc__ = None
+
+    @staticmethod
+    def fixed(values: Vector) -> "Linear":
+        return Linear(_NOWHERE, _NOWHERE, np.zeros(0), np.asarray(values, dtype=float))
+
+    @staticmethod
+    def sum(terms: Sequence["Linear"]) -> "Linear":
+        return Linear(
+            np.concatenate([term.rows for term in terms]),
+            np.concatenate([term.columns for term in terms]),
+            np.concatenate([term.factors for term in terms]),
+            np.sum([term.constant for term in terms], axis=0),
+        )
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Linear | Values") -> "Linear":
+        if isinstance(other, Linear):
+            return Linear.sum([self, other])
+        return Linear(self.rows, self.columns, self.factors, self.constant + other)
+
+    def __mul__(self, other: Values) -> "Linear":
+        by_term = other[self.rows] if isinstance(other, np.ndarray) else other
+        return Linear(self.rows, self.columns, self.factors * by_term, self.constant * other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Linear":
+        return self * -1.0
+
+    def __sub__(self, other: "Linear | Values") -> "Linear":
+        return self + -other
+
+    def __rsub__(self, other: Values) -> "Linear":
+        return -self + other
+
+    def __truediv__(self, other: Values) -> "Linear":
+        return self * (1 / other)
+
+    def __getitem__(self, which: slice | NDArray[np.bool_]) -> "Linear":
+        constant = self.constant[which]
+        new_row = np.full(len(self), -1)
+        new_row[which] = np.arange(len(constant))
+        rows = new_row[self.rows]
+        kept = rows >= 0
+        return Linear(rows[kept], self.columns[kept], self.factors[kept], constant)
+
+    def before(self, initial: float) -> "Linear":
+        """Each entry's predecessor, with `initial` ahead of the first."""
+        head = self[:-1]
+        return Linear(head.rows + 1, head.columns, head.factors, np.append(initial, head.constant))
+
+    def total(self) -> "Linear":
+        """The sum of all entries, as a vector of one."""
+        constant = np.array([self.constant.sum()])
+        return Linear(np.zeros_like(self.rows), self.columns, self.factors, constant)
+
+    def through(self, matrix: Vector) -> "Linear":
+        """`matrix @ self`, without the matrix's zeros."""
+        scaled = matrix[:, self.rows] * self.factors
+        rows, terms = np.nonzero(scaled)
+        return Linear(rows, self.columns[terms], scaled[rows, terms], matrix @ self.constant)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Finds a constraint's dual values in a solution."""
+
+    equality: bool
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Vector
+    equality_duals: Vector
+    inequality_duals: Vector
+    converged: bool
+
+    def value(self, expression: Linear) -> Vector:
+        terms = expression.factors * self.values[expression.columns]
+        return expression.constant + np.bincount(expression.rows, terms, minlength=len(expression))
+
+    def dual(self, constraint: Constraint) -> Vector:
+        """The rise in cost for each unit added to the constraint's left side."""
+        duals = self.equality_duals if constraint.equality else self.inequality_duals
+        return duals[constraint.rows]
+
+
+class _Rows:
+    """Expressions stacked on top of one another."""
+
+    def __init__(self) -> None:
+        self.parts = [Linear.fixed(np.zeros(0))]
+        self.count = 0
+
+    def add(self, part: Linear) -> slice:
+        first, self.count = self.count, self.count + len(part)
+        self.parts.append(Linear(part.rows + first, part.columns, part.factors, part.constant))
+        return slice(first, self.count)
+
+    def stacked(self) -> Linear:
+        return Linear(
+            np.concatenate([part.rows for part in self.parts]),
+            np.concatenate([part.columns for part in self.parts]),
+            np.concatenate([part.factors for part in self.parts]),
+            np.concatenate([part.constant for part in self.parts]),
+        )
+
+
+class Program:
+    """A convex cost to minimise under linear constraints.
+
+    The solver's tolerances are relative to the largest numbers that it sees. `typical` sizes let
+    it treat a street and a city alike.
+    """
+
+    def __init__(self, typical_cost: float = 1.0) -> None:
+        self._typical_cost = typical_cost
+        self._count = 0
+        self._equalities, self._inequalities = _Rows(), _Rows()
+        self._costs, self._squares = _Rows(), _Rows()
+
+    def variables(
+        self, size: int, lower: Values = -np.inf, upper: Values = np.inf, typical: float = 1.0
+    ) -> Linear:
+        """New variables within bounds."""
+        low, high = np.full(size, lower, dtype=float), np.full(size, upper, dtype=float)
+        # A variable without room becomes a constant: interior-point methods need an interior.
+        free = low < high
+        rows = np.flatnonzero(free)
+        columns = np.arange(self._count, self._count + len(rows))
+        self._count += len(rows)
+        new = Linear(rows, columns, np.full(len(rows), typical), np.where(free, 0.0, low))
+        for sign, bound in ((-1.0, low), (1.0, high)):
+            bounded = free & np.isfinite(bound)
+            if bounded.any():
+                self.at_most(sign * new[bounded], sign * bound[bounded])
+        return new
+
+    def excess(self, amount: Linear, typical: float = 1.0) -> Linear:
+        """`max(amount, 0)`, provided that the result is given a cost."""
+        positive_part = self.variables(len(amount), lower=0.0, typical=typical)
+        self.at_most(amount, positive_part)
+        return positive_part
+
+    def equal(self, left: Linear, right: Linear | Values) -> Constraint:
+        return Constraint(True, self._equalities.add(left - right))
+
+    def at_most(self, left: Linear, right: Linear | Values) -> Constraint:
+        return Constraint(False, self._inequalities.add(left - right))
+
+    def minimise(self, cost: Linear) -> None:
+        """Add the sum of these entries to the cost."""
+        self._costs.add(cost)
+
+    def minimise_squares(self, amount: Linear, weight: Values) -> None:
+        """Add the sum of `weight * amount**2` to the cost."""
+        self._squares.add(amount * np.sqrt(weight))
+
+    def solve(self, tolerance: float = 1e-9) -> Solution:
+        # Imported here because a home without a limit never solves a program.
+        import clarabel
+        from scipy import sparse
+
+        everything = _Rows()
+        everything.add(self._equalities.stacked())
+        everything.add(self._inequalities.stacked())
+        limits, costs, squares = (
+            everything.stacked(),
+            self._costs.stacked(),
+            self._squares.stacked(),
+        )
+
+        row_size = np.zeros(len(limits))
+        np.maximum.at(row_size, limits.rows, np.abs(limits.factors))
+        # A row without variables holds or fails whatever the solver does.
+        used = row_size > 0
+        # A far bound is scaled by its constant, or it would blunt the tolerances of all rows.
+        row_size = np.where(used, np.maximum(row_size, np.abs(limits.constant) / _FAR), 1.0)
+        scaled = (limits / row_size)[used]
+        equalities = int(used[: self._equalities.count].sum())
+
+        def matrix(of: Linear) -> "sparse.csc_array[np.float64]":
+            return sparse.csc_array((of.factors, (of.rows, of.columns)), (len(of), self._count))
+
+        duals = np.zeros(len(limits))
+        values, converged = np.zeros(0), True
+        if self._count:
+            roots = matrix(squares)
+            slope = np.bincount(costs.columns, costs.factors, minlength=self._count)
+            settings = clarabel.DefaultSettings()
+            settings.verbose = False
+            settings.max_threads = 1
+            settings.direct_solve_method = "qdldl"
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            answer = clarabel.DefaultSolver(
+                sparse.triu(roots.T @ roots * (2 / self._typical_cost), format="csc"),
+                (slope + 2 * (roots.T @ squares.constant)) / self._typical_cost,
+                matrix(scaled),
+                -scaled.constant,
+                [
+                    clarabel.ZeroConeT(equalities),
+                    clarabel.NonnegativeConeT(len(scaled) - equalities),
+                ],
+                settings,
+            ).solve()
+            values = np.array(answer.x)
+            duals[used] = np.array(answer.z) * self._typical_cost / row_size[used]
+            status = str(answer.status)
+            if "Infeasible" in status or not np.isfinite(values.sum() + duals.sum()):
+                raise SolverError(f"the solver stopped with {status}")
+            converged = status in ("Solved", "AlmostSolved")
+        split = self._equalities.count
+        return Solution(values, duals[:split], duals[split:], converged)

@@ -1,0 +1,117 @@
+"""The one definition of a tree file's fields: kind, unit, range, default and meaning.
+
+Each helper declares a dataclass field. The tree loader derives its checks and messages from
+these declarations, so a node needs no validation library to use the classes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, Literal
+
+Kind = Literal[
+    "number", "integer", "series", "flag", "choice", "text", "moment", "section", "records"
+]
+
+
+@dataclass(frozen=True)
+class Setting:
+    kind: Kind
+    meaning: str
+    default: Any = MISSING
+    """A default of None leaves the choice to the class; `meaning` then says what it is."""
+    unit: str = ""
+    above: float | None = None
+    least: float | None = None
+    most: float | None = None
+    unlimited: float | None = None
+    """The infinity, if any, that the field accepts."""
+    choices: tuple[str, ...] = ()
+    holds: "type[Settings] | None" = None
+
+    @property
+    def required(self) -> bool:
+        return self.default is MISSING
+
+    def declared(self) -> Any:
+        return field(default=self.default, metadata={"setting": self})
+
+
+class Settings:
+    """A dataclass that is read from one block of a tree file."""
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        """Each field that contradicts another, with a sentence that says how."""
+        return iter(())
+
+    def warnings(self) -> Iterator[str]:
+        """Sentences about settings that are valid but unlikely to give what the user wants."""
+        return iter(())
+
+
+def settings_of(holder: Any) -> dict[str, Setting]:
+    """The declared fields of a `Settings` class or instance."""
+    return {f.name: f.metadata["setting"] for f in fields(holder) if "setting" in f.metadata}
+
+
+def number(
+    meaning: str,
+    unit: str = "",
+    *,
+    default: Any = MISSING,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+    unlimited: float | None = None,
+) -> Any:
+    """Declare a field that holds one number."""
+    return Setting("number", meaning, default, unit, above, least, most, unlimited).declared()
+
+
+def series(
+    meaning: str,
+    unit: str = "",
+    *,
+    default: Any = MISSING,
+    above: float | None = None,
+    least: float | None = None,
+    unlimited: float | None = None,
+) -> Any:
+    """Declare a field that the loader turns into an array with one value per slot."""
+    return Setting("series", meaning, default, unit, above, least, None, unlimited).declared()
+
+
+def integer(
+    meaning: str, unit: str = "", *, default: Any = MISSING, least: int, most: int | None = None
+) -> Any:
+    """Declare a field that holds a whole number."""
+    return Setting("integer", meaning, default, unit, least=least, most=most).declared()
+
+
+def flag(meaning: str, *, default: bool) -> Any:
+    """Declare a field that is true or false."""
+    return Setting("flag", meaning, default).declared()
+
+
+def choice(meaning: str, *choices: str) -> Any:
+    """Declare a field that holds one of a few words; the first is the default."""
+    return Setting("choice", meaning, choices[0], choices=choices).declared()
+
+
+def text(meaning: str, *, default: Any = MISSING) -> Any:
+    """Declare a field that holds a name or a label, exactly as it was typed."""
+    return Setting("text", meaning, default).declared()
+
+
+def moment(meaning: str, *, default: Any = MISSING) -> Any:
+    """Declare a field that holds a `Clock` time or a date and time."""
+    return Setting("moment", meaning, default).declared()
+
+
+def section(meaning: str, holds: type[Settings], *, default: Any = MISSING) -> Any:
+    """Declare a field that holds a block of further settings."""
+    return Setting("section", meaning, default, holds=holds).declared()
+
+
+def records(meaning: str, holds: type[Settings], *, default: Any = MISSING) -> Any:
+    """Declare a field that holds a list of blocks, as a tuple."""
+    return Setting("records", meaning, default, holds=holds).declared()

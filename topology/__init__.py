@@ -1,0 +1,1 @@
+"""From a tree file to running nodes, and back to results."""

@@ -1,0 +1,66 @@
+"""A series in any of its forms, as one value per slot."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bidtree.agents.horizon import DAY_S, Clock, Horizon
+from bidtree.agents.settings import Setting
+from bidtree.protocol.messages import Vector
+from bidtree.topology.expectations import in_range, mismatch, number_wanted
+from bidtree.topology.values import UnexpectedError, shown, to_clock, to_number
+
+
+def read_series(value: Any, setting: Setting, horizon: Horizon | None) -> Vector:
+    """Without a horizon, which is then a mistake itself, only the values are checked."""
+    if isinstance(value, Mapping):
+        steps = _daily_steps(value, setting)
+        return horizon.daily_mean(steps) if horizon else np.zeros(1)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return _listed(value, setting, horizon)
+    return np.full(horizon.slots if horizon else 1, in_range(to_number(value), setting))
+
+
+def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
+    values, mistakes = [], []
+    if horizon and len(items) != horizon.slots:
+        mistakes.append(
+            f"expected {horizon.slots} values, one for each {horizon.step_minutes}-minute slot, "
+            f"got {len(items)}"
+        )
+    for position, item in enumerate(items, 1):
+        try:
+            values.append(in_range(to_number(item), setting))
+        except UnexpectedError as hint:
+            mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
+    _report(mistakes)
+    return np.array(values)
+
+
+def _daily_steps(block: Mapping[Any, Any], setting: Setting) -> dict[Clock, float]:
+    if not block:
+        raise UnexpectedError
+    steps, mistakes = {}, []
+    for key, item in block.items():
+        try:
+            clock = Clock(to_clock(key).seconds % DAY_S)
+        except UnexpectedError as hint:
+            mistakes.append(mismatch("a clock time such as 07:00 as a key", key, hint))
+            continue
+        if clock in steps:
+            mistakes.append(f"{shown(key)} gives {clock} a second value")
+        try:
+            steps[clock] = in_range(to_number(item), setting)
+        except UnexpectedError as hint:
+            mistakes.append(f"at {clock}: {mismatch(number_wanted(setting), item, hint)}")
+    _report(mistakes)
+    return steps
+
+
+def _report(mistakes: list[str]) -> None:
+    if mistakes:
+        more = [f"and {len(mistakes) - 3} more"] if len(mistakes) > 3 else []
+        raise ValueError("; ".join(mistakes[:3] + more))

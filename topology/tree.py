@@ -1,0 +1,22 @@
+"""A tree that has been checked and is ready to run."""
+
+from dataclasses import dataclass
+
+from bidtree.agents.config import Market, Node
+from bidtree.agents.horizon import Horizon
+from bidtree.agents.market.supply import Supply
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Made by `load` or `from_dict`, for `run` and `solve`. Every series has one value per slot."""
+
+    currency: str
+    horizon: Horizon
+    market: Market
+    supply: Supply
+    root: Node
+    warnings: tuple[str, ...] = ()
+
+    def role(self, node: Node) -> str:
+        return "central" if node is self.root else "home" if node.devices else "feeder"
