@@ -1,8 +1,10 @@
 """What a tree file says about the market and about each node."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
+
+import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.horizon import Horizon
@@ -16,7 +18,7 @@ class Market(Settings):
     """How the market is cleared."""
 
     method: str = choice("How bids are weighted; only `nested` keeps limits.", "nested", "paper")
-    gap: float = number("Stop at this relative gap; 0 runs every round.", default=1e-4, least=0)
+    gap: float = number("Stop at this relative gap.", default=1e-4, least=0)
     max_rounds: int = integer("Stop after this many rounds.", default=300, least=1, most=100_000)
     penalty_per_kwh: float = number(
         "Cost of each kWh beyond a limit, or out of balance.", "per kWh", default=10.0, above=0
@@ -43,10 +45,59 @@ class Node(Settings):
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
 
+    @property
+    def hosts(self) -> bool:
+        """Whether its members are in its own process."""
+        return self.pack or not self.children
+
+    @property
+    def linked_children(self) -> tuple["Node", ...]:
+        return () if self.hosts else self.children
+
+    @property
+    def round_trip_s(self) -> float:
+        return 0.0
+
+    @property
+    def repeat_s(self) -> float:
+        """How long its link waits before it repeats a message. TCP itself loses none."""
+        return 1.0
+
+    def own_part(self) -> "Node":
+        """All that this node's process is told: of a linked child, only how to treat its link."""
+        return (
+            replace(self, children=tuple(c._outside() for c in self.children))
+            if self.linked_children
+            else self
+        )
+
+    def _outside(self) -> "Node":
+        unlimited_kw = np.full(self.horizon.slots, inf)
+        return replace(
+            self,
+            import_limit_kw=unlimited_kw,
+            export_limit_kw=unlimited_kw,
+            children=(),
+            devices=(),
+        )
+
+    def processes(self) -> Iterator["Node"]:
+        """This node and those below it that are processes of their own, parents first."""
+        yield self
+        for child in self.linked_children:
+            yield from child.processes()
+
     def limits(self, market: Market) -> Limits:
         return Limits(
             self.import_limit_kw, self.export_limit_kw, market.penalty_per_kwh, self.horizon.step_h
         )
+
+    def fallbacks_kw(self) -> dict[str, Vector]:
+        """By member. Devices share their home's process, so they are never missing."""
+        zeros = np.zeros(self.horizon.slots)
+        return {c.name: c.fallback_kw for c in self.children} | {
+            d.name: zeros for d in self.devices
+        }
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, parents first."""

@@ -90,7 +90,7 @@ class Horizon:
         return self.daily_integral(steps, self.edges_s) / (self.step_minutes * 60)
 
     def daily_integral(self, steps: Mapping[Clock, float], edges_s: Vector) -> Vector:
-        """Value times seconds between neighbouring edges, which reach at most a day past the end."""
+        """Value times seconds between neighbouring edges, up to a day past the end."""
         clocks = sorted(steps)
         steps_s = np.array([clock.seconds for clock in clocks], dtype=float)
         values = np.array([steps[clock] for clock in clocks])

@@ -1,11 +1,27 @@
-"""What crosses a link."""
+"""What crosses a link. docs/protocol.md gives the rules; `codec` gives the bytes."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
+
+Weights = Mapping[int, float]
+"""By bid number. They sum to 1."""
+
+BIDS_PER_ROUND = 8
+"""The most bids in one message. Bid `k` of round `r` has the number `8 * r + k`."""
+
+NEEDED_BITS = 512
+MAX_ABSENCES = 200
+
+
+def price_check(price_per_kwh: Vector) -> int:
+    return crc32(price_per_kwh.astype("<f8").tobytes())
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,3 +30,154 @@ class Bid:
 
     load_kw: Vector
     benefit: float
+
+
+@dataclass(frozen=True)
+class Needed:
+    """Which of a child's bids an award may still name, in a fixed number of bytes."""
+
+    oldest: int
+    unheard: int
+    """The parent has not heard bids from this number on, and may yet use them."""
+    mask: int
+    """Bit `i` stands for bid `unheard - 1 - i`. Bids from `oldest` up to the mask are kept."""
+
+    @staticmethod
+    def of(numbers: Collection[int], unheard: int) -> "Needed":
+        ages = (unheard - 1 - number for number in numbers)
+        mask = sum(1 << age for age in ages if age < NEEDED_BITS)
+        return Needed(min(numbers, default=unheard), unheard, mask)
+
+    def __contains__(self, number: object) -> bool:
+        assert isinstance(number, int)
+        age = self.unheard - 1 - number
+        return bool(self.mask >> age & 1) if 0 <= age < NEEDED_BITS else number >= self.oldest
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What method `nested` tells one child alone: how its own load would move its price."""
+
+    price_per_kwh: Vector
+    """The price at `reference_kw`."""
+    slope_per_kwh_kw: Vector
+    reference_kw: Vector
+    """The child's load in its parent's current plan."""
+    spread_per_kwh: Vector
+    """How far the price may yet move; devices also bid on prices that far off."""
+    needed: Needed
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Opens a round."""
+
+    session: int
+    round: int
+    price_per_kwh: Vector
+    """The first bid and the bound term answer this price."""
+    best_rounds: tuple[int, int]
+    """The earlier rounds at whose prices the award may be settled."""
+    guide: Guide | None = None
+    wait_s: float = 0.0
+    """How long the parent waits for the answer."""
+    patient: bool = False
+    """Whether to wait even for children that are known to be silent."""
+
+    def answer(self, epoch: int, bids: tuple[Bid, ...], bound_term: float, proven: bool) -> "Bids":
+        check = price_check(self.price_per_kwh)
+        return Bids(self.session, self.round, epoch, bids, bound_term, proven, check)
+
+
+@dataclass(frozen=True, eq=False)
+class Bids:
+    """Answers `Prices` for everything below the sender, summed."""
+
+    session: int
+    round: int
+    epoch: int
+    """When this changes, the sender's earlier bids are withdrawn."""
+    bids: tuple[Bid, ...]
+    bound_term: float
+    """No plan of the sender's has a lower payment minus benefit at the round's price."""
+    proven: bool
+    """False if a silent node's term was taken from its earlier bids."""
+    price_check: int
+    """Of the price answered, which a parent that has restarted may no longer be asking."""
+
+
+@dataclass(frozen=True, eq=False)
+class Award:
+    """Ends a clearing."""
+
+    session: int
+    round: int
+    weights: Weights
+    price_per_kwh: Vector
+    best_round: int
+    wait_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Attendance:
+    """How a node took part in a clearing, as its parent saw it."""
+
+    silent_rounds: int = 0
+    confirmed: bool = True
+    difference_kwh: float = 0.0
+    """How far the load that it confirmed is from the load that it was awarded."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ack:
+    """Confirms an `Award`. A later one replaces it, as late confirmations come in from below."""
+
+    session: int
+    round: int
+    plan: Bid
+    absences: Mapping[str, Attendance] = field(default_factory=dict)
+    """Only those nodes below whose attendance was not perfect."""
+
+
+class Step(NamedTuple):
+    """Orders requests: later sessions, then later rounds; an award comes after its round."""
+
+    session: int = 0
+    round: int = 0
+    award: bool = False
+
+    @staticmethod
+    def of(message: "Request | Reply") -> "Step":
+        return Step(message.session, message.round, isinstance(message, Award | Ack))
+
+
+@dataclass(frozen=True)
+class Hello:
+    """A child's sign of life, and its receipt for a request that will take a while."""
+
+    step: Step
+    """The latest request that it has."""
+    welcomed: bool
+    """Whether it hears its parent, so that both directions are known to work."""
+    missing: int
+    """Nodes below it that are not connected."""
+
+
+@dataclass(frozen=True)
+class Welcome:
+    """A parent's sign of life, and its reminder of a reply that has not arrived."""
+
+    step: Step
+    """The latest request that it has made."""
+    waiting: bool
+    known: bool
+    """False asks for a `Hello`."""
+    echo: int
+    """The session that the child named in its latest `Hello`."""
+
+
+Request = Prices | Award
+Reply = Bids | Ack
+Down = Prices | Award | Welcome
+Up = Bids | Ack | Hello
+Message = Down | Up

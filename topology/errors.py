@@ -15,7 +15,7 @@ class Problem:
     """The node, device and key."""
 
     def __str__(self) -> str:
-        place = ", ".join(filter(None, [self.file, self.line and f"line {self.line}" or None]))
+        place = ", ".join(filter(None, [self.file, (self.line and f"line {self.line}") or None]))
         return ": ".join(filter(None, [place, self.where, self.message]))
 
 

@@ -44,14 +44,14 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
     market = reader.read(Market, Place(block))
     if market is None:
         raise InputError(reader.problems)
-    if market.method == "paper":
-        if limited := [node.name for node in tree.root.walk() if node.limits(market)]:
-            more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
-            message = (
-                f"method paper cannot keep limits, and node {limited[0]!r}{more} one; "
-                "use method nested (--method nested)"
-            )
-            raise InputError([Problem(message)])
+    limited = [node.name for node in tree.root.walk() if node.limits(market)]
+    if limited and market.method == "paper":
+        more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
+        message = (
+            f"method paper cannot keep limits, and node {limited[0]!r}{more} one; "
+            "use method nested (--method nested)"
+        )
+        raise InputError([Problem(message)])
     return replace(tree, market=market)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from functools import cache
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import (
     BaseModel,
@@ -87,7 +87,7 @@ class Reader:
             if key not in others and not _left_out(value, settings.get(key))
         }
         try:
-            model = _model(cls).model_validate(block, context=(self, place))
+            model = _model(cast(type, cls)).model_validate(block, context=(self, place))
         except ValidationError as error:
             self._explain(error, place, settings, others)
             return None
@@ -197,7 +197,7 @@ def _left_out(value: Any, setting: Setting | None) -> bool:
 
 
 @cache
-def _model(cls: type[Settings]) -> type[BaseModel]:
+def _model(cls: type) -> type[BaseModel]:
     def declared(key: str, setting: Setting) -> Any:
         def convert(value: Any, info: ValidationInfo[tuple[Reader, Place]]) -> Any:
             reader, place = info.context

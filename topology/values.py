@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 from bidtree.agents.horizon import DAY_S, Clock
 
@@ -48,7 +48,7 @@ def to_number(value: Any) -> float:
         value = float(text.replace("_", ""))
     if isinstance(value, bool) or not isinstance(value, Real) or value != value:
         raise UnexpectedError
-    if LARGEST_NUMBER < abs(value) < inf:
+    if LARGEST_NUMBER < abs(cast(float, value)) < inf:
         raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
     return float(value)
 

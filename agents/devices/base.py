@@ -24,14 +24,14 @@ class Schedule:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Device(Settings, ABC):
-    """A convex device: it can follow any weighted mean of its bids, at no more than the mean cost."""
+    """A convex device: it can follow any weighted mean of its bids, at their mean cost or less."""
 
     horizon: Horizon
     name: str = text("Unique in its home. Default: its type (`ev`, then `ev-2`).", default=None)
 
     @abstractmethod
     def bid(self, price_per_kwh: Vector) -> Bid:
-        """The load that maximises benefit minus payment. The bound is true only if this is exact."""
+        """The load that maximises benefit minus payment. The bound relies on this being exact."""
 
     def follow(self, award: Bid) -> Schedule:
         """Carry out a weighted mean of earlier bids, whose true benefit may exceed the mean."""

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.storage import Input, Store, cheapest_course
+from bidtree.agents.devices.kernel import Store
+from bidtree.agents.devices.storage import Input, cheapest_course
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import number
 from bidtree.protocol.messages import Bid, Vector

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.storage import Comfort, Input, Store, cheapest_course
+from bidtree.agents.devices.kernel import Store
+from bidtree.agents.devices.storage import Input, cheapest_course
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import choice, number, series
 from bidtree.protocol.messages import Bid, Vector
@@ -40,12 +41,12 @@ class HeatPump(Device):
     def bid(self, price_per_kwh: Vector) -> Bid:
         moved_kwh_per_kw = self.cop * self.horizon.step_h
         pump = Input(self.max_kw * moved_kwh_per_kw, price_per_kwh / self.cop)
-        course = cheapest_course(self._store, self._outdoor_kwh, [pump])
+        course = cheapest_course(self._store, self._outdoor_kwh, [pump], band_kwh=self._band_kwh)
         return Bid(course.inputs_kwh[0] / moved_kwh_per_kw, -course.cost)
 
     def follow(self, award: Bid) -> Schedule:
-        moved_kwh = award.load_kw * self.cop * self.horizon.step_h
-        course = cheapest_course(self._store, self._outdoor_kwh + moved_kwh, [])
+        added_kwh = self._outdoor_kwh + award.load_kw * self.cop * self.horizon.step_h
+        course = cheapest_course(self._store, added_kwh, [], band_kwh=self._band_kwh)
         states = {"temperature_c": course.level_kwh / self._stored_kwh_per_c}
         return Schedule(award.load_kw, -course.cost, states)
 
@@ -82,15 +83,15 @@ class HeatPump(Device):
     @cached_property
     def _store(self) -> Store:
         step_h, kwh_per_c = self.horizon.step_h, self._stored_kwh_per_c
-        band_kwh = kwh_per_c * self.min_c, kwh_per_c * self.max_c
         return Store(
             initial_kwh=kwh_per_c * self.initial_c,
             final_kwh=kwh_per_c * self._final_c,
             end_cost_per_kwh=self.end_cost_per_kwh,
             decay=1 + step_h * self.loss_kw_per_c / self.capacity_kwh_per_c,
-            comfort=Comfort(
-                np.minimum(*band_kwh),
-                np.maximum(*band_kwh),
-                self.discomfort_cost_per_c_hour * step_h / self.capacity_kwh_per_c,
-            ),
+            discomfort_cost_per_kwh=self.discomfort_cost_per_c_hour * step_h / abs(kwh_per_c),
         )
+
+    @cached_property
+    def _band_kwh(self) -> tuple[Vector, Vector]:
+        edges_kwh = self._stored_kwh_per_c * self.min_c, self._stored_kwh_per_c * self.max_c
+        return np.minimum(*edges_kwh), np.maximum(*edges_kwh)

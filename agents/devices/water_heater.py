@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.storage import Draw, Input, Store, cheapest_course
+from bidtree.agents.devices.kernel import Store
+from bidtree.agents.devices.storage import Input, cheapest_course
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import number, series
 from bidtree.protocol.messages import Bid, Vector
@@ -50,12 +51,13 @@ class WaterHeater(Device):
     def bid(self, price_per_kwh: Vector) -> Bid:
         slots, step_h = self.horizon.slots, self.horizon.step_h
         element = Input(np.full(slots, self.max_kw * step_h), price_per_kwh)
-        course = cheapest_course(self._store, np.full(slots, self._ambient_kwh), [element])
+        ambient_kwh = np.full(slots, self._ambient_kwh)
+        course = cheapest_course(self._store, ambient_kwh, [element], self._wanted_kwh)
         return Bid(course.inputs_kwh[0] / step_h, -course.cost)
 
     def follow(self, award: Bid) -> Schedule:
         heat_kwh = self._ambient_kwh + award.load_kw * self.horizon.step_h
-        course = cheapest_course(self._store, heat_kwh, [])
+        course = cheapest_course(self._store, heat_kwh, [], self._wanted_kwh)
         states = {"temperature_c": course.level_kwh / self._kwh_per_c}
         return Schedule(award.load_kw, -course.cost, states)
 
@@ -89,7 +91,7 @@ class WaterHeater(Device):
     def _final_c(self) -> float:
         return self.initial_c if self.final_c is None else self.final_c
 
-    @property
+    @cached_property
     def _wanted_kwh(self) -> Vector:
         drawn_l = self.draw_l_per_h * self.horizon.step_h
         return WATER_KWH_PER_L_C * drawn_l * (self.min_c - self.inlet_c)
@@ -108,12 +110,9 @@ class WaterHeater(Device):
             end_cost_per_kwh=self.end_cost_per_kwh,
             decay=1 + self.loss_per_hour * self.horizon.step_h,
             max_kwh=kwh_per_c * self._top_c,
-            draw=Draw(
-                self._wanted_kwh,
-                no_service_kwh=kwh_per_c * self.inlet_c,
-                full_service_kwh=kwh_per_c * self.min_c,
-                shortfall_cost_per_kwh=self.shortfall_cost_per_kwh,
-            ),
+            no_service_kwh=kwh_per_c * self.inlet_c,
+            full_service_kwh=kwh_per_c * self.min_c,
+            shortfall_cost_per_kwh=self.shortfall_cost_per_kwh,
         )
 
     def _stays_above_inlet(self) -> bool:

@@ -1,6 +1,7 @@
 """A node's import and export limits, which may be exceeded at a penalty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,10 @@ class Limits:
     step_h: float
 
     def __bool__(self) -> bool:
+        return self._any
+
+    @cached_property
+    def _any(self) -> bool:
         return bool(np.isfinite(self.import_kw).any() or np.isfinite(self.export_kw).any())
 
     def overload_kw(self, load_kw: Vector) -> Vector:

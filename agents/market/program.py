@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +11,9 @@ from bidtree.protocol.messages import Vector
 
 Indices = NDArray[np.intp]
 Values = Vector | float
+Mark = tuple[int, int]
 _FAR = 10.0
 _NOWHERE = np.zeros(0, dtype=np.intp)
-
-
-class SolverError(RuntimeError):
-    """The solver gave no usable answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +76,11 @@ class Linear:
         kept = rows >= 0
         return Linear(rows[kept], self.columns[kept], self.factors[kept], constant)
 
+    def at(self, values: Vector) -> Vector:
+        """The entries for given values of the variables."""
+        terms = self.factors * values[self.columns]
+        return self.constant + np.bincount(self.rows, terms, minlength=len(self))
+
     def before(self, initial: float) -> "Linear":
         """Each entry's predecessor, with `initial` ahead of the first."""
         head = self[:-1]
@@ -85,8 +88,13 @@ class Linear:
 
     def total(self) -> "Linear":
         """The sum of all entries, as a vector of one."""
-        constant = np.array([self.constant.sum()])
-        return Linear(np.zeros_like(self.rows), self.columns, self.factors, constant)
+        return self.totals([len(self)])
+
+    def totals(self, sizes: Sequence[int]) -> "Linear":
+        """The sums of runs of entries, of the given sizes."""
+        run = np.repeat(np.arange(len(sizes)), sizes)
+        constant = np.bincount(run, self.constant, minlength=len(sizes)).astype(float)
+        return Linear(run[self.rows], self.columns, self.factors, constant)
 
     def through(self, matrix: Vector) -> "Linear":
         """`matrix @ self`, without the matrix's zeros."""
@@ -109,15 +117,27 @@ class Solution:
     equality_duals: Vector
     inequality_duals: Vector
     converged: bool
+    costs: Vector
+    squares: Vector
 
     def value(self, expression: Linear) -> Vector:
-        terms = expression.factors * self.values[expression.columns]
-        return expression.constant + np.bincount(expression.rows, terms, minlength=len(expression))
+        return expression.at(self.values)
+
+    def cost_between(self, before: Mark, after: Mark) -> float:
+        """The part of the cost that was added between two marks."""
+        linear, squares = self.costs[before[0] : after[0]], self.squares[before[1] : after[1]]
+        return float(linear.sum() + squares @ squares)
 
     def dual(self, constraint: Constraint) -> Vector:
         """The rise in cost for each unit added to the constraint's left side."""
         duals = self.equality_duals if constraint.equality else self.inequality_duals
         return duals[constraint.rows]
+
+
+def load_solver() -> None:
+    """Import the solver now, so that the first round does not pay for it."""
+    import_module("clarabel")
+    import_module("scipy.sparse")
 
 
 class _Rows:
@@ -191,6 +211,9 @@ class Program:
         """Add the sum of `weight * amount**2` to the cost."""
         self._squares.add(amount * np.sqrt(weight))
 
+    def mark(self) -> Mark:
+        return self._costs.count, self._squares.count
+
     def solve(self, tolerance: float = 1e-9) -> Solution:
         # Imported here because a home without a limit never solves a program.
         import clarabel
@@ -238,11 +261,11 @@ class Program:
                 ],
                 settings,
             ).solve()
-            values = np.array(answer.x)
-            duals[used] = np.array(answer.z) * self._typical_cost / row_size[used]
-            status = str(answer.status)
-            if "Infeasible" in status or not np.isfinite(values.sum() + duals.sum()):
-                raise SolverError(f"the solver stopped with {status}")
-            converged = status in ("Solved", "AlmostSolved")
+            converged = str(answer.status) in ("Solved", "AlmostSolved")
+            values = np.nan_to_num(answer.x, posinf=0.0, neginf=0.0)
+            duals[used] = np.nan_to_num(answer.z, posinf=0.0, neginf=0.0)
+            duals *= self._typical_cost / row_size
         split = self._equalities.count
-        return Solution(values, duals[:split], duals[split:], converged)
+        return Solution(
+            values, duals[:split], duals[split:], converged, costs.at(values), squares.at(values)
+        )

@@ -15,7 +15,7 @@ from bidtree.protocol.messages import Vector
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source(Settings):
-    """A generator or a grid connection. It costs `price_per_kwh * g + quadratic_cost * g**2` an hour."""
+    """A generator or grid connection, costing `price_per_kwh * g + quadratic_cost * g²` an hour."""
 
     horizon: Horizon
     name: str | None = text("A label. Default: `source-1`, `source-2`, ...", default=None)
@@ -109,4 +109,5 @@ class Source(Settings):
         climb_kw = self.ramp_kw * np.arange(len(top_kw))
         forwards = np.minimum.accumulate(top_kw - climb_kw) + climb_kw
         backwards = np.minimum.accumulate((top_kw + climb_kw)[::-1])[::-1] - climb_kw
-        return np.minimum(top_kw, np.minimum(forwards, backwards))
+        reachable_kw: Vector = np.minimum(top_kw, np.minimum(forwards, backwards))
+        return reachable_kw

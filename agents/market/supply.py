@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from bidtree.agents.horizon import Horizon
+from bidtree.agents.market.figures import Figures
 from bidtree.agents.market.program import Constraint, Linear, Program, Solution
 from bidtree.agents.market.source import Source
 from bidtree.agents.settings import Settings, records, series
@@ -107,6 +108,22 @@ class CostCurve:
             price[has_room] = np.minimum(price, source.marginal_cost_per_kwh(output_kw))[has_room]
         return self.offer(price, [np.zeros(self.horizon.slots - 1) for _ in self.sources])
 
+    def opening_slope(self) -> Vector:
+        steepest = max(2 * source.quadratic_cost for source in self.sources)
+        return np.full(self.horizon.slots, steepest)
+
+    def serve(self, load_kw: Vector) -> tuple[Dispatch, Vector]:
+        """The cheapest dispatch for a given load, and its marginal price."""
+        typical_kw = max(float(np.abs(load_kw).max()), 1e-3)
+        program = Program(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
+        balance = self.constrain(program, Linear.fixed(load_kw), typical_kw)
+        solution = program.solve()
+        return balance.dispatch(solution, load_kw), balance.offer(solution).price_per_kwh
+
+    def figures(self, load_kw: Vector) -> Figures:
+        dispatch, price_per_kwh = self.serve(load_kw)
+        return Figures(load_kw, price_per_kwh, dispatch.generation_cost, self.horizon.step_h)
+
     def offer(self, price_per_kwh: Vector, ramp_prices: list[Vector]) -> Offer:
         """The nearest price at which profit is limited, with min over D of C(D) - price * D."""
         price = np.clip(price_per_kwh, self._floor, self._cap)
@@ -158,6 +175,18 @@ class Balance:
 
     def dispatch(self, solution: Solution, load_kw: Vector) -> Dispatch:
         return self.curve.dispatch(load_kw, [solution.value(output) for output, _ in self.outputs])
+
+    def slope_per_kwh_kw(self, solution: Solution) -> Vector:
+        """How fast the price rises with the load; infinite where no source has room."""
+        outputs_kw = [solution.value(output) for output, _ in self.outputs]
+        near_kw = 1e-4 * float(np.abs(outputs_kw).max())
+        kw_per_price = np.zeros(self.curve.horizon.slots)
+        for source, output_kw in zip(self.curve.sources, outputs_kw, strict=True):
+            free = (source.low_kw + near_kw < output_kw) & (output_kw < source.high_kw - near_kw)
+            ramping = np.abs(np.diff(output_kw)) > source.ramp_kw - near_kw
+            free &= ~(np.append(ramping, False) | np.append(False, ramping))
+            kw_per_price[free] += 1 / (2 * source.quadratic_cost) if source.quadratic_cost else inf
+        return np.divide(1.0, kw_per_price, np.full_like(kw_per_price, inf), where=kw_per_price > 0)
 
     def offer(self, solution: Solution) -> Offer:
         horizon = self.curve.horizon

@@ -1,0 +1,72 @@
+"""bidtree's public API: the names in `__all__`, as docs/python.md describes them.
+
+Everything in the subpackages may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bidtree.agents.devices.base import Device, Schedule
+    from bidtree.agents.horizon import Horizon
+    from bidtree.agents.market.figures import Round
+    from bidtree.agents.market.program import Linear, Program
+    from bidtree.agents.settings import flag, number, series
+    from bidtree.protocol.messages import Bid, Vector
+    from bidtree.topology.api import run, solve
+    from bidtree.topology.errors import InputError, Problem, RunError
+    from bidtree.topology.loader import from_dict, load
+    from bidtree.topology.result import DeviceSchedule, Interrupted, NodeResult, Result
+    from bidtree.topology.tree import Tree
+
+__all__ = [
+    "Bid",
+    "Device",
+    "DeviceSchedule",
+    "Horizon",
+    "InputError",
+    "Interrupted",
+    "Linear",
+    "NodeResult",
+    "Problem",
+    "Program",
+    "Result",
+    "Round",
+    "RunError",
+    "Schedule",
+    "Tree",
+    "Vector",
+    "flag",
+    "from_dict",
+    "load",
+    "number",
+    "run",
+    "series",
+    "solve",
+]
+
+# Every home imports this package, so a name's module is loaded only when the name is used.
+_MODULES = {
+    "agents.devices.base": ("Device", "Schedule"),
+    "agents.horizon": ("Horizon",),
+    "agents.market.figures": ("Round",),
+    "agents.market.program": ("Linear", "Program"),
+    "agents.settings": ("flag", "number", "series"),
+    "protocol.messages": ("Bid", "Vector"),
+    "topology.api": ("run", "solve"),
+    "topology.errors": ("InputError", "Problem", "RunError"),
+    "topology.loader": ("from_dict", "load"),
+    "topology.result": ("DeviceSchedule", "Interrupted", "NodeResult", "Result"),
+    "topology.tree": ("Tree",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"bidtree.{module}"), name)
+        raise AttributeError(f"module 'bidtree' has no attribute {name!r}")
+
+    def __dir__():
+        return __all__

@@ -1,0 +1,69 @@
+"""What every node process does, as a state machine without sockets.
+
+Messages come in through method calls and go out through `Surroundings`, so the same code runs
+under the launcher, on a deployed box and in a simulation.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bidtree.agents.clearing import Clearing
+from bidtree.agents.config import Market, Node
+from bidtree.agents.journal import Journal
+from bidtree.agents.roll import Roll
+from bidtree.agents.settlement import Account
+from bidtree.protocol.messages import Ack, Award, Down, Step, Up
+from bidtree.protocol.tally import Tally
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    clock: Callable[[], float]
+    """Seconds that never run backwards; no two nodes need agree."""
+    send_down: Callable[[str | None, Down], None]
+    send_up: Callable[[Up], None]
+    journal: Journal
+    tally: Tally
+    settled: Callable[[list[Account]], None]
+    """Called before each acknowledgement."""
+
+
+class Agent(ABC):
+    def __init__(self, node: Node, market: Market, around: Surroundings) -> None:
+        self.node, self.market, self.around = node, market, around
+        self.log = around.tally.log
+        repeats_s = {child.name: child.repeat_s for child in node.linked_children}
+        self.roll = Roll(repeats_s, around.send_down, around.clock, around.tally)
+        self._clearing: Clearing | None = None
+        self._award: Award | None = None
+        self._settled_acks: dict[str, Ack] | None = None
+
+    @abstractmethod
+    def advance(self) -> float:
+        """Do what is due, and return the time by which to be called again."""
+
+    def _pass_award(self, award: Award, wait_s: float) -> None:
+        assert self._clearing is not None
+        self._award, self._settled_acks = award, None
+        self.roll.ask(Step.of(award), self._clearing.award(award), wait_s)
+
+    def _settle(self) -> tuple[Ack, list[Account]] | None:
+        """Settle once all have confirmed who will, and again whenever a late one does."""
+        acks, before = self.roll.acks, self._settled_acks
+        if not (self._clearing and self._award and self.roll.complete):
+            return None
+        if before is not None and all(
+            name in before and _same(before[name], acks[name]) for name in acks
+        ):
+            return None
+        self._settled_acks = dict(acks)
+        return self._clearing.settle(self._award, acks)
+
+
+def _same(first: Ack, second: Ack) -> bool:
+    return first is second or (
+        first.absences == second.absences
+        and first.plan.benefit == second.plan.benefit
+        and bool((first.plan.load_kw == second.plan.load_kw).all())
+    )

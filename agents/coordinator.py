@@ -1,0 +1,110 @@
+"""The market at every level: prices go down, bids come up, and the award goes down as weights.
+
+A coordinator's members are its children or, in a home, its devices. It does not know whether
+they are across a link or in the same process.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bidtree.agents.config import Market, Node
+from bidtree.agents.market.ledger import Heard, Ledger
+from bidtree.agents.market.master import PriceLine
+from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.steering import Steering
+from bidtree.protocol.messages import Award, Bids, Guide, Prices, Vector
+
+# Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
+_SLOPE_FACTORS = (1.0, 0.2, 0.02)
+
+
+class Coordinator:
+    """A feeder or a home. `Central` adds the supply."""
+
+    def __init__(self, node: Node, market: Market, epoch: int = 0) -> None:
+        self.node = node
+        self.ledger = Ledger(node.fallbacks_kw(), node.limits(market), epoch)
+        # A home without a limit only sums its devices' bids, as every node does under `paper`.
+        self._steering = Steering(self.ledger) if node.children or self.ledger.limits else None
+        self._no_congestion = np.zeros(node.horizon.slots)
+        self._congestion_by_round: dict[int, Vector] = {}
+
+    def open(self, prices: Prices) -> dict[str, Prices]:
+        """Pass the price down, with the price of this node's own limit added."""
+        guide, steering, pools = prices.guide, self._steering, self.ledger.pools
+        if guide is None:
+            return self._ask(prices, self._no_congestion, {})
+        self.ledger.keep_only(guide.needed)
+        congestion = self._no_congestion
+        if steering is None:
+            guides = {name: replace(guide, needed=pool.needed) for name, pool in pools.items()}
+        elif steering.price_per_kwh is None:
+            guides = steering.opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
+        else:
+            mix = steering.step(self._price_line(guide, 1.0), guide.price_per_kwh)
+            congestion, guides = (
+                mix.congestion_per_kwh,
+                steering.guides(mix, guide.slope_per_kwh_kw),
+            )
+        return self._ask(prices, congestion, guides)
+
+    def close(self, answers: Mapping[str, Bids]) -> Bids:
+        """Sum the members' bids (equation 16), and under `nested` add the best mixes of them."""
+        prices, ledger = self._prices, self.ledger
+        heard = self._hear(answers)
+        recipes = heard.sums
+        if prices.guide and self._steering:
+            recipes = [recipes[0], *self._best_mixes(prices.guide)]
+        for index, recipe in enumerate(recipes):
+            ledger.record(index, recipe)
+        bids = tuple(ledger.bid(recipe) for recipe in recipes)
+        return prices.answer(ledger.epoch, bids, heard.bound_term, heard.proven)
+
+    def award(self, award: Award) -> dict[str, Award]:
+        """Pass the weights down (equation 17), with the local price of the best bound."""
+        # Weights on bids that were never made, or were lost, leave the members to the price alone.
+        known = all(number in self.ledger.recipes for number in award.weights)
+        recipe = self.ledger.unfold(award.weights) if known else {}
+        price = award.price_per_kwh + self.congestion_per_kwh(award.best_round)
+        return {
+            name: replace(award, weights=recipe.get(name, {}), price_per_kwh=price)
+            for name in self.ledger.pools
+        }
+
+    def congestion_per_kwh(self, round_: int) -> Vector:
+        return self._congestion_by_round.get(round_, self._no_congestion)
+
+    def _ask(
+        self, prices: Prices, congestion: Vector, guides: Mapping[str, Guide]
+    ) -> dict[str, Prices]:
+        self._prices, self.ledger.round = prices, prices.round
+        kept = {round_: self.congestion_per_kwh(round_) for round_ in prices.best_rounds}
+        self._congestion_by_round = kept | {prices.round: congestion}
+        self._local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion, guide=None)
+        if not guides:
+            return dict.fromkeys(self.ledger.pools, self._local)
+        return {name: replace(self._local, guide=guide) for name, guide in guides.items()}
+
+    def _hear(self, answers: Mapping[str, Bids]) -> Heard:
+        ledger, steering = self.ledger, self._steering
+        if steering and (steered := steering.price_per_kwh) is not None:
+            expected = ledger.least_cost(steered)
+            heard = ledger.hear(answers, self._local.price_per_kwh)
+            steering.learn(surprise=expected - ledger.least_cost(steered))
+        else:
+            heard = ledger.hear(answers, self._local.price_per_kwh)
+        rent = ledger.limits.rent(self.congestion_per_kwh(ledger.round)) if ledger.limits else 0.0
+        return replace(heard, bound_term=heard.bound_term - rent)
+
+    def _best_mixes(self, guide: Guide) -> list[Recipe]:
+        # At a fixed price all factors ask the same question; the message keeps its size.
+        factors = _SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else _SLOPE_FACTORS[:1]
+        lines = [self._price_line(guide, factor) for factor in factors]
+        recipes = [self.ledger.best_mix(line, guide.price_per_kwh).recipe for line in lines]
+        return recipes * (len(_SLOPE_FACTORS) // len(factors))
+
+    def _price_line(self, guide: Guide, factor: float) -> PriceLine:
+        slope = factor * guide.slope_per_kwh_kw
+        return PriceLine(guide.price_per_kwh, slope, guide.reference_kw, self.ledger.step_h)

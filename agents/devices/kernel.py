@@ -1,0 +1,243 @@
+"""The exact cheapest plan for one stored quantity, without an LP solver.
+
+The least cost of reaching each level of the store is convex and piecewise linear, so it is a
+list of segments sorted by slope. A forward pass updates that list slot by slot: an input merges
+a segment, a bound trims, a loss rescales and a comfort cost splits. A backward pass reads off
+how much of each input the best final level uses.
+
+Levels are in kWh. The code is plain loops over buffers that the caller owns, so that it runs on
+lists as it stands and on arrays once compiled.
+"""
+
+from collections.abc import MutableSequence
+from math import inf
+from typing import NamedTuple
+
+Buffer = MutableSequence[float]
+
+SEGMENTS_PER_SLOT = 6
+"""Two inputs, two comfort corners and two from a draw."""
+
+_NEGLIGIBLE_KWH = 1e-13
+_CORNER = 1e-12
+_SMALLEST_SCALE = 1e-3
+
+
+class Store(NamedTuple):
+    """`decay * level = level_before + drift + inputs - (wanted - short)` in each slot."""
+
+    initial_kwh: float
+    final_kwh: float
+    end_cost_per_kwh: float
+    decay: float = 1.0
+    min_kwh: float = -inf
+    max_kwh: float = inf
+    discomfort_cost_per_kwh: float = 0.0
+    """For each slot and each kWh outside the comfortable band."""
+    no_service_kwh: float = 0.0
+    full_service_kwh: float = 1.0
+    """Between these two, a falling share of what is wanted can be delivered."""
+    shortfall_cost_per_kwh: float = 0.0
+
+
+def _insert(lengths: Buffer, slopes: Buffer, at: int, end: int, length: float, slope: float) -> int:
+    for index in range(end, at, -1):
+        lengths[index] = lengths[index - 1]
+        slopes[index] = slopes[index - 1]
+    lengths[at] = length
+    slopes[at] = slope
+    return end + 1
+
+
+def _split(lengths: Buffer, slopes: Buffer, first: int, end: int, at: float) -> tuple[int, int]:
+    """Make a corner `at` this far along; return the first segment above it, and the new end."""
+    for index in range(first, end):
+        if at <= _NEGLIGIBLE_KWH:
+            return index, end
+        length = lengths[index]
+        if at < length - _NEGLIGIBLE_KWH:
+            lengths[index] = length - at
+            return index + 1, _insert(lengths, slopes, index, end, at, slopes[index])
+        at -= length
+    return end, end
+
+
+def _cheaper(
+    lengths: Buffer, slopes: Buffer, first: int, end: int, slope: float
+) -> tuple[int, float]:
+    """The first segment steeper than `slope`, and the length of those before it."""
+    length = 0.0
+    while first < end and slopes[first] <= slope:
+        length += lengths[first]
+        first += 1
+    return first, length
+
+
+def _cut_front(lengths: Buffer, first: int, end: int, cut: float) -> int:
+    while first < end and lengths[first] <= cut:
+        cut -= lengths[first]
+        first += 1
+    if first < end:
+        lengths[first] -= cut
+    return first
+
+
+def _cut_back(lengths: Buffer, first: int, end: int, cut: float) -> int:
+    while first < end and lengths[end - 1] <= cut:
+        cut -= lengths[end - 1]
+        end -= 1
+    if first < end:
+        lengths[end - 1] -= cut
+    return end
+
+
+def forward(
+    store: Store,
+    drift: Buffer,
+    wanted: Buffer,
+    low: Buffer,
+    high: Buffer,
+    most: Buffer,
+    costs: Buffer,
+    lengths: Buffer,
+    slopes: Buffer,
+    begins: Buffer,
+    worthwhile: Buffer,
+) -> float:
+    """Return the best final level. Ties go to less energy, and to taking it sooner.
+
+    `most` and `costs` hold one input after another, slot by slot. This fills `begins` with the
+    level from which each input is used, and `worthwhile` with that above which shortfall pays.
+    """
+    slots, decay, short_cost = len(drift), store.decay, store.shortfall_cost_per_kwh
+    # The shortfall is settled before the loss, so its levels are taken before the loss too.
+    no_service, full_service = store.no_service_kwh * decay, store.full_service_kwh * decay
+    bottom = top = store.initial_kwh
+    first = end = 0
+    # A loss changes only this: a true length is `length * scale`, a true slope `slope / scale`.
+    scale = 1.0
+    for slot in range(slots):
+        bottom += drift[slot] - wanted[slot]
+        top += drift[slot] - wanted[slot]
+        for each in range(slot, len(most), slots):
+            begins[each] = inf
+            if most[each] > _NEGLIGIBLE_KWH:
+                at, below = _cheaper(lengths, slopes, first, end, costs[each] * scale)
+                end = _insert(lengths, slopes, at, end, most[each] / scale, costs[each] * scale)
+                begins[each] = bottom + below * scale
+                top += most[each]
+
+        if wanted[slot] > 0:
+            if bottom < no_service - wanted[slot]:
+                first = _cut_front(
+                    lengths, first, end, (no_service - wanted[slot] - bottom) / scale
+                )
+                bottom = no_service - wanted[slot]
+            cold, end = _split(lengths, slopes, first, end, (full_service - bottom) / scale)
+            cheap, below = _cheaper(lengths, slopes, first, end, short_cost * scale)
+            worthwhile[slot] = bottom + below * scale
+            # Below full service some shortfall is forced, so a kWh put in raises the level less.
+            forced = wanted[slot] / (full_service - no_service)
+            for index in range(first, min(cold, cheap)):
+                lengths[index] /= 1 + forced
+                slopes[index] -= forced * (short_cost * scale - slopes[index])
+            bottom += max(full_service - bottom, 0.0) * forced / (1 + forced)
+            optional = wanted[slot] - max(full_service - worthwhile[slot], 0.0) * forced / (
+                1 + forced
+            )
+            end = _insert(
+                lengths, slopes, cheap, end, max(optional, 0.0) / scale, short_cost * scale
+            )
+            top += wanted[slot]
+
+        bottom /= decay
+        top /= decay
+        scale /= decay
+        if scale < _SMALLEST_SCALE:
+            for index in range(first, end):
+                lengths[index] *= scale
+                slopes[index] /= scale
+            scale = 1.0
+            # Under heavy losses old segments dwindle while their slopes would overflow.
+            while first < end and lengths[first] < _NEGLIGIBLE_KWH:
+                first += 1
+            while first < end and lengths[end - 1] < _NEGLIGIBLE_KWH:
+                end -= 1
+        if bottom < store.min_kwh:
+            first = _cut_front(lengths, first, end, (store.min_kwh - bottom) / scale)
+            bottom, top = store.min_kwh, max(top, store.min_kwh)
+        if top > store.max_kwh:
+            end = _cut_back(lengths, first, end, (top - store.max_kwh) / scale)
+            bottom, top = min(bottom, store.max_kwh), store.max_kwh
+
+        if store.discomfort_cost_per_kwh > 0:
+            at, end = _split(lengths, slopes, first, end, (low[slot] - bottom) / scale)
+            for index in range(first, at):
+                slopes[index] -= store.discomfort_cost_per_kwh * scale
+            at, end = _split(lengths, slopes, first, end, (high[slot] - bottom) / scale)
+            for index in range(at, end):
+                slopes[index] += store.discomfort_cost_per_kwh * scale
+
+    level = bottom
+    for index in range(first, end):
+        if slopes[index] < 0:
+            level += lengths[index] * scale
+        elif slopes[index] < store.end_cost_per_kwh * scale and level < store.final_kwh:
+            level = min(level + lengths[index] * scale, store.final_kwh)
+    return level
+
+
+def backward(
+    store: Store,
+    level: float,
+    drift: Buffer,
+    wanted: Buffer,
+    most: Buffer,
+    begins: Buffer,
+    worthwhile: Buffer,
+    used: Buffer,
+    short: Buffer,
+) -> None:
+    """Fill `used` and `short` with the inputs and shortfalls that end at `level`."""
+    slots, decay = len(drift), store.decay
+    no_service, full_service = store.no_service_kwh * decay, store.full_service_kwh * decay
+    for slot in range(slots - 1, -1, -1):
+        level *= decay
+        short[slot] = 0.0
+        if wanted[slot] > 0:
+            forced = wanted[slot] * max(full_service - level, 0.0) / (full_service - no_service)
+            short[slot] = min(max(forced, level - worthwhile[slot]), wanted[slot])
+            level -= short[slot]
+        for each in range(len(most) - slots + slot, -1, -slots):
+            above = level - begins[each]
+            taken = 0.0 if above <= 0 else above if above < most[each] else most[each]
+            used[each] = taken
+            level -= taken
+            # Going backwards a loss magnifies rounding, so a level near a corner is put on it.
+            if abs(above - taken) < _CORNER * abs(level):
+                level = begins[each]
+        level -= drift[slot] - wanted[slot]
+
+
+def simulate(
+    store: Store,
+    drift: Buffer,
+    wanted: Buffer,
+    low: Buffer,
+    high: Buffer,
+    used: Buffer,
+    short: Buffer,
+    levels: Buffer,
+) -> float:
+    """Fill `levels`, and return the cost of shortfall, discomfort and the final level."""
+    slots, level, cost = len(drift), store.initial_kwh, 0.0
+    for slot in range(slots):
+        level += drift[slot] - wanted[slot] + short[slot]
+        for each in range(slot, len(used), slots):
+            level += used[each]
+        level /= store.decay
+        levels[slot] = level
+        cost += store.shortfall_cost_per_kwh * short[slot]
+        if store.discomfort_cost_per_kwh > 0:
+            cost += store.discomfort_cost_per_kwh * max(low[slot] - level, level - high[slot], 0.0)
+    return cost + store.end_cost_per_kwh * max(store.final_kwh - level, 0.0)

@@ -1,0 +1,145 @@
+"""A node's memory across restarts, in SQLite.
+
+It holds the messages of the current clearing, from which the node works its state out again, and
+the latest confirmed plans. Each call that writes is one transaction.
+"""
+
+import json
+import sqlite3
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bidtree.protocol.codec import Codec, RejectedError
+from bidtree.protocol.messages import Ack, Message, Reply, Request
+
+JOURNAL_FORMAT = 1
+KEPT_PLANS = 10
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE clearing (session INTEGER, epoch INTEGER, configuration TEXT);
+CREATE TABLE messages (entry INTEGER NOT NULL, role TEXT NOT NULL, child TEXT, body BLOB NOT NULL);
+CREATE TABLE plans (id INTEGER PRIMARY KEY, session INTEGER UNIQUE, ack BLOB, plan TEXT NOT NULL);
+PRAGMA user_version = {JOURNAL_FORMAT};
+COMMIT;
+"""
+
+
+class JournalError(RuntimeError):
+    """The journal cannot be used. It is left as it is."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One request, what the children said to it, and this node's reply."""
+
+    request: Request
+    answers: Mapping[str, Reply]
+    reply: Reply
+
+
+@dataclass(frozen=True)
+class Record:
+    """The clearing that was under way."""
+
+    session: int
+    epoch: int
+    entries: list[Entry]
+
+
+class Journal:
+    def __init__(
+        self, path: Path | None, codec: Codec, configuration: str = "", durable: bool = True
+    ) -> None:
+        """Without a path it lives in memory. Unless `durable`, it survives a kill but no power cut.
+
+        `configuration` identifies the node's settings: a clearing resumes only under the same.
+        """
+        self._codec, self._configuration = codec, configuration
+        try:
+            self._db = sqlite3.connect(path or ":memory:")
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            if version > JOURNAL_FORMAT:
+                self._db.close()
+                raise JournalError(f"{path} has format {version}, which needs a newer bidtree")
+            # A write-ahead log costs one flush a transaction; a rollback log costs several.
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+            self._db.execute("PRAGMA cache_size = -256")
+            if version == 0:
+                self._db.executescript(_SCHEMA)
+        except sqlite3.Error as error:
+            raise JournalError(f"cannot use the journal {path}: {error}") from None
+
+    def append(self, epoch: int, entry: Entry, plan: Mapping[str, Any] | None = None) -> None:
+        """Add to the clearing that began with `epoch`; any other is dropped."""
+        clearing = entry.request.session, epoch, self._configuration
+        with self._db:
+            if self._db.execute("SELECT * FROM clearing").fetchone() != clearing:
+                self._db.execute("DELETE FROM clearing")
+                self._db.execute("DELETE FROM messages")
+                self._db.execute("INSERT INTO clearing VALUES (?, ?, ?)", clearing)
+            # A newer acknowledgement replaces the last; -1 sorts apart from the rounds.
+            number = -1 if isinstance(entry.reply, Ack) else entry.request.round
+            if number == -1:
+                self._db.execute("DELETE FROM messages WHERE entry = -1")
+            rows: list[tuple[str, str | None, Message]] = [
+                ("request", None, entry.request),
+                *(("answer", child, answer) for child, answer in entry.answers.items()),
+                ("reply", None, entry.reply),
+            ]
+            self._db.executemany(
+                "INSERT INTO messages VALUES (?, ?, ?, ?)",
+                [(number, role, child, self._codec.encode(body)) for role, child, body in rows],
+            )
+            if plan is not None and isinstance(entry.reply, Ack):
+                self._insert_plan(entry.reply, plan)
+
+    def keep_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
+        with self._db:
+            self._insert_plan(ack, plan)
+
+    def record(self) -> Record | None:
+        """The clearing to resume, if there is one under the present configuration."""
+        clearing = self._db.execute("SELECT * FROM clearing").fetchone()
+        if clearing is None or clearing[2] != self._configuration:
+            return None
+        entries = []
+        answers: dict[str, Reply] = {}
+        try:
+            for role, child, body in self._db.execute(
+                "SELECT role, child, body FROM messages ORDER BY rowid"
+            ):
+                message = self._codec.decode(body)
+                if isinstance(message, Request):
+                    request, answers = message, {}
+                elif isinstance(message, Reply) and role == "answer":
+                    answers[child] = message
+                elif isinstance(message, Reply):
+                    entries.append(Entry(request, answers, message))
+        except RejectedError:
+            return None
+        return Record(clearing[0], clearing[1], entries)
+
+    def latest_ack(self) -> Ack | None:
+        """What this node last confirmed, if that was for the present horizon."""
+        for (body,) in self._db.execute("SELECT ack FROM plans ORDER BY id DESC LIMIT 1"):
+            try:
+                ack = self._codec.decode(body)
+            except RejectedError:
+                return None
+            return ack if isinstance(ack, Ack) else None
+        return None
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _insert_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
+        row = ack.session, self._codec.encode(ack), json.dumps(plan)
+        self._db.execute("INSERT OR REPLACE INTO plans VALUES (NULL, ?, ?, ?)", row)
+        self._db.execute(
+            "DELETE FROM plans WHERE id NOT IN (SELECT id FROM plans ORDER BY id DESC LIMIT ?)",
+            (KEPT_PLANS,),
+        )

@@ -1,0 +1,117 @@
+"""A coordinator's books: its members' bids, and the recipes of the bids that it made of them."""
+
+from collections import defaultdict
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.master import Above, Handle, Mix, PriceLine, best_mix
+from bidtree.agents.market.pool import Pool, Recipe, summed, weighted
+from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Vector, Weights, price_check
+
+_USED_WEIGHT = 1e-5
+# Stands in for the size of prices while they are all zero, as a share of the penalty.
+_LEAST_PRICE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    """What a round brought from the members."""
+
+    sums: list[Recipe]
+    """Everybody's first bid, everybody's second, and so on."""
+    bound_term: float
+    proven: bool
+
+
+class Ledger:
+    def __init__(self, fallbacks_kw: Mapping[str, Vector], limits: Limits, epoch: int) -> None:
+        self.pools = {name: Pool(fallback_kw) for name, fallback_kw in fallbacks_kw.items()}
+        self.limits = limits
+        self.step_h = limits.step_h
+        self.epoch = epoch
+        self.round = 0
+        self.recipes: dict[int, Recipe] = {}
+
+    def hear(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> Heard:
+        """Pool a round's answers. A member that is late or silent counts with its best so far."""
+        term, proven, withdrawn = 0.0, True, False
+        asked = self.round, price_check(price_per_kwh)
+        numbers: list[list[int]] = []
+        for name, pool in self.pools.items():
+            answer = answers.get(name)
+            withdrawn |= answer is not None and answer.epoch != pool.epoch
+            added = pool.add(answer, self.round) if answer else []
+            if answer and (answer.round, answer.price_check) == asked:
+                numbers.append(added)
+                term, proven = term + answer.bound_term, proven and answer.proven
+            else:
+                best, cost = pool.best(price_per_kwh, self.step_h)
+                pool.use([best], self.round)
+                pool.silent_rounds += 1
+                numbers.append([best])
+                term, proven = term + cost, False
+        if withdrawn:
+            # This node's earlier bids rest on some that no longer stand.
+            self.epoch = (self.epoch + 1) % 2**32
+        sums: list[Recipe] = [
+            {name: {number: 1.0} for name, number in zip(self.pools, each, strict=True)}
+            for each in zip(*numbers, strict=False)
+        ]
+        return Heard(sums, term, proven)
+
+    def best_mix(
+        self, above: Above[Handle], price_per_kwh: Vector, damper: PriceLine | None = None
+    ) -> Mix[Handle]:
+        """Solve the master with a weight for each bid of each member."""
+        active = {name: pool.active for name, pool in self.pools.items()}
+        mix = best_mix(
+            active, self.limits, above, self.typical_price_per_kwh(price_per_kwh), damper
+        )
+        for name, weights in mix.recipe.items():
+            self.pools[name].use((n for n in weights if weights[n] > _USED_WEIGHT), self.round)
+        return mix
+
+    def record(self, index: int, recipe: Recipe) -> int:
+        """Note how this round's bid `index` is made, and return its number."""
+        number = self.round * BIDS_PER_ROUND + index
+        self.recipes[number] = recipe
+        return number
+
+    def bid(self, recipe: Recipe) -> Bid:
+        return self.net(summed(weighted(self.pools[n].bids, w) for n, w in recipe.items()))
+
+    def net(self, total: Bid) -> Bid:
+        """The members' sum as it looks from above, less the penalty at this node's limits."""
+        if not self.limits:
+            return total
+        return Bid(total.load_kw, total.benefit - self.limits.penalty(total.load_kw))
+
+    def unfold(self, weights: Weights) -> Recipe:
+        """Turn weights on this node's bids into weights on its members' (equation 17)."""
+        unfolded: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        for number, weight in weights.items():
+            for member, shares in self.recipes[number].items():
+                for part, share in shares.items():
+                    unfolded[member][part] += weight * share
+        return {member: dict(shares) for member, shares in unfolded.items()}
+
+    def keep_only(self, needed: Container[int]) -> None:
+        """Drop the recipes that no award can name, and the idle bids that no recipe names."""
+        self.recipes = {n: recipe for n, recipe in self.recipes.items() if n in needed}
+        for name, pool in self.pools.items():
+            pool.prune(self.round, {n for recipe in self.recipes.values() for n in recipe[name]})
+
+    def least_cost(self, price_per_kwh: Vector) -> float:
+        """What the members would pay, less their benefit, if they could only repeat a bid."""
+        return sum(pool.best(price_per_kwh, self.step_h)[1] for pool in self.pools.values())
+
+    def sizes_kw(self) -> dict[str, float]:
+        sizes_kw = {name: pool.size_kw() for name, pool in self.pools.items()}
+        least_kw = 1e-3 * max(sizes_kw.values()) + 1e-9
+        return {name: max(size_kw, least_kw) for name, size_kw in sizes_kw.items()}
+
+    def typical_price_per_kwh(self, price_per_kwh: Vector) -> float:
+        return max(float(np.abs(price_per_kwh).mean()), _LEAST_PRICE * self.limits.penalty_per_kwh)

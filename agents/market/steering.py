@@ -1,0 +1,79 @@
+"""How method `nested` chooses the prices on which members bid next.
+
+An undamped master prices a slot at the penalty as soon as no known bid avoids it, and bids on
+such prices are far from any good plan. So prices take the proximal step of a bundle method.
+This only chooses where to ask: no plan and no bound depends on it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bidtree.agents.market.ledger import Ledger
+from bidtree.agents.market.master import Above, Handle, Mix, PriceLine
+from bidtree.protocol.messages import Guide, Vector
+
+# Drawing the members' whole load from the damper raises a price by this share, at the tightest.
+_DAMPER_SLOPE = 0.7
+_TRUSTED_SURPRISE = 2.0
+_LOOSEN, _TIGHTEN, _LOOSEST = 2.0, 0.7, 1e3
+_SPREAD_OF_MOVE, _OPENING_SPREAD, _LEAST_SPREAD = 0.7, 0.015, 3e-4
+_CONGESTED = 1e-4
+
+
+class Steering:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.price_per_kwh: Vector | None = None
+        """The local price of the latest round."""
+        self._looseness = 1.0
+        self._damper: PriceLine | None = None
+        self._promised = 0.0
+
+    def opening(self, price_per_kwh: Vector, slope_per_kwh_kw: Vector) -> dict[str, Guide]:
+        """Before any bid is known, the members get the price from above."""
+        pools = self._ledger.pools
+        self.price_per_kwh = price_per_kwh
+        zeros = np.zeros_like(price_per_kwh)
+        spread = zeros + _OPENING_SPREAD * self._ledger.typical_price_per_kwh(price_per_kwh)
+        slope = slope_per_kwh_kw * len(pools)
+        return {n: Guide(price_per_kwh, slope, zeros, spread, p.needed) for n, p in pools.items()}
+
+    def step(self, above: Above[Handle], price_above_per_kwh: Vector) -> Mix[Handle]:
+        """The damped master, whose duals are the next prices."""
+        ledger, last = self._ledger, self.price_per_kwh
+        assert last is not None
+        # A step in proportion to each slot's own price reaches the penalty in a few rounds.
+        level = np.maximum(np.abs(last), ledger.typical_price_per_kwh(price_above_per_kwh))
+        slope = self._looseness * _DAMPER_SLOPE * level / sum(ledger.sizes_kw().values())
+        self._damper = PriceLine(last, slope, np.zeros_like(last), ledger.step_h)
+        mix = ledger.best_mix(above, price_above_per_kwh, self._damper)
+        return mix if mix.solution.converged else replace(mix, local_price_per_kwh=last)
+
+    def guides(self, mix: Mix[Handle], slope_above_per_kwh_kw: Vector) -> dict[str, Guide]:
+        """Tell each member the new price, and how fast its own load would move it."""
+        ledger, damper, price = self._ledger, self._damper, mix.local_price_per_kwh
+        assert damper is not None
+        self.price_per_kwh = price
+        move = np.abs(price - damper.price_per_kwh)
+        self._promised = ledger.step_h * float((move**2 / damper.slope_per_kwh_kw).sum())
+        typical = ledger.typical_price_per_kwh(price)
+        spread = _SPREAD_OF_MOVE * (move + move.mean()) / 2 + _LEAST_SPREAD * typical
+
+        # The damper and the supply above share any extra load, unless a limit leaves it to one.
+        congested = np.abs(mix.congestion_per_kwh) > _CONGESTED * typical
+        above = np.where(congested, np.inf, slope_above_per_kwh_kw)
+        slope = damper.slope_per_kwh_kw * (1 - 1 / (1 + above / damper.slope_per_kwh_kw))
+        # All members move at once, so each is told of the slope as if the others did as it does.
+        sizes_kw = ledger.sizes_kw()
+        total_kw = sum(sizes_kw.values())
+        return {
+            name: Guide(price, slope * total_kw / sizes_kw[name], bid.load_kw, spread, pool.needed)
+            for (name, pool), bid in zip(ledger.pools.items(), mix.members.values(), strict=True)
+        }
+
+    def learn(self, surprise: float) -> None:
+        """Take longer steps while new bids beat the old ones by little, for the step taken."""
+        trusted = surprise < _TRUSTED_SURPRISE * self._promised
+        looseness = self._looseness * (_LOOSEN if trusted else _TIGHTEN)
+        self._looseness = min(max(looseness, 1.0), _LOOSEST)

@@ -1,0 +1,171 @@
+"""The agent of a node that has a parent: a feeder or a home."""
+
+from math import inf
+
+from bidtree.agents.agent import Agent, Surroundings
+from bidtree.agents.clearing import Clearing, replay
+from bidtree.agents.config import Market, Node
+from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.journal import Entry
+from bidtree.agents.roll import GONE_AFTER_S, KEEPALIVE_S
+from bidtree.agents.settlement import plan_of
+from bidtree.protocol.messages import (
+    Ack,
+    Award,
+    Bids,
+    Down,
+    Hello,
+    Prices,
+    Reply,
+    Request,
+    Step,
+    Welcome,
+)
+
+CHILDRENS_SHARE = 0.75
+"""Of the time that a node is given, the share that it gives its children."""
+
+
+class Member(Agent):
+    def __init__(self, node: Node, market: Market, around: Surroundings, epoch: int) -> None:
+        """`epoch` must differ from that of any earlier process for this node."""
+        super().__init__(node, market, around)
+        self.step = Step()
+        """The latest request that has arrived."""
+        self.heard_s = -inf
+        self._epoch, self._session = epoch, 0
+        self._pending: tuple[Request, float] | None = None
+        self._open: Prices | None = None
+        self._reply: Reply | None = None
+        self._replied_s = -inf
+        self._hello: Hello | None = None
+        self._hello_s = -inf
+        self._resume()
+
+    def hear(self, message: Down) -> None:
+        """Take a message from the parent. Of several requests, only the latest is worked on."""
+        self.heard_s = self.around.clock()
+        if isinstance(message, Welcome):
+            self._welcomed(message)
+            return
+        step = Step.of(message)
+        if step > self.step and not (self.step.award and step.session == self.step.session):
+            self.step, self._pending = step, (message, self.heard_s)
+        else:
+            self.around.tally.drop("repeated" if step == self.step else "stale", "parent")
+            self._remind(step)
+
+    def advance(self) -> float:
+        if self._pending:
+            (request, arrived_s), self._pending = self._pending, None
+            self._begin(request, arrived_s)
+        wake_s = self.roll.remind()
+        if self._open and self.roll.complete:
+            self._close()
+        if settled := self._settle():
+            ack, accounts = settled
+            assert self._award is not None
+            assert self._clearing is not None
+            entry = Entry(self._award, self.roll.acks, ack)
+            self.around.journal.append(
+                self._clearing.first_epoch, entry, plan_of(self.node, ack, accounts)
+            )
+            self.around.settled(accounts)
+            self.log.info("confirmed the award", session=ack.session, round=ack.round)
+            self._send(ack)
+        return min(wake_s, self._keep_alive())
+
+    def _begin(self, request: Request, arrived_s: float) -> None:
+        if self.node.children:
+            self._say_hello()
+        if self._open and self._open.session == request.session:
+            # Opening a round changes the state, so it is closed and journaled like any other.
+            self._close()
+        if self._clearing is None or self._session != request.session:
+            self._epoch = (self._epoch + 2**20) % 2**32
+            self._clearing = Clearing(Coordinator(self.node, self.market, self._epoch), self.market)
+            self._session, self._award, self._open = request.session, None, None
+        deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
+        if isinstance(request, Award):
+            self._pass_award(request, max(deadline_s - self.around.clock(), 0.0))
+            return
+        self._open = request
+        requests = self._clearing.ask(self._clearing.coordinator.open(request))
+        self.roll.ask(self.step, requests, max(deadline_s - self.around.clock(), 0.0))
+
+    def _close(self) -> None:
+        assert self._open is not None
+        assert self._clearing is not None
+        received = self.roll.take_bids()
+        bids = self._clearing.coordinator.close(self._clearing.answers(received))
+        self.around.journal.append(self._clearing.first_epoch, Entry(self._open, received, bids))
+        self._open = None
+        self._send(bids)
+        self.log.info("bid", session=bids.session, round=bids.round, proven=bids.proven)
+
+    def _send(self, reply: Reply) -> None:
+        self._reply, self._replied_s = reply, self.around.clock()
+        self.around.send_up(reply)
+
+    def _remind(self, step: Step) -> None:
+        """The parent still waits for `step`."""
+        if self._reply is None or Step.of(self._reply) != step:
+            self._say_hello()
+        # A reminder that crossed the reply on the wire is no reason to send it again.
+        elif self.around.clock() >= self._replied_s + self.node.repeat_s / 2:
+            self._send(self._reply)
+
+    def _welcomed(self, welcome: Welcome) -> None:
+        if 0 < welcome.step.session < welcome.echo == self.step.session:
+            # The parent knows of this node's session and has an earlier one: the root's clock
+            # has gone back. Late messages cannot look like this.
+            self.log.warning("going back to an earlier session", session=welcome.step.session)
+            self.step, self._reply = Step(), None
+            self._pending = self._open = self._award = self._clearing = None
+        if not welcome.known or (welcome.waiting and welcome.step != self.step):
+            self._say_hello()
+        elif welcome.waiting and self._reply and Step.of(self._reply) == self.step:
+            self._remind(self.step)
+
+    def _keep_alive(self) -> float:
+        now_s, hello = self.around.clock(), self._current_hello()
+        # An unanswered hello may have been lost; an answered one is repeated as a sign of life.
+        answered = self.heard_s >= self._hello_s or self._open is not None
+        due_s = self._hello_s + (KEEPALIVE_S if answered else self.node.repeat_s)
+        said = self._hello and (self._hello.welcomed, self._hello.missing)
+        if now_s >= due_s or said != (hello.welcomed, hello.missing):
+            self._say_hello()
+            return now_s + min(self.node.repeat_s, KEEPALIVE_S)
+        return due_s
+
+    def _current_hello(self) -> Hello:
+        welcomed = self.around.clock() - self.heard_s < GONE_AFTER_S
+        return Hello(self.step, welcomed, self.roll.missing)
+
+    def _say_hello(self) -> None:
+        self._hello, self._hello_s = self._current_hello(), self.around.clock()
+        self.around.send_up(self._hello)
+
+    def _resume(self) -> None:
+        """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
+        record, confirmed = self.around.journal.record(), self.around.journal.latest_ack()
+        if record and (clearing := replay(self.node, self.market, record)):
+            last = record.entries[-1]
+            self._clearing, self._session = clearing, record.session
+            self.step, self._reply = Step.of(last.request), last.reply
+            taken = {
+                name: Step.of(answer)
+                for entry in record.entries
+                for name, answer in entry.answers.items()
+                if isinstance(answer, Bids)
+            }
+            acks = {name: ack for name, ack in last.answers.items() if isinstance(ack, Ack)}
+            self.roll.resume(taken, acks)
+            if isinstance(last.request, Award):
+                self._pass_award(last.request, wait_s=0.0)
+                self._settled_acks = acks
+            self.log.info("resumed from the journal", session=record.session, round=self.step.round)
+        elif confirmed and (record is None or record.session == confirmed.session):
+            self.step, self._reply = Step.of(confirmed), confirmed
+        elif record:
+            self.log.warning("the journal no longer gives the same bids; starting afresh")

@@ -1,0 +1,85 @@
+"""After the award: what each node confirmed, and what it keeps for its own records."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bidtree.agents.config import Node
+from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.devices.base import Schedule
+from bidtree.agents.market.pool import summed, weighted
+from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Vector
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """One node's record of a clearing. It crosses no link."""
+
+    name: str
+    price_per_kwh: Vector
+    """The local price: its parent's, plus `congestion_per_kwh` for its own limit."""
+    congestion_per_kwh: Vector
+    awards: Mapping[str, Award] = field(default_factory=dict)
+    attendance: Mapping[str, Attendance] = field(default_factory=dict)
+    """Both by child."""
+    schedules: Mapping[str, Schedule] = field(default_factory=dict)
+    """By device."""
+    least_cost: float = 0.0
+    """The devices' lowest payment minus benefit at the local price."""
+
+
+def settle(
+    coordinator: Coordinator, award: Award, awards: Mapping[str, Award], acks: Mapping[str, Ack]
+) -> tuple[Ack, Account]:
+    """Sum what the members confirmed. One that has not counts with what it was awarded."""
+    ledger, node = coordinator.ledger, coordinator.node
+    plans, attendance = [], {}
+    absences: dict[str, Attendance] = {}
+    for name, pool in ledger.pools.items():
+        weights, ack = awards[name].weights, acks.get(name)
+        awarded = weighted(pool.bids, weights) if weights else pool.fallback
+        plans.append(ack.plan if ack else awarded)
+        if node.children:
+            difference_kwh = _difference_kwh(plans[-1].load_kw, awarded.load_kw, ledger.step_h)
+            attendance[name] = Attendance(pool.silent_rounds, ack is not None, difference_kwh)
+            absences.update(ack.absences if ack else {})
+    own = {name: each for name, each in attendance.items() if each != Attendance()}
+    # A child's word on the nodes below it never replaces what this node saw for itself.
+    below = {name: each for name, each in absences.items() if name not in attendance}
+    listed = dict(islice((own | below).items(), MAX_ABSENCES))
+
+    congestion = coordinator.congestion_per_kwh(award.best_round)
+    by_child = awards if node.children else {}
+    account = Account(node.name, award.price_per_kwh + congestion, congestion, by_child, attendance)
+    return Ack(award.session, award.round, ledger.net(summed(plans)), listed), account
+
+
+def _difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:
+    difference_kw = float(np.abs(load_kw - awarded_kw).sum())
+    rounding_kw = _ROUNDING * (1 + float(np.abs(awarded_kw).sum()))
+    return step_h * difference_kw if difference_kw > rounding_kw else 0.0
+
+
+def plan_of(node: Node, ack: Ack, accounts: list[Account]) -> dict[str, Any]:
+    """A confirmed plan as plain values that stand without the node's configuration."""
+    own = accounts[0]
+    return {
+        "session": ack.session,
+        "rounds": ack.round,
+        "times": [time.isoformat() for time in node.horizon.times],
+        "step_minutes": node.horizon.step_minutes,
+        "load_kw": ack.plan.load_kw.tolist(),
+        "price_per_kwh": own.price_per_kwh.tolist(),
+        "attendance": {n: asdict(each) for n, each in {**ack.absences, **own.attendance}.items()},
+        "schedules": [
+            {"home": account.name, "device": device, "kw": schedule.load_kw.tolist()}
+            | {key: values.tolist() for key, values in schedule.states.items()}
+            for account in accounts
+            for device, schedule in account.schedules.items()
+        ],
+    }

@@ -1,0 +1,240 @@
+"""Messages as msgpack, and back. Nothing that is decoded is trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, TypeVar
+
+import msgpack
+import numpy as np
+
+from bidtree.protocol.messages import (
+    BIDS_PER_ROUND,
+    MAX_ABSENCES,
+    NEEDED_BITS,
+    Ack,
+    Attendance,
+    Award,
+    Bid,
+    Bids,
+    Guide,
+    Hello,
+    Message,
+    Needed,
+    Prices,
+    Step,
+    Vector,
+    Welcome,
+)
+
+VERSION = 1
+MAX_ROUND = 1_000_000
+LARGEST = 1e30
+"""Beyond any real quantity, and small enough that products and squares stay finite."""
+
+_TEXT_BYTES = 800
+_TYPES = {kind.__name__.lower(): kind for kind in (Prices, Bids, Award, Ack, Hello, Welcome)}
+
+T = TypeVar("T")
+
+
+class RejectedError(ValueError):
+    """A frame is not a valid message. `reason` is the name under which it is counted."""
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(f"{reason}: {detail}" if detail else reason)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Codec:
+    """The wire format for one horizon."""
+
+    start_s: int
+    """Unix time."""
+    step_s: int
+    slots: int
+
+    @property
+    def max_bytes(self) -> int:
+        """Room for the most bids or absences in a message, and for 100,000 weights."""
+        return 8 * BIDS_PER_ROUND * self.slots + 1_300_000
+
+    def encode(self, message: Message) -> bytes:
+        header = {"v": VERSION, "type": type(message).__name__.lower()}
+        horizon = {"start_s": self.start_s, "step_s": self.step_s}
+        return _pack(header | horizon | _plain(message), msgpack.Packer())
+
+    def decode(self, payload: bytes) -> Message:
+        if len(payload) > self.max_bytes:
+            raise RejectedError("oversize")
+        try:
+            # Unbounded, a few nested headers make the unpacker reserve many megabytes.
+            body = msgpack.unpackb(
+                payload,
+                max_array_len=MAX_ABSENCES,
+                max_map_len=64,
+                max_str_len=_TEXT_BYTES,
+                max_ext_len=0,
+            )
+        except (ValueError, TypeError, msgpack.UnpackException):
+            raise RejectedError("malformed", "not msgpack") from None
+        part = _Part(body, self.slots)
+        if part.get("v", int) != VERSION:
+            raise RejectedError("wrong_version", f"{body['v']}, where this node speaks {VERSION}")
+        if (part.get("start_s", int), part.get("step_s", int)) != (self.start_s, self.step_s):
+            raise RejectedError("wrong_horizon", "the sender plans for other times")
+        return part.message()
+
+
+def _plain(value: Any) -> Any:
+    """A message in msgpack's types."""
+    if isinstance(value, np.ndarray):
+        return value.astype("<f8").tobytes()
+    if isinstance(value, Step):
+        return value._asdict()
+    if isinstance(value, tuple):
+        return [_plain(each) for each in value]
+    if not is_dataclass(value):
+        return value
+    body = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, Needed):
+        body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
+    elif isinstance(value, Award):
+        body["numbers"] = np.array(list(value.weights), dtype="<u4").tobytes()
+        body["weights"] = _plain(np.array(list(value.weights.values())))
+    elif isinstance(value, Ack):
+        body["absences"] = [{"name": name} | _plain(each) for name, each in value.absences.items()]
+    return body
+
+
+def _pack(value: Any, packer: msgpack.Packer) -> bytes:
+    """msgpack with whole numbers of one width, so a round's size depends on the slots alone."""
+    if isinstance(value, dict):
+        pairs = (packer.pack(key) + _pack(each, packer) for key, each in value.items())
+        return packer.pack_map_header(len(value)) + b"".join(pairs)
+    if isinstance(value, list):
+        return packer.pack_array_header(len(value)) + b"".join(_pack(v, packer) for v in value)
+    if type(value) is int:
+        return b"\xd3" + value.to_bytes(8, "big", signed=True)
+    return packer.pack(value)
+
+
+class _Part:
+    """One map of a decoded message. Keys that it does not know are left for later versions."""
+
+    def __init__(self, body: Any, slots: int) -> None:
+        if not isinstance(body, Mapping):
+            raise RejectedError("malformed", "expected a map")
+        self._body, self._slots = body, slots
+
+    def message(self) -> Message:
+        kind = _TYPES.get(self.get("type", str))
+        if kind is Hello:
+            return Hello(self._step(), self.get("welcomed", bool), self._count("missing", 2**32))
+        if kind is Welcome:
+            waiting, known = self.get("waiting", bool), self.get("known", bool)
+            return Welcome(self._step(), waiting, known, self._count("echo", 2**62))
+        session, round_ = self._count("session", 2**62), self._count("round", MAX_ROUND)
+        if kind is None or not session or not round_:
+            raise RejectedError("malformed", "unknown type, or no session or round")
+        if kind is Prices:
+            return self._prices(session, round_)
+        if kind is Bids:
+            return self._bids(session, round_)
+        if kind is Award:
+            return self._award(session, round_)
+        absences = {each.get("name", str): each._attendance() for each in self._parts("absences")}
+        return Ack(session, round_, self._part("plan")._bid(), absences)
+
+    def get(self, key: str, kind: type[T]) -> T:
+        value = self._body.get(key)
+        if type(value) is not kind:
+            raise RejectedError("malformed", f"{key} is missing or not {kind.__name__}")
+        return value
+
+    def _prices(self, session: int, round_: int) -> Prices:
+        best = self.get("best_rounds", list)
+        if len(best) != 2 or any(type(each) is not int for each in best):
+            raise RejectedError("malformed", "best_rounds is not two whole numbers")
+        guide = None if self._body.get("guide") is None else self._part("guide")._guide()
+        price, wait_s = self._vector("price_per_kwh"), self._number("wait_s", least=0)
+        patient = self.get("patient", bool)
+        return Prices(session, round_, price, (best[0], best[1]), guide, wait_s, patient)
+
+    def _guide(self) -> Guide:
+        needed = self._part("needed")
+        mask = int.from_bytes(needed.get("mask", bytes)[: NEEDED_BITS // 8], "little")
+        return Guide(
+            self._vector("price_per_kwh"),
+            self._vector("slope_per_kwh_kw", least=0),
+            self._vector("reference_kw"),
+            self._vector("spread_per_kwh", least=0),
+            Needed(needed._count("oldest", 2**32), needed._count("unheard", 2**32), mask),
+        )
+
+    def _bids(self, session: int, round_: int) -> Bids:
+        bids = tuple(each._bid() for each in self._parts("bids"))
+        if not 1 <= len(bids) <= BIDS_PER_ROUND:
+            raise RejectedError("wrong_length", f"{len(bids)} bids")
+        epoch, check = self._count("epoch", 2**32), self._count("price_check", 2**32)
+        term, proven = self._number("bound_term"), self.get("proven", bool)
+        return Bids(session, round_, epoch, bids, term, proven, check)
+
+    def _award(self, session: int, round_: int) -> Award:
+        count, spare = divmod(len(self.get("numbers", bytes)), 4)
+        shares = self._vector("weights", least=0, length=count)
+        numbers = np.frombuffer(self._body["numbers"], dtype="<u4", count=count).tolist()
+        weights = dict(zip(numbers, shares.tolist(), strict=True))
+        if spare or (weights and abs(sum(weights.values()) - 1) > 1e-9):
+            raise RejectedError("malformed", "the weights do not sum to 1")
+        price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)
+        return Award(session, round_, weights, price, best_round, self._number("wait_s", least=0))
+
+    def _step(self) -> Step:
+        step = self._part("step")
+        session, round_ = step._count("session", 2**62), step._count("round", MAX_ROUND)
+        return Step(session, round_, step.get("award", bool))
+
+    def _bid(self) -> Bid:
+        return Bid(self._vector("load_kw"), self._number("benefit"))
+
+    def _attendance(self) -> Attendance:
+        silent_rounds, confirmed = (
+            self._count("silent_rounds", MAX_ROUND),
+            self.get("confirmed", bool),
+        )
+        return Attendance(silent_rounds, confirmed, self._number("difference_kwh", least=0))
+
+    def _part(self, key: str) -> "_Part":
+        return _Part(self._body.get(key), self._slots)
+
+    def _parts(self, key: str) -> list["_Part"]:
+        return [_Part(each, self._slots) for each in self.get(key, list)]
+
+    def _count(self, key: str, most: int) -> int:
+        count = self.get(key, int)
+        if not 0 <= count <= most:
+            raise RejectedError("malformed", f"{key} is out of range")
+        return count
+
+    def _number(self, key: str, least: float = -LARGEST) -> float:
+        number = self.get(key, int) if type(self._body.get(key)) is int else self.get(key, float)
+        _check_range(key, number, number, least)
+        return float(number)
+
+    def _vector(self, key: str, least: float = -LARGEST, length: int | None = None) -> Vector:
+        data, length = self.get(key, bytes), self._slots if length is None else length
+        if len(data) != 8 * length:
+            raise RejectedError("wrong_length", f"{key} has {len(data) / 8:g} values, not {length}")
+        vector = np.frombuffer(data, dtype="<f8").astype(float)
+        if length:
+            _check_range(key, vector.min(), vector.max(), least)
+        return vector
+
+
+def _check_range(key: str, lowest: float, highest: float, least: float) -> None:
+    # NaN fails every comparison, so it is caught here too.
+    if not -LARGEST <= lowest <= highest <= LARGEST:
+        raise RejectedError("non_finite", key)
+    if lowest < least:
+        raise RejectedError("malformed", f"{key} is negative")

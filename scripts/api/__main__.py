@@ -1,0 +1,5 @@
+"""`python -m bidtree`."""
+
+from bidtree.scripts.cli import main
+
+main()

@@ -1,0 +1,103 @@
+"""The `bidtree` command.
+
+Each command imports what it needs when it runs, so that `--help` is quick and a home stays small.
+"""
+
+import sys
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bidtree.topology.errors import InputError, Problem, RunError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+_PATH = click.Path(path_type=Path, readable=False)
+_tree_argument = click.argument("tree_file", metavar="TREE", type=_PATH)
+_out_option = click.option(
+    "--out", type=_PATH, metavar="DIR", default="results", show_default=True, help="Output folder."
+)
+
+
+class _Commands(click.Group):
+    """Turns what can go wrong into a message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(error, err=True)
+            if len(error.problems) > 1:
+                click.echo(f"{len(error.problems)} mistakes; nothing was started.", err=True)
+            sys.exit(BAD_INPUT)
+        except RunError as error:
+            click.echo(f"error: {error}", err=True)
+            sys.exit(FAILED)
+        except KeyboardInterrupt:
+            click.echo("Interrupted; nothing new was written.", err=True)
+            sys.exit(INTERRUPTED)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bidtree")
+def main() -> None:
+    """Coordinate cars, heaters and batteries through a tree of market processes."""
+
+
+@main.command()
+@click.argument("path", type=_PATH, default="tree.yaml")
+def init(path: Path) -> None:
+    """Write a commented starter tree to PATH (default: tree.yaml)."""
+    path = path / "tree.yaml" if path.is_dir() else path
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(files("bidtree.scripts").joinpath("starter.yaml").read_bytes())
+    except OSError as error:
+        cause = "exists already; give another name" if path.exists() else error.strerror
+        raise InputError([Problem(str(cause), str(path))]) from None
+    click.echo(f"Wrote {path}. Next: bidtree run {path}")
+
+
+@main.command()
+@_tree_argument
+def check(tree_file: Path) -> None:
+    """Validate a tree file and print the tree."""
+    from bidtree.scripts.outline import outline
+    from bidtree.topology.loader import load, with_market
+
+    click.echo(outline(with_market(load(tree_file))))
+
+
+@main.command()
+@_tree_argument
+@_out_option
+@click.option("--method", metavar="nested|paper", help="Overrides market.method.")
+@click.option("--gap", type=float, help="Stop at this relative gap. Overrides market.gap.")
+@click.option("--max-rounds", type=int, help="Overrides market.max_rounds.")
+def run(tree_file: Path, out: Path, **overrides: Any) -> None:
+    """Spawn the tree as processes, clear the market and write the plan."""
+    import bidtree
+    from bidtree.scripts.summary import progress, summary
+
+    tree = bidtree.load(tree_file)
+    try:
+        with progress(tree) as on_round:
+            result = bidtree.run(tree, out, on_round=on_round, **overrides)
+    except bidtree.Interrupted as interrupted:
+        click.echo(summary(interrupted.result, out))
+        sys.exit(INTERRUPTED)
+    click.echo(summary(result, out))
+
+
+@main.command()
+@_tree_argument
+@_out_option
+def solve(tree_file: Path, out: Path) -> None:
+    """Solve the same problem in one piece, with full knowledge."""
+    import bidtree
+    from bidtree.scripts.summary import summary
+
+    click.echo(summary(bidtree.solve(bidtree.load(tree_file), out), out))

@@ -1,0 +1,175 @@
+"""From the nodes' accounts to a result, whose every figure is that of the schedules written."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bidtree.agents.config import Node
+from bidtree.agents.market.figures import Figures, Round, peak_to_average
+from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.market.supply import CostCurve
+from bidtree.agents.root import Outcome
+from bidtree.agents.settlement import Account
+from bidtree.protocol.links import Traffic
+from bidtree.protocol.messages import Attendance, Bid, Vector
+from bidtree.topology import notices
+from bidtree.topology.result import DeviceSchedule, NodeResult, Result, Uncoordinated
+from bidtree.topology.tree import Tree
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of each node, by name."""
+
+    accounts: Mapping[str, Account]
+    pids: Mapping[str, int]
+    down: Mapping[str, Traffic] = field(default_factory=dict)
+    up: Mapping[str, Traffic] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Subtotal:
+    """A subtree as its parent sees it."""
+
+    plan: Bid
+    bound_term: float
+    unmet_kwh: float
+
+
+class Books:
+    """Sums the schedules up the tree."""
+
+    def __init__(self, tree: Tree, evidence: Evidence) -> None:
+        self._tree, self._evidence = tree, evidence
+        self.nodes: dict[str, NodeResult] = {}
+        self.warnings: list[str] = []
+        self.total = self._add(tree.root, None, Attendance(), pid=0)
+        self.nodes = {node.name: self.nodes[node.name] for node in tree.root.walk()}
+
+    def _add(self, node: Node, parent: Node | None, attendance: Attendance, pid: int) -> Subtotal:
+        evidence, step_h, name = self._evidence, node.horizon.step_h, node.name
+        account, limits = evidence.accounts[name], node.limits(self._tree.market)
+        pid = evidence.pids.get(name, pid)
+        parts = [
+            Subtotal(Bid(s.load_kw, s.benefit), 0.0, s.unmet_kwh)
+            for s in account.schedules.values()
+        ]
+        for child in node.children:
+            # A hosted node is as present as the process that hosts it.
+            hosted = replace(attendance, difference_kwh=0.0)
+            seen = account.attendance[child.name] if child.name in evidence.pids else hosted
+            parts.append(self._add(child, node, seen, pid))
+        total = summed(part.plan for part in parts)
+        least_cost = account.least_cost + sum(part.bound_term for part in parts)
+        unmet_kwh = sum(part.unmet_kwh for part in parts)
+
+        overload_kw = notices.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
+        self.warnings += notices.overloads(node, overload_kw)
+        if name in evidence.pids:
+            self.warnings += notices.absences(name, attendance)
+        self.nodes[name] = NodeResult(
+            role=self._tree.role(node),
+            parent=parent.name if parent else None,
+            pid=pid,
+            load_kw=total.load_kw,
+            price_per_kwh=account.price_per_kwh,
+            payment=step_h * float(account.price_per_kwh @ total.load_kw),
+            congestion_rent=step_h * float(account.congestion_per_kwh @ total.load_kw),
+            regret=max(net_cost(total, account.price_per_kwh, step_h) - least_cost, 0.0),
+            import_limit_kw=_if_any(limits.import_kw),
+            export_limit_kw=_if_any(limits.export_kw),
+            overload_kwh=step_h * float(np.abs(overload_kw).sum()),
+            unmet_kwh=unmet_kwh,
+            silent_rounds=attendance.silent_rounds,
+            confirmed=attendance.confirmed,
+            difference_kwh=attendance.difference_kwh,
+            bytes_up_per_round=_per_round(evidence.up.get(name)),
+            bytes_down_per_round=_per_round(evidence.down.get(name)),
+        )
+        plan = Bid(total.load_kw, total.benefit - limits.penalty(total.load_kw))
+        return Subtotal(plan, least_cost - limits.rent(account.congestion_per_kwh), unmet_kwh)
+
+
+def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) -> Result:
+    assert outcome.dispatch and outcome.uncoordinated and outcome.price_per_kwh is not None  # noqa: PT018
+    books, horizon = Books(tree, evidence), tree.horizon
+    plan, nodes = books.total.plan, books.nodes
+    curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
+    dispatch = min(
+        curve.dispatch(plan.load_kw, outcome.dispatch.output_kw),
+        curve.serve(plan.load_kw)[0],
+        key=lambda each: each.cost,
+    )
+    imbalance_kw = notices.beyond_rounding(dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw)
+
+    # A mix of bids can be worth more than the mean of their benefits, so the plan as carried out
+    # may beat the last round's objective.
+    figures = Figures(plan.load_kw, outcome.price_per_kwh, dispatch.generation_cost, horizon.step_h)
+    final = Round.of(0, outcome.seconds, dispatch.cost - plan.benefit, outcome.lower_bound, figures)
+    history = list(outcome.history)
+    if history and final.objective <= history[-1].objective:
+        history[-1] = replace(final, round=history[-1].round, seconds=history[-1].seconds)
+
+    status = outcome.judge(
+        final.relative_gap,
+        tree.market.gap,
+        [
+            Attendance(node.silent_rounds, node.confirmed, node.difference_kwh)
+            for node in nodes.values()
+        ],
+    )
+    before = outcome.uncoordinated
+    return Result(
+        status=status,
+        method=method,
+        rounds=len(history),
+        seconds=outcome.seconds,
+        objective=final.objective,
+        lower_bound=final.lower_bound,
+        relative_gap=final.relative_gap,
+        generation_cost=final.generation_cost,
+        payment=final.payment,
+        peak_kw=final.peak_kw,
+        peak_to_average=final.peak_to_average,
+        overload_kwh=sum(node.overload_kwh for node in nodes.values()),
+        imbalance_kwh=horizon.step_h * float(np.abs(imbalance_kw).sum()),
+        unmet_kwh=books.total.unmet_kwh,
+        currency=tree.currency,
+        step_minutes=horizon.step_minutes,
+        times=horizon.times,
+        price_per_kwh=outcome.price_per_kwh,
+        load_kw=plan.load_kw,
+        sources_kw=dict(zip(tree.supply.names, dispatch.output_kw, strict=True)),
+        uncoordinated=Uncoordinated(
+            before.load_kw,
+            before.price_per_kwh,
+            before.generation_cost,
+            before.payment,
+            float(before.load_kw.max()),
+            peak_to_average(before.load_kw),
+        ),
+        history=tuple(history),
+        nodes=nodes,
+        warnings=(
+            *notices.unfinished(status, final.relative_gap, tree.market),
+            *evidence.warnings,
+            *books.warnings,
+            *notices.imbalances(horizon, imbalance_kw),
+            *tree.warnings,
+        ),
+        schedules=tuple(
+            DeviceSchedule(name, device, schedule.load_kw, schedule.states)
+            for name in nodes
+            for device, schedule in evidence.accounts[name].schedules.items()
+        ),
+    )
+
+
+def _if_any(limit_kw: Vector) -> Vector | None:
+    return limit_kw if np.isfinite(limit_kw).any() else None
+
+
+def _per_round(traffic: Traffic | None) -> float:
+    return traffic.round_bytes / traffic.rounds if traffic and traffic.rounds else 0.0

@@ -1,0 +1,46 @@
+"""The two ways to make a plan."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+
+from bidtree.agents.market.figures import Round
+from bidtree.topology.launcher import Launch
+from bidtree.topology.loader import with_market
+from bidtree.topology.output import workspace_in
+from bidtree.topology.result import Interrupted, Result
+from bidtree.topology.tree import Tree
+from bidtree.topology.whole import solve_whole
+
+
+def run(
+    tree: Tree,
+    out: str | PathLike[str] | None = None,
+    *,
+    method: str | None = None,
+    gap: float | None = None,
+    max_rounds: int | None = None,
+    on_round: Callable[[Round], None] | None = None,
+) -> Result:
+    """Spawn the tree as processes, clear the market and stop them all again.
+
+    With `out`, the result files and logs are written there. `method`, `gap` and `max_rounds`
+    override the tree's own. Ctrl-C raises `Interrupted`, which holds the best plan so far.
+    """
+    tree = with_market(tree, method=method, gap=gap, max_rounds=max_rounds)
+    with workspace_in(None if out is None else Path(out)) as workspace:
+        launch = Launch(tree, workspace, on_round)
+        with launch.interruptible():
+            result = launch.run()
+            workspace.publish(result)
+    if launch.interrupted:
+        raise Interrupted(result)
+    return result
+
+
+def solve(tree: Tree, out: str | PathLike[str] | None = None) -> Result:
+    """Solve the same problem in one piece, in this process, with full knowledge of every device."""
+    with workspace_in(None if out is None else Path(out)) as workspace:
+        result = solve_whole(tree)
+        workspace.publish(result)
+    return result

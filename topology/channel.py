@@ -1,0 +1,73 @@
+"""The private socket pair between the launcher and one of its processes, and what it carries.
+
+Only those two processes hold it, so values are pickled. Nothing on it is part of the market.
+"""
+
+import pickle
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidtree.agents.config import Market, Node
+from bidtree.agents.market.supply import Supply
+from bidtree.agents.root import Outcome
+from bidtree.agents.settlement import Account
+from bidtree.protocol.links import Traffic
+
+_LENGTH_BYTES = 8
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """All that a process is told."""
+
+    node: Node
+    market: Market
+    supply: Supply | None
+    """For the root alone."""
+    log: Path
+    journal: Path
+
+
+@dataclass(frozen=True)
+class Report:
+    """A process's results, sent before it acknowledges the award."""
+
+    accounts: list[Account]
+    down: Mapping[str, Traffic]
+    up: Mapping[str, Traffic]
+    """Both by child."""
+    outcome: Outcome | None
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+
+
+class Channel:
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection = connection
+        self._received = bytearray()
+
+    def send(self, value: object) -> None:
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        self.connection.sendall(len(data).to_bytes(_LENGTH_BYTES, "big") + data)
+
+    def receive(self) -> list[object]:
+        """The values that one read completes. Raises `EOFError` once the other end is gone."""
+        try:
+            data = self.connection.recv(1 << 20)
+        except ConnectionError:
+            data = b""
+        if not data:
+            raise EOFError
+        self._received += data
+        values = []
+        while len(self._received) >= (
+            end := _LENGTH_BYTES + int.from_bytes(self._received[:_LENGTH_BYTES], "big")
+        ):
+            values.append(pickle.loads(self._received[_LENGTH_BYTES:end]))
+            del self._received[:end]
+        return values

@@ -1,0 +1,93 @@
+"""One process of a spawned tree: `python -m bidtree.topology.node_process NAME ASSIGNMENT FD`."""
+
+import os
+import pickle
+import secrets
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+from bidtree.agents.agent import Agent
+from bidtree.agents.journal import Journal
+from bidtree.agents.market.program import load_solver
+from bidtree.agents.member import Member
+from bidtree.agents.root import Root
+from bidtree.agents.service import Service, codec_for
+from bidtree.agents.settlement import Account
+from bidtree.protocol.links import Address, ChildEnd, ParentEnd
+from bidtree.protocol.tally import Tally
+from bidtree.topology.channel import Assignment, Channel, Failure, Report
+from bidtree.topology.logs import json_log
+
+LOOPBACK = Address("127.0.0.1", 0, 0)
+
+
+class _Process:
+    def __init__(self, assignment: Assignment, channel: Channel, tally: Tally) -> None:
+        node, market = assignment.node, assignment.market
+        self._name, self._channel, self._codec = node.name, channel, codec_for(node.horizon)
+        self._service = service = Service(tally)
+        if node.linked_children:
+            names = [child.name for child in node.linked_children]
+            service.below = ParentEnd(LOOPBACK, names, self._codec, tally)
+        journal = Journal(assignment.journal, self._codec, durable=False)
+        around = service.surroundings(journal, self._report)
+        self._agent: Agent
+        if assignment.supply:
+            self._agent = Root(node, market, assignment.supply, around, on_round=channel.send)
+        else:
+            self._agent = Member(node, market, around, epoch=secrets.randbits(32))
+        if node.children or node.limits(market):
+            load_solver()
+        channel.send(service.below.address if service.below else LOOPBACK)
+
+    def serve(self) -> None:
+        while True:
+            self._service.turn(self._agent, {self._channel.connection.fileno(): self._obey})
+
+    def _obey(self) -> None:
+        agent, service = self._agent, self._service
+        for command in self._channel.receive():
+            if isinstance(command, Address):
+                service.above = ChildEnd(command, self._name, self._codec, service.tally)
+            elif command == "clear" and isinstance(agent, Root):
+                agent.clear(time.time_ns() // 1_000_000, within_s=agent.market.round_timeout_s)
+            elif command == "interrupt" and isinstance(agent, Root):
+                agent.interrupt()
+
+    def _report(self, accounts: list[Account]) -> None:
+        below, agent = self._service.below, self._agent
+        down, up = (below.down, below.up) if below else ({}, {})
+        self._channel.send(
+            Report(accounts, down, up, agent.outcome if isinstance(agent, Root) else None)
+        )
+
+
+def _exit_with_launcher() -> None:
+    """Standard input is a pipe that only the launcher holds open, however it ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> None:
+    threading.Thread(target=_exit_with_launcher, daemon=True).start()
+    name, assignment_file, fd = sys.argv[1:]
+    channel = Channel(socket.socket(fileno=int(fd)))
+    assignment: Assignment = pickle.loads(Path(assignment_file).read_bytes())
+    with assignment.log.open("a", encoding="utf-8") as file:
+        log = json_log(file, name)
+        log.info("started", pid=os.getpid())
+        try:
+            _Process(assignment, channel, Tally(log, time.monotonic)).serve()
+        except (EOFError, ConnectionError):
+            pass  # the launcher is gone
+        except Exception as error:
+            log.exception("failed")
+            channel.send(Failure(f"{type(error).__name__}: {error}"))
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,172 @@
+"""The output folder. An earlier result is replaced only by a complete new one."""
+
+import csv
+import fcntl
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields, is_dataclass
+from datetime import datetime
+from hashlib import sha256
+from math import isfinite
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.result import RESULT_FORMAT, Result
+
+_STAGING = ".bidtree-partial-"
+_PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,79}")
+
+
+def file_stem(name: str) -> str:
+    """A node's name as a file name that stays in its folder and is no other node's."""
+    if _PLAIN_NAME.fullmatch(name):
+        return name
+    readable = re.sub(r"[^\w-]+", "_", name).strip("_-")[:40]
+    return f"{readable}+{sha256(name.encode()).hexdigest()[:8]}"
+
+
+class Workspace:
+    """Where a run keeps its files until they are complete."""
+
+    def __init__(self, staging: Path, out: Path | None) -> None:
+        self._staging, self._out = staging, out
+        self.scratch = staging / "scratch"
+        self.scratch.mkdir()
+        (staging / "logs").mkdir()
+
+    def log_file(self, name: str) -> Path:
+        return self._staging / "logs" / f"{file_stem(name)}.jsonl"
+
+    def publish(self, result: Result) -> None:
+        if self._out is None:
+            return
+        writers = {"schedules.csv": _write_schedules, "result.json": _write_result}
+        for name, write in writers.items():
+            with (self._staging / name).open("w", encoding="utf-8", newline="") as file:
+                write(result, file)
+                file.flush()
+                os.fsync(file.fileno())
+        with _locked(self._out):
+            self.keep_logs("logs")
+            for name in writers:
+                (self._staging / name).replace(self._out / name)
+
+    def keep_logs(self, folder_name: str) -> Path | None:
+        if self._out is None:
+            return None
+        folder, logs = self._out / folder_name, list((self._staging / "logs").iterdir())
+        for old in folder.glob("*.jsonl"):
+            old.unlink()
+        for log in logs:
+            folder.mkdir(exist_ok=True)
+            log.replace(folder / log.name)
+        return folder if logs else None
+
+
+@contextmanager
+def workspace_in(out: Path | None) -> Iterator[Workspace]:
+    """A workspace beside the results, so that publishing is a rename; or a temporary one."""
+    with ExitStack() as stack:
+        try:
+            if out:
+                out.mkdir(parents=True, exist_ok=True)
+                for name in ("result.json", "schedules.csv"):
+                    if (out / name).is_dir():
+                        raise IsADirectoryError(0, f"{name} is a folder")
+            with _locked(out) if out else ExitStack():
+                if out:
+                    _sweep(out)
+                staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out)).absolute()
+                stack.callback(shutil.rmtree, staging, ignore_errors=True)
+                stack.enter_context(_locked(staging))
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError([Problem(f"cannot be the output folder: {cause}", str(out))]) from None
+        workspace = Workspace(staging, out)
+        try:
+            yield workspace
+        except (RunError, OSError) as error:
+            logs = None
+            with suppress(OSError):
+                logs = workspace.keep_logs("logs-failed")
+            raise RunError(f"{error} (logs are in {logs})" if logs else str(error)) from error
+
+
+@contextmanager
+def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _sweep(out: Path) -> None:
+    """Remove the workspaces of runs that were killed: a live run holds the lock on its own."""
+    for staging in out.glob(f"{_STAGING}*"):
+        with suppress(OSError), _locked(staging, fcntl.LOCK_NB):
+            shutil.rmtree(staging)
+
+
+def _write_result(result: Result, file: TextIO) -> None:
+    content = {"format": RESULT_FORMAT} | {
+        field.name: plain(getattr(result, field.name))
+        for field in fields(result)
+        if field.name != "schedules"
+    }
+    # One key a line keeps the headline figures readable above the long lists.
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in content.items()
+    )
+    file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def plain(value: Any) -> Any:
+    """A value in JSON's types. An unlimited quantity becomes null."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return None if isinstance(value, float) and not isfinite(value) else value
+
+
+def _write_schedules(result: Result, file: TextIO) -> None:
+    times = [time.isoformat() for time in result.times]
+    states = sorted({key for schedule in result.schedules for key in schedule.states})
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(["time", "home", "device", "kw", *states])
+    blank = [""] * len(times)
+    for schedule in result.schedules:
+        home, device = as_text(schedule.home), as_text(schedule.device)
+        columns = [_decimals(schedule.kw, 9)]
+        columns += [
+            _decimals(schedule.states[k], 4) if k in schedule.states else blank for k in states
+        ]
+        writer.writerows(
+            (time, home, device, *row) for time, *row in zip(times, *columns, strict=True)
+        )
+
+
+def _decimals(values: Any, places: int) -> list[str]:
+    return [f"{value:z.{places}f}" for value in values.tolist()]
+
+
+def as_text(name: str) -> str:
+    """A name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

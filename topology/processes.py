@@ -1,0 +1,117 @@
+"""A tree's processes on this machine: started together, and never left behind."""
+
+import os
+import pickle
+import resource
+import selectors
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from bidtree.topology.channel import Assignment, Channel
+from bidtree.topology.errors import RunError
+
+PROCESS_MB = 30
+"""About what a home's process takes beyond the pages that it shares with the others."""
+
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Ended:
+    """A process has stopped without being told to."""
+
+    status: int
+    """Negative for a signal."""
+    output: str
+
+
+class Processes:
+    def __init__(self, scratch: Path, count: int) -> None:
+        _make_room(count)
+        self.pids: dict[str, int] = {}
+        self._scratch = scratch
+        self._running: dict[str, tuple[subprocess.Popen[bytes], Channel, Path]] = {}
+        self._selector = selectors.DefaultSelector()
+        self._lifeline = os.pipe()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # Their results are in hand and their logs are flushed, so nothing is gained by asking.
+        os.close(self._lifeline[1])
+        for process, _channel, _output in self._running.values():
+            process.kill()
+        for process, channel, _output in self._running.values():
+            process.wait()
+            channel.connection.close()
+        os.close(self._lifeline[0])
+        self._selector.close()
+
+    def spawn(self, assignment: Assignment) -> None:
+        name, stem = assignment.node.name, self._scratch / str(len(self.pids))
+        assignment_file, output_file = stem.with_suffix(".pickle"), stem.with_suffix(".out")
+        assignment_file.write_bytes(pickle.dumps(assignment))
+        ours, theirs = socket.socketpair()
+        command = [
+            "-m",
+            "bidtree.topology.node_process",
+            name,
+            assignment_file,
+            str(theirs.fileno()),
+        ]
+        with theirs, output_file.open("wb") as output:
+            try:
+                process = subprocess.Popen(
+                    [sys.executable, "-P", *map(str, command)],
+                    stdin=self._lifeline[0],
+                    stdout=output,
+                    stderr=output,
+                    pass_fds=[theirs.fileno()],
+                    env=os.environ | _ONE_THREAD,
+                    process_group=0,  # Ctrl-C reaches the launcher alone
+                )
+            except BaseException:
+                ours.close()
+                raise
+        self.pids[name] = process.pid
+        self._running[name] = process, Channel(ours), output_file
+        self._selector.register(ours, selectors.EVENT_READ, name)
+
+    def tell(self, name: str, command: object) -> None:
+        # A process that has died is reported by `events`.
+        with suppress(ConnectionError):
+            self._running[name][1].send(command)
+
+    def events(self, timeout_s: float | None) -> Iterator[tuple[str, object]]:
+        """What the processes have said by the time that none has more to say."""
+        ready = self._selector.select(timeout_s)
+        while ready:
+            for key, _ in ready:
+                process, channel, output_file = self._running[key.data]
+                try:
+                    yield from ((key.data, value) for value in channel.receive())
+                except EOFError:
+                    self._selector.unregister(channel.connection)
+                    yield key.data, Ended(process.wait(), output_file.read_text(errors="replace"))
+            ready = self._selector.select(0)
+
+
+def _make_room(count: int) -> None:
+    memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**20
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # A parent holds two descriptors for each child, and inherits this process's limit.
+    wanted = 2 * count + 256
+    if count * PROCESS_MB > memory_mb or (hard != resource.RLIM_INFINITY and hard < wanted):
+        raise RunError(
+            f"{count:,} processes are more than this machine's memory or open-file limit allows; "
+            "put `pack: true` on the feeders to host their homes inside them"
+        )
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

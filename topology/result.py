@@ -1,0 +1,89 @@
+"""What a clearing gives. The fields are the keys of `result.json`; see docs/results.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+from bidtree.agents.market.figures import Round
+from bidtree.protocol.messages import Vector
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class NodeResult:
+    role: str
+    parent: str | None
+    pid: int
+    load_kw: Vector
+    price_per_kwh: Vector
+    payment: float
+    congestion_rent: float
+    regret: float
+    import_limit_kw: Vector | None
+    export_limit_kw: Vector | None
+    overload_kwh: float
+    unmet_kwh: float
+    silent_rounds: int
+    confirmed: bool
+    difference_kwh: float
+    bytes_up_per_round: float
+    bytes_down_per_round: float
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceSchedule:
+    home: str
+    device: str
+    kw: Vector
+    states: Mapping[str, Vector]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncoordinated:
+    """The response to the first round's price, and what it would have cost."""
+
+    load_kw: Vector
+    price_per_kwh: Vector
+    generation_cost: float
+    payment: float
+    peak_kw: float
+    peak_to_average: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    status: str
+    method: str
+    rounds: int
+    seconds: float
+    objective: float
+    lower_bound: float | None
+    relative_gap: float | None
+    generation_cost: float
+    payment: float
+    peak_kw: float
+    peak_to_average: float | None
+    overload_kwh: float
+    imbalance_kwh: float
+    unmet_kwh: float
+    currency: str
+    step_minutes: int
+    times: tuple[datetime, ...]
+    price_per_kwh: Vector
+    load_kw: Vector
+    sources_kw: Mapping[str, Vector]
+    uncoordinated: Uncoordinated
+    history: tuple[Round, ...]
+    nodes: Mapping[str, NodeResult]
+    warnings: tuple[str, ...]
+    schedules: tuple[DeviceSchedule, ...]
+    """Written to `schedules.csv`, not to `result.json`."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run early. `result` is the best plan so far, and has been written."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result

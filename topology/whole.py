@@ -1,0 +1,114 @@
+"""The same problem in one piece, with full knowledge: the paper's original method.
+
+The schedules come from each device's constraints. Its bidding code is used only afterwards, to
+prove a bound at the solver's prices, so a fault in either shows as a gap.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bidtree.agents.config import Node
+from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.hosted import checked_bid
+from bidtree.agents.market.limits import Congestion
+from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.market.program import Linear, Mark, Program, Solution
+from bidtree.agents.market.supply import CostCurve
+from bidtree.agents.root import Outcome
+from bidtree.agents.settlement import Account
+from bidtree.protocol.messages import Bid, Vector
+from bidtree.topology.accounting import Books, Evidence, build_result
+from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.result import Result
+from bidtree.topology.tree import Tree
+
+_TOLERANCE = 1e-10
+
+
+def solve_whole(tree: Tree) -> Result:
+    started_s = time.monotonic()
+    devices = [(node, device) for node in tree.root.walk() for device in node.devices]
+    _require_constraints(devices)
+    curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
+    opening = curve.opening_offer().price_per_kwh
+    first_bids = [checked_bid(device, opening) for _, device in devices]
+    typical_kw = max(float(np.mean([np.abs(bid.load_kw).max() for bid in first_bids])), 1e-3)
+
+    model = _Model(tree, typical_kw)
+    load_kw = model.load_kw(tree.root)
+    balance = curve.constrain(model.program, load_kw, typical_kw)
+    solution = model.program.solve(_TOLERANCE)
+    if not solution.converged:
+        raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
+
+    offer = balance.offer(solution)
+    accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
+    evidence = Evidence(
+        {account.name: account for account in accounts}, {tree.root.name: os.getpid()}
+    )
+    outcome = Outcome(
+        session=0,
+        status="optimal",
+        seconds=time.monotonic() - started_s,
+        lower_bound=offer.bound_term + Books(tree, evidence).total.bound_term,
+        price_per_kwh=offer.price_per_kwh,
+        uncoordinated=curve.figures(summed(first_bids).load_kw),
+        dispatch=balance.dispatch(solution, solution.value(load_kw)),
+    )
+    return build_result(tree, "solve", outcome, evidence)
+
+
+class _Model:
+    def __init__(self, tree: Tree, typical_kw: float) -> None:
+        self.program = Program()
+        self._tree, self._typical_kw = tree, typical_kw
+        self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
+        self._congestion: dict[str, Congestion] = {}
+
+    def load_kw(self, node: Node) -> Linear:
+        parts = [self.load_kw(child) for child in node.children]
+        for device in node.devices:
+            before = self.program.mark()
+            parts.append(device.constrain(self.program))
+            self._devices[device] = parts[-1], before, self.program.mark()
+        load_kw = Linear.sum(parts)
+        if limits := node.limits(self._tree.market):
+            # One variable for the sum keeps the rows above it short.
+            total_kw = self.program.variables(len(load_kw), typical=self._typical_kw)
+            self.program.equal(total_kw, load_kw)
+            self._congestion[node.name] = limits.constrain(self.program, total_kw, self._typical_kw)
+            return total_kw
+        return load_kw
+
+    def accounts(self, node: Node, price_per_kwh: Vector, solution: Solution) -> Iterator[Account]:
+        congestion = np.zeros_like(price_per_kwh)
+        if node.name in self._congestion:
+            congestion = self._congestion[node.name].price_per_kwh(solution)
+        price = price_per_kwh + congestion
+        schedules = {device.name: self._schedule(device, solution) for device in node.devices}
+        step_h = node.horizon.step_h
+        least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in node.devices)
+        yield Account(node.name, price, congestion, schedules=schedules, least_cost=least_cost)
+        for child in node.children:
+            yield from self.accounts(child, price, solution)
+
+    def _schedule(self, device: Device, solution: Solution) -> Schedule:
+        load_kw, before, after = self._devices[device]
+        plan = Bid(solution.value(load_kw), -solution.cost_between(before, after))
+        # The device adds its states; the benefit stays the solver's own.
+        return replace(device.follow(plan), benefit=plan.benefit)
+
+
+def _require_constraints(devices: list[tuple[Node, Device]]) -> None:
+    message = "its type has no `constrain` method, which solve needs; use run"
+    problems = [
+        Problem(message, where=f"node {node.name!r}, device {device.name!r}")
+        for node, device in devices
+        if type(device).constrain is Device.constrain
+    ]
+    if problems:
+        raise InputError(problems)
