@@ -17,7 +17,7 @@ from bidtree.agents.market.steering import Steering
 from bidtree.protocol.messages import Award, Bids, Guide, Prices, Vector
 
 # Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
-_SLOPE_FACTORS = (1.0, 0.2, 0.02)
+_SLOPE_FACTORS = (1.0, 0.1, 0.0)
 
 
 class Coordinator:

@@ -47,6 +47,11 @@ def unfinished(status: str, gap: float | None, market: Market) -> Iterator[str]:
             "No round was answered by every node, so no bound is proven. If nodes were only "
             f"slow, raise market.round_timeout_s (now {market.round_timeout_s:g})."
         )
+    elif status == "optimal" and gap > max(market.gap, _ROUNDING) * 2:
+        yield (
+            f"The devices' own bids prove a gap of only {gap:.2g}; "
+            "a device's `bid` and `constrain` may not describe the same thing."
+        )
     elif status == "round_limit":
         yield (
             f"The gap is still {gap:.2g} at the limit of {market.max_rounds} rounds; "

@@ -64,7 +64,7 @@ def solve_whole(tree: Tree) -> Result:
 
 class _Model:
     def __init__(self, tree: Tree, typical_kw: float) -> None:
-        self.program = Program()
+        self.program = Program(typical_cost=typical_kw * tree.horizon.step_h)
         self._tree, self._typical_kw = tree, typical_kw
         self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
         self._congestion: dict[str, Congestion] = {}

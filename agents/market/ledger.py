@@ -11,7 +11,6 @@ from bidtree.agents.market.master import Above, Handle, Mix, PriceLine, best_mix
 from bidtree.agents.market.pool import Pool, Recipe, summed, weighted
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Vector, Weights, price_check
 
-_USED_WEIGHT = 1e-5
 # Stands in for the size of prices while they are all zero, as a share of the penalty.
 _LEAST_PRICE = 1e-4
 
@@ -49,7 +48,7 @@ class Ledger:
                 term, proven = term + answer.bound_term, proven and answer.proven
             else:
                 best, cost = pool.best(price_per_kwh, self.step_h)
-                pool.use([best], self.round)
+                pool.use({best: 1.0}, self.round)
                 pool.silent_rounds += 1
                 numbers.append([best])
                 term, proven = term + cost, False
@@ -71,7 +70,7 @@ class Ledger:
             active, self.limits, above, self.typical_price_per_kwh(price_per_kwh), damper
         )
         for name, weights in mix.recipe.items():
-            self.pools[name].use((n for n in weights if weights[n] > _USED_WEIGHT), self.round)
+            self.pools[name].use(weights, self.round)
         return mix
 
     def record(self, index: int, recipe: Recipe) -> int:

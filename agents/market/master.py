@@ -11,7 +11,7 @@ from bidtree.agents.market.pool import Recipe, summed, weighted
 from bidtree.agents.market.program import Linear, Program, Solution
 from bidtree.protocol.messages import Bid, Vector, Weights
 
-_NEGLIGIBLE_WEIGHT = 1e-9
+_NEGLIGIBLE_WEIGHT = 1e-7
 
 Handle = TypeVar("Handle")
 Handle_co = TypeVar("Handle_co", covariant=True)

@@ -1,6 +1,7 @@
 """One member's bids, and the arithmetic of bids."""
 
 from collections.abc import Container, Iterable, Mapping
+from heapq import nlargest
 
 import numpy as np
 
@@ -11,6 +12,11 @@ FALLBACK = 0
 
 IDLE_ROUNDS = 5
 """A bid that gets no weight for this many rounds leaves the master."""
+
+SPARE_BIDS = 24
+
+_USED_WEIGHT = 1e-5
+_NEW_WEIGHT = 1.0
 
 Recipe = Mapping[str, Weights]
 """For each member, the weights on its bids."""
@@ -45,12 +51,12 @@ class Pool:
         self.epoch: int | None = None
         self.heard_round = 0
         # Only bids that may enter a new plan are here; older ones wait in `bids` for the award.
-        self._used_round = {FALLBACK: 0}
+        self._use = {FALLBACK: (0, 1.0)}  # the latest round with weight, and that weight
         self._numbers: dict[tuple[int, float], int] = {}
 
     @property
     def active(self) -> dict[int, Bid]:
-        return {number: self.bids[number] for number in self._used_round}
+        return {number: self.bids[number] for number in self._use}
 
     @property
     def needed(self) -> Needed:
@@ -59,30 +65,40 @@ class Pool:
     def add(self, answer: Bids, round_: int) -> list[int]:
         """Take in an answer, and return its bids' numbers. A repeated bid keeps its first."""
         if answer.epoch != self.epoch:
-            self.epoch, self._used_round, self._numbers = answer.epoch, {}, {}
+            self.epoch, self._use, self._numbers = answer.epoch, {}, {}
         self.heard_round = answer.round
         numbers = []
         for number, bid in enumerate(answer.bids, answer.round * BIDS_PER_ROUND):
-            key = hash(bid.load_kw.tobytes()), bid.benefit
+            # Equal but for rounding is equal; adding zero removes the sign of a negative one.
+            key = hash((bid.load_kw.round(10) + 0.0).tobytes()), round(bid.benefit, 10)
             first = self._numbers.setdefault(key, number)
             self.bids.setdefault(first, bid)
-            self._used_round[first] = round_
+            self._use[first] = round_, _NEW_WEIGHT
             numbers.append(first)
         return numbers
 
-    def use(self, numbers: Iterable[int], round_: int) -> None:
-        self._used_round.update(dict.fromkeys(numbers, round_))
+    def use(self, weights: Weights, round_: int) -> None:
+        for number, weight in weights.items():
+            if weight > _USED_WEIGHT:
+                self._use[number] = max(self._use[number], (round_, weight))
 
     def best(self, price_per_kwh: Vector, step_h: float) -> tuple[int, float]:
         """The number and net cost of the active bid that suits a price best."""
-        costs = {n: net_cost(self.bids[n], price_per_kwh, step_h) for n in self._used_round}
+        costs = {n: net_cost(self.bids[n], price_per_kwh, step_h) for n in self._use}
         return min(costs.items(), key=lambda item: item[1])
 
     def size_kw(self) -> float:
-        return float(np.abs([self.bids[number].load_kw for number in self._used_round]).mean())
+        return float(np.abs([self.bids[number].load_kw for number in self._use]).mean())
 
     def prune(self, round_: int, pinned: Container[int]) -> None:
         """Retire the idle bids, and forget those of them that are not `pinned`."""
-        self._used_round = {n: r for n, r in self._used_round.items() if r > round_ - IDLE_ROUNDS}
-        self.bids = {n: b for n, b in self.bids.items() if n in self._used_round or n in pinned}
+        # Near the optimum all bids are equally good and all get weight, though any mix can be
+        # made from slots + 2 of them. So the least used go when there are many more than that.
+        most_used = nlargest(
+            len(self.fallback.load_kw) + SPARE_BIDS, self._use, key=self._use.__getitem__
+        )
+        self._use = {
+            n: self._use[n] for n in sorted(most_used) if self._use[n][0] > round_ - IDLE_ROUNDS
+        }
+        self.bids = {n: b for n, b in self.bids.items() if n in self._use or n in pinned}
         self._numbers = {key: n for key, n in self._numbers.items() if n in self.bids}

@@ -175,13 +175,16 @@ class Program:
         self._costs, self._squares = _Rows(), _Rows()
 
     def variables(
-        self, size: int, lower: Values = -np.inf, upper: Values = np.inf, typical: float = 1.0
+        self, size: int, lower: Values = -np.inf, upper: Values = np.inf, typical: float = 0.0
     ) -> Linear:
-        """New variables within bounds."""
+        """New variables within bounds. Their typical size defaults to their range, or else to 1."""
         low, high = np.full(size, lower, dtype=float), np.full(size, upper, dtype=float)
         # A variable without room becomes a constant: interior-point methods need an interior.
         free = low < high
         rows = np.flatnonzero(free)
+        if not typical:
+            widest = float((high[free] - low[free]).max(initial=0.0))
+            typical = widest if 0 < widest < np.inf else 1.0
         columns = np.arange(self._count, self._count + len(rows))
         self._count += len(rows)
         new = Linear(rows, columns, np.full(len(rows), typical), np.where(free, 0.0, low))
@@ -191,8 +194,9 @@ class Program:
                 self.at_most(sign * new[bounded], sign * bound[bounded])
         return new
 
-    def excess(self, amount: Linear, typical: float = 1.0) -> Linear:
+    def excess(self, amount: Linear) -> Linear:
         """`max(amount, 0)`, provided that the result is given a cost."""
+        typical = float(np.abs(amount.factors).max(initial=0.0))
         positive_part = self.variables(len(amount), lower=0.0, typical=typical)
         self.at_most(amount, positive_part)
         return positive_part

@@ -15,8 +15,9 @@ from bidtree.protocol.messages import Guide, Vector
 
 # Drawing the members' whole load from the damper raises a price by this share, at the tightest.
 _DAMPER_SLOPE = 0.7
-_TRUSTED_SURPRISE = 2.0
-_LOOSEN, _TIGHTEN, _LOOSEST = 2.0, 0.7, 1e3
+# The step's factor while the surprise is below each multiple of the promised gain, and otherwise.
+_LOOSEN = ((0.01, 8.0), (2.0, 2.0))
+_TIGHTEN, _LOOSEST = 0.7, 1e6
 _SPREAD_OF_MOVE, _OPENING_SPREAD, _LEAST_SPREAD = 0.7, 0.015, 3e-4
 _CONGESTED = 1e-4
 
@@ -63,7 +64,9 @@ class Steering:
         # The damper and the supply above share any extra load, unless a limit leaves it to one.
         congested = np.abs(mix.congestion_per_kwh) > _CONGESTED * typical
         above = np.where(congested, np.inf, slope_above_per_kwh_kw)
-        slope = damper.slope_per_kwh_kw * (1 - 1 / (1 + above / damper.slope_per_kwh_kw))
+        # A loosened damper's slope would freeze the members, so they are told of the tightest.
+        own = damper.slope_per_kwh_kw / self._looseness
+        slope = own * (1 - 1 / (1 + above / own))
         # All members move at once, so each is told of the slope as if the others did as it does.
         sizes_kw = ledger.sizes_kw()
         total_kw = sum(sizes_kw.values())
@@ -74,6 +77,5 @@ class Steering:
 
     def learn(self, surprise: float) -> None:
         """Take longer steps while new bids beat the old ones by little, for the step taken."""
-        trusted = surprise < _TRUSTED_SURPRISE * self._promised
-        looseness = self._looseness * (_LOOSEN if trusted else _TIGHTEN)
-        self._looseness = min(max(looseness, 1.0), _LOOSEST)
+        factors = (factor for below, factor in _LOOSEN if surprise < below * self._promised)
+        self._looseness = min(max(self._looseness * next(factors, _TIGHTEN), 1.0), _LOOSEST)

@@ -152,14 +152,18 @@ class CostCurve:
     def dispatch(self, load_kw: Vector, rough_kw: list[Vector]) -> Dispatch:
         """Serve a load exactly, from a solver's outputs for nearly the same load."""
         output_kw = [s.feasible(rough) for s, rough in zip(self.sources, rough_kw, strict=True)]
-        imbalance_kw = load_kw + self.net_fixed_kw - np.sum(output_kw, axis=0)
+        best = self._priced(load_kw, output_kw)
         # Sources with room take up the solver's rounding, which the penalty would magnify.
         for index, source in enumerate(self.sources):
-            margin = np.sign(imbalance_kw) * source.marginal_cost_per_kwh(output_kw[index])
-            taken_kw = np.where(margin < self.penalty_per_kwh, imbalance_kw, 0.0)
-            moved_kw = source.feasible(output_kw[index] + taken_kw)
-            imbalance_kw = imbalance_kw - (moved_kw - output_kw[index])
-            output_kw[index] = moved_kw
+            output_kw = list(best.output_kw)
+            margin = np.sign(best.imbalance_kw) * source.marginal_cost_per_kwh(output_kw[index])
+            taken_kw = np.where(margin < self.penalty_per_kwh, best.imbalance_kw, 0.0)
+            output_kw[index] = source.feasible(output_kw[index] + taken_kw)
+            best = min(best, self._priced(load_kw, output_kw), key=lambda each: each.cost)
+        return best
+
+    def _priced(self, load_kw: Vector, output_kw: list[Vector]) -> Dispatch:
+        imbalance_kw = load_kw + self.net_fixed_kw - np.sum(output_kw, axis=0)
         cost = sum(s.cost(kw) for s, kw in zip(self.sources, output_kw, strict=True))
         penalty = self.penalty_per_kwh * self.horizon.step_h * float(np.abs(imbalance_kw).sum())
         return Dispatch(output_kw, imbalance_kw, cost, cost + penalty)
