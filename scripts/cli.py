@@ -73,6 +73,19 @@ def check(tree_file: Path) -> None:
 
 @main.command()
 @_tree_argument
+def expand(tree_file: Path) -> None:
+    """Print an equivalent tree file with every template, table and file written out."""
+    from bidtree.topology.expand import to_yaml, tree_values
+    from bidtree.topology.loader import load
+
+    tree = load(tree_file)
+    for warning in tree.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    click.echo(to_yaml(tree_values(tree)), nl=False)
+
+
+@main.command()
+@_tree_argument
 @_out_option
 @click.option("--method", metavar="nested|paper", help="Overrides market.method.")
 @click.option("--gap", type=float, help="Stop at this relative gap. Overrides market.gap.")
