@@ -37,7 +37,7 @@ class Agent(ABC):
         self.roll = Roll(repeats_s, around.send_down, around.clock, around.tally)
         self._clearing: Clearing | None = None
         self._award: Award | None = None
-        self._settled_acks: dict[str, Ack] | None = None
+        self._settled: dict[str, int] | None = None
 
     @abstractmethod
     def advance(self) -> float:
@@ -45,25 +45,16 @@ class Agent(ABC):
 
     def _pass_award(self, award: Award, wait_s: float) -> None:
         assert self._clearing is not None
-        self._award, self._settled_acks = award, None
+        self._award, self._settled = award, None
         self.roll.ask(Step.of(award), self._clearing.award(award), wait_s)
 
     def _settle(self) -> tuple[Ack, list[Account]] | None:
         """Settle once all have confirmed who will, and again whenever a late one does."""
-        acks, before = self.roll.acks, self._settled_acks
-        if not (self._clearing and self._award and self.roll.complete):
-            return None
-        if before is not None and all(
-            name in before and _same(before[name], acks[name]) for name in acks
+        revisions = {name: ack.revision for name, ack in self.roll.acks.items()}
+        if (
+            not (self._clearing and self._award and self.roll.complete)
+            or revisions == self._settled
         ):
             return None
-        self._settled_acks = dict(acks)
-        return self._clearing.settle(self._award, acks)
-
-
-def _same(first: Ack, second: Ack) -> bool:
-    return first is second or (
-        first.absences == second.absences
-        and first.plan.benefit == second.plan.benefit
-        and bool((first.plan.load_kw == second.plan.load_kw).all())
-    )
+        self._settled = revisions
+        return self._clearing.settle(self._award, self.roll.acks)

@@ -8,8 +8,10 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.horizon import Horizon
+from bidtree.agents.link import Link
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.settings import Settings, choice, flag, integer, number, series, text
+from bidtree.agents.settings import Settings, choice, flag, integer, number, section, series, text
+from bidtree.protocol.impairment import Quality
 from bidtree.protocol.messages import Vector
 
 
@@ -26,6 +28,7 @@ class Market(Settings):
     round_timeout_s: float = number(
         "How long the root waits for a round's bids.", "s", default=10.0, above=0, most=86_400
     )
+    seed: int = integer("Seeds the jitter and loss of every `link`.", default=0, least=0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +45,9 @@ class Node(Settings):
     )
     pack: bool = flag("Host everything below inside this node's process.", default=False)
     fallback_kw: Vector = series("The load counted for it until it first bids.", "kW", default=0.0)
+    link: Link | None = section(
+        "Its link to its parent. Default: the tree's `link`.", Link, default=None
+    )
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
 
@@ -55,13 +61,19 @@ class Node(Settings):
         return () if self.hosts else self.children
 
     @property
+    def quality(self) -> Quality:
+        return self.link.quality if self.link else Quality()
+
+    @property
     def round_trip_s(self) -> float:
-        return 0.0
+        """The most that its link takes for the largest request and the largest reply."""
+        quality, size_bytes = self.quality, 48 * self.horizon.slots + 500
+        return 2 * (quality.transit_s(size_bytes) + quality.jitter_s)
 
     @property
     def repeat_s(self) -> float:
-        """How long its link waits before it repeats a message. TCP itself loses none."""
-        return 1.0
+        """How long its link waits to repeat a message. TCP loses none unless it reconnects."""
+        return 1.1 * self.round_trip_s + (0.025 if self.quality.loss else 1.0)
 
     def own_part(self) -> "Node":
         """All that this node's process is told: of a linked child, only how to treat its link."""

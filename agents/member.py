@@ -1,5 +1,6 @@
 """The agent of a node that has a parent: a feeder or a home."""
 
+from dataclasses import replace
 from math import inf
 
 from bidtree.agents.agent import Agent, Surroundings
@@ -27,13 +28,13 @@ CHILDRENS_SHARE = 0.75
 
 
 class Member(Agent):
-    def __init__(self, node: Node, market: Market, around: Surroundings, epoch: int) -> None:
-        """`epoch` must differ from that of any earlier process for this node."""
+    def __init__(self, node: Node, market: Market, around: Surroundings, serial: int) -> None:
+        """Epochs and revisions count on from `serial`: make it random, to differ after a restart."""
         super().__init__(node, market, around)
         self.step = Step()
         """The latest request that has arrived."""
         self.heard_s = -inf
-        self._epoch, self._session = epoch, 0
+        self._serial, self._session = serial, 0
         self._pending: tuple[Request, float] | None = None
         self._open: Prices | None = None
         self._reply: Reply | None = None
@@ -63,7 +64,8 @@ class Member(Agent):
         if self._open and self.roll.complete:
             self._close()
         if settled := self._settle():
-            ack, accounts = settled
+            self._serial = self._serial % 2**32 + 1
+            ack, accounts = replace(settled[0], revision=self._serial), settled[1]
             assert self._award is not None
             assert self._clearing is not None
             entry = Entry(self._award, self.roll.acks, ack)
@@ -82,8 +84,10 @@ class Member(Agent):
             # Opening a round changes the state, so it is closed and journaled like any other.
             self._close()
         if self._clearing is None or self._session != request.session:
-            self._epoch = (self._epoch + 2**20) % 2**32
-            self._clearing = Clearing(Coordinator(self.node, self.market, self._epoch), self.market)
+            self._serial = (self._serial + 2**20) % 2**32
+            self._clearing = Clearing(
+                Coordinator(self.node, self.market, self._serial), self.market
+            )
             self._session, self._award, self._open = request.session, None, None
         deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
         if isinstance(request, Award):
@@ -140,7 +144,10 @@ class Member(Agent):
 
     def _current_hello(self) -> Hello:
         welcomed = self.around.clock() - self.heard_s < GONE_AFTER_S
-        return Hello(self.step, welcomed, self.roll.missing)
+        hello = Hello(self.step, welcomed, self.roll.missing)
+        if isinstance(self._reply, Ack) and Step.of(self._reply) == self.step:
+            return replace(hello, revision=self._reply.revision)
+        return hello
 
     def _say_hello(self) -> None:
         self._hello, self._hello_s = self._current_hello(), self.around.clock()
@@ -163,7 +170,7 @@ class Member(Agent):
             self.roll.resume(taken, acks)
             if isinstance(last.request, Award):
                 self._pass_award(last.request, wait_s=0.0)
-                self._settled_acks = acks
+                self._settled = {name: ack.revision for name, ack in acks.items()}
             self.log.info("resumed from the journal", session=record.session, round=self.step.round)
         elif confirmed and (record is None or record.session == confirmed.session):
             self.step, self._reply = Step.of(confirmed), confirmed

@@ -187,6 +187,8 @@ class Roll:
     def _welcome(self, name: str) -> None:
         child = self.children[name]
         waiting = child.request is not None and not child.answered
+        if child.hello and child.hello.revision and name in self.acks:
+            waiting |= child.hello.revision != self.acks[name].revision
         known = child.hello is not None and child.hello.welcomed
         echo = child.hello.step.session if child.hello else 0
         self._send(name, Welcome(self.step, waiting, known, echo))

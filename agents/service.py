@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from math import ceil
+from math import ceil, inf
 
 import zmq
 
@@ -10,14 +10,14 @@ from bidtree.agents.agent import Agent, Surroundings
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.journal import Journal
 from bidtree.agents.member import Member
-from bidtree.agents.roll import GONE_AFTER_S
 from bidtree.agents.settlement import Account
+from bidtree.protocol.child_end import ChildEnd
 from bidtree.protocol.codec import Codec
-from bidtree.protocol.links import ChildEnd, ParentEnd
 from bidtree.protocol.messages import Down, Up
+from bidtree.protocol.parent_end import ParentEnd
+from bidtree.protocol.sockets import Socket
 from bidtree.protocol.tally import Tally
 
-_LONGEST_RENEWAL_S = 60.0
 _LONGEST_POLL_S = 1.0
 
 
@@ -32,7 +32,6 @@ class Service:
         self.tally = tally
         self.below: ParentEnd | None = None
         self.above: ChildEnd | None = None
-        self._renewed_s, self._renewal_s = time.monotonic(), GONE_AFTER_S
 
     def surroundings(
         self, journal: Journal, settled: Callable[[list[Account]], None]
@@ -47,10 +46,9 @@ class Service:
         `readers` are further file descriptors to watch, each with what to call.
         """
         above, below = self.above, self.below
-        wake_s = agent.advance()
-        polled: list[tuple[zmq.Socket[bytes] | int, int]] = [(fd, zmq.POLLIN) for fd in readers]
-        polled += above.polled if above else []
-        polled += [(socket, zmq.POLLIN) for socket in below.sockets] if below else []
+        wake_s = min(agent.advance(), above.due_s if above else inf)
+        polled: list[tuple[Socket | int, int]] = [(fd, zmq.POLLIN) for fd in readers]
+        polled += [*(above.polled if above else ()), *(below.polled if below else ())]
         wait_s = min(max(wake_s - time.monotonic(), 0.0), _LONGEST_POLL_S)
         ready = {source for source, _ in zmq.zmq_poll(polled, ceil(wait_s * 1000))}
 
@@ -60,10 +58,8 @@ class Service:
             for name, message in below.receive():
                 agent.roll.hear(name, message)
         if above and isinstance(agent, Member):
-            above.flush()
             for request in above.receive():
                 agent.hear(request)
-            self._renew_if_unheard(above, agent.heard_s)
         for fd, read in readers.items():
             if fd in ready:
                 read()
@@ -72,15 +68,6 @@ class Service:
         for end in (self.above, self.below):
             if end:
                 end.close()
-
-    def _renew_if_unheard(self, above: ChildEnd, heard_s: float) -> None:
-        now_s = time.monotonic()
-        if heard_s > self._renewed_s:
-            self._renewed_s, self._renewal_s = heard_s, GONE_AFTER_S
-        elif now_s > self._renewed_s + self._renewal_s:
-            self.tally.warn("nothing heard from the parent; reconnecting", "parent")
-            above.renew()
-            self._renewed_s, self._renewal_s = now_s, min(2 * self._renewal_s, _LONGEST_RENEWAL_S)
 
     def _send_down(self, child: str | None, message: Down) -> None:
         if self.below:

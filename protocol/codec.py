@@ -130,7 +130,8 @@ class _Part:
     def message(self) -> Message:
         kind = _TYPES.get(self.get("type", str))
         if kind is Hello:
-            return Hello(self._step(), self.get("welcomed", bool), self._count("missing", 2**32))
+            missing, revision = self._count("missing", 2**32), self._count("revision", 2**32)
+            return Hello(self._step(), self.get("welcomed", bool), missing, revision)
         if kind is Welcome:
             waiting, known = self.get("waiting", bool), self.get("known", bool)
             return Welcome(self._step(), waiting, known, self._count("echo", 2**62))
@@ -144,7 +145,9 @@ class _Part:
         if kind is Award:
             return self._award(session, round_)
         absences = {each.get("name", str): each._attendance() for each in self._parts("absences")}
-        return Ack(session, round_, self._part("plan")._bid(), absences)
+        return Ack(
+            session, round_, self._part("plan")._bid(), absences, self._count("revision", 2**32)
+        )
 
     def get(self, key: str, kind: type[T]) -> T:
         value = self._body.get(key)

@@ -137,6 +137,8 @@ class Ack:
     plan: Bid
     absences: Mapping[str, Attendance] = field(default_factory=dict)
     """Only those nodes below whose attendance was not perfect."""
+    revision: int = 0
+    """Differs from that of any other `Ack` of the sender's for this award."""
 
 
 class Step(NamedTuple):
@@ -161,6 +163,8 @@ class Hello:
     """Whether it hears its parent, so that both directions are known to work."""
     missing: int
     """Nodes below it that are not connected."""
+    revision: int = 0
+    """Of its latest `Ack` for that step, if any, so that the loss of one is noticed."""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.root import Outcome
 from bidtree.agents.settlement import Account
-from bidtree.protocol.links import Traffic
 from bidtree.protocol.messages import Attendance, Bid, Vector
+from bidtree.protocol.traffic import Traffic
 from bidtree.topology import notices
 from bidtree.topology.result import DeviceSchedule, NodeResult, Result, Uncoordinated
 from bidtree.topology.tree import Tree

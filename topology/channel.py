@@ -13,7 +13,7 @@ from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.root import Outcome
 from bidtree.agents.settlement import Account
-from bidtree.protocol.links import Traffic
+from bidtree.protocol.traffic import Traffic
 
 _LENGTH_BYTES = 8
 

@@ -14,8 +14,8 @@ from bidtree.agents.journal import Journal
 from bidtree.agents.market.figures import Round
 from bidtree.agents.service import codec_for
 from bidtree.agents.settlement import Account
-from bidtree.protocol.links import Address
 from bidtree.protocol.messages import Award
+from bidtree.protocol.sockets import Address
 from bidtree.topology.accounting import Evidence, build_result
 from bidtree.topology.channel import Assignment, Failure, Report
 from bidtree.topology.errors import RunError

@@ -16,7 +16,9 @@ from bidtree.agents.member import Member
 from bidtree.agents.root import Root
 from bidtree.agents.service import Service, codec_for
 from bidtree.agents.settlement import Account
-from bidtree.protocol.links import Address, ChildEnd, ParentEnd
+from bidtree.protocol.child_end import ChildEnd, Uplink
+from bidtree.protocol.parent_end import ParentEnd
+from bidtree.protocol.sockets import Address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.channel import Assignment, Channel, Failure, Report
 from bidtree.topology.logs import json_log
@@ -30,7 +32,7 @@ class _Process:
         self._name, self._channel, self._codec = node.name, channel, codec_for(node.horizon)
         self._service = service = Service(tally)
         if node.linked_children:
-            names = [child.name for child in node.linked_children]
+            names = dict.fromkeys(child.name for child in node.linked_children)
             service.below = ParentEnd(LOOPBACK, names, self._codec, tally)
         journal = Journal(assignment.journal, self._codec, durable=False)
         around = service.surroundings(journal, self._report)
@@ -38,7 +40,7 @@ class _Process:
         if assignment.supply:
             self._agent = Root(node, market, assignment.supply, around, on_round=channel.send)
         else:
-            self._agent = Member(node, market, around, epoch=secrets.randbits(32))
+            self._agent = Member(node, market, around, serial=secrets.randbits(32))
         if node.children or node.limits(market):
             load_solver()
         channel.send(service.below.address if service.below else LOOPBACK)
@@ -51,7 +53,10 @@ class _Process:
         agent, service = self._agent, self._service
         for command in self._channel.receive():
             if isinstance(command, Address):
-                service.above = ChildEnd(command, self._name, self._codec, service.tally)
+                uplink = Uplink(command, quality=agent.node.quality, seed=agent.market.seed)
+                service.above = ChildEnd(
+                    self._name, uplink, self._codec, service.tally, time.monotonic
+                )
             elif command == "clear" and isinstance(agent, Root):
                 agent.clear(time.time_ns() // 1_000_000, within_s=agent.market.round_timeout_s)
             elif command == "interrupt" and isinstance(agent, Root):

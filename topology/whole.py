@@ -26,8 +26,6 @@ from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.result import Result
 from bidtree.topology.tree import Tree
 
-_TOLERANCE = 1e-10
-
 
 def solve_whole(tree: Tree) -> Result:
     started_s = time.monotonic()
@@ -36,12 +34,12 @@ def solve_whole(tree: Tree) -> Result:
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     opening = curve.opening_offer().price_per_kwh
     first_bids = [checked_bid(device, opening) for _, device in devices]
-    typical_kw = max(float(np.mean([np.abs(bid.load_kw).max() for bid in first_bids])), 1e-3)
 
-    model = _Model(tree, typical_kw)
+    model = _Model(tree)
     load_kw = model.load_kw(tree.root)
+    typical_kw = load_kw.typical or 1.0
     balance = curve.constrain(model.program, load_kw, typical_kw)
-    solution = model.program.solve(_TOLERANCE)
+    solution = model.program.solve(typical_cost=typical_kw * tree.horizon.step_h)
     if not solution.converged:
         raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
 
@@ -63,9 +61,9 @@ def solve_whole(tree: Tree) -> Result:
 
 
 class _Model:
-    def __init__(self, tree: Tree, typical_kw: float) -> None:
-        self.program = Program(typical_cost=typical_kw * tree.horizon.step_h)
-        self._tree, self._typical_kw = tree, typical_kw
+    def __init__(self, tree: Tree) -> None:
+        self.program = Program()
+        self._tree = tree
         self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
         self._congestion: dict[str, Congestion] = {}
 
@@ -78,9 +76,10 @@ class _Model:
         load_kw = Linear.sum(parts)
         if limits := node.limits(self._tree.market):
             # One variable for the sum keeps the rows above it short.
-            total_kw = self.program.variables(len(load_kw), typical=self._typical_kw)
+            typical_kw = load_kw.typical or 1.0
+            total_kw = self.program.variables(len(load_kw), typical=typical_kw)
             self.program.equal(total_kw, load_kw)
-            self._congestion[node.name] = limits.constrain(self.program, total_kw, self._typical_kw)
+            self._congestion[node.name] = limits.constrain(self.program, total_kw, typical_kw)
             return total_kw
         return load_kw
 

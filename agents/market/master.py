@@ -72,7 +72,7 @@ def best_mix(
     swing_kw = max(float(np.abs(differences_kw).max()), 1e-3 * float(np.abs(base_kw).max()), 1e-6)
     typical_kw = max(swing_kw, float(np.abs(base_kw).mean()))
 
-    program = Program(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
+    program = Program()
     weights = program.variables(len(costs), lower=0.0)
     program.equal(weights.totals(sizes), 1.0)
     program.minimise(weights * costs)
@@ -85,7 +85,7 @@ def best_mix(
     balance = program.equal(drawn_kw, load_kw)
     congestion = limits.constrain(program, load_kw, swing_kw)
     handle = above.constrain(program, load_kw, typical_kw)
-    solution = program.solve()
+    solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
 
     by_pool = np.split(solution.value(weights), np.cumsum(sizes[:-1], dtype=int))
     recipe = {name: _tidy(pools[name], raw) for name, raw in zip(pools, by_pool, strict=True)}

@@ -13,6 +13,7 @@ Indices = NDArray[np.intp]
 Values = Vector | float
 Mark = tuple[int, int]
 _FAR = 10.0
+_TOLERANCE = 1e-11
 _NOWHERE = np.zeros(0, dtype=np.intp)
 
 
@@ -75,6 +76,11 @@ class Linear:
         rows = new_row[self.rows]
         kept = rows >= 0
         return Linear(rows[kept], self.columns[kept], self.factors[kept], constant)
+
+    @property
+    def typical(self) -> float:
+        """The size of its largest term."""
+        return float(max(np.abs(self.factors).max(initial=0.0), np.abs(self.constant).max()))
 
     def at(self, values: Vector) -> Vector:
         """The entries for given values of the variables."""
@@ -168,8 +174,7 @@ class Program:
     it treat a street and a city alike.
     """
 
-    def __init__(self, typical_cost: float = 1.0) -> None:
-        self._typical_cost = typical_cost
+    def __init__(self) -> None:
         self._count = 0
         self._equalities, self._inequalities = _Rows(), _Rows()
         self._costs, self._squares = _Rows(), _Rows()
@@ -218,7 +223,7 @@ class Program:
     def mark(self) -> Mark:
         return self._costs.count, self._squares.count
 
-    def solve(self, tolerance: float = 1e-9) -> Solution:
+    def solve(self, typical_cost: float = 1.0) -> Solution:
         # Imported here because a home without a limit never solves a program.
         import clarabel
         from scipy import sparse
@@ -253,10 +258,12 @@ class Program:
             settings.verbose = False
             settings.max_threads = 1
             settings.direct_solve_method = "qdldl"
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+            # Every program here has a solution, so a certificate of the opposite is only noise.
+            settings.tol_infeas_rel = 0.0
             answer = clarabel.DefaultSolver(
-                sparse.triu(roots.T @ roots * (2 / self._typical_cost), format="csc"),
-                (slope + 2 * (roots.T @ squares.constant)) / self._typical_cost,
+                sparse.triu(roots.T @ roots * (2 / typical_cost), format="csc"),
+                (slope + 2 * (roots.T @ squares.constant)) / typical_cost,
                 matrix(scaled),
                 -scaled.constant,
                 [
@@ -268,7 +275,7 @@ class Program:
             converged = str(answer.status) in ("Solved", "AlmostSolved")
             values = np.nan_to_num(answer.x, posinf=0.0, neginf=0.0)
             duals[used] = np.nan_to_num(answer.z, posinf=0.0, neginf=0.0)
-            duals *= self._typical_cost / row_size
+            duals *= typical_cost / row_size
         split = self._equalities.count
         return Solution(
             values, duals[:split], duals[split:], converged, costs.at(values), squares.at(values)

@@ -115,9 +115,9 @@ class CostCurve:
     def serve(self, load_kw: Vector) -> tuple[Dispatch, Vector]:
         """The cheapest dispatch for a given load, and its marginal price."""
         typical_kw = max(float(np.abs(load_kw).max()), 1e-3)
-        program = Program(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
+        program = Program()
         balance = self.constrain(program, Linear.fixed(load_kw), typical_kw)
-        solution = program.solve()
+        solution = program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
         return balance.dispatch(solution, load_kw), balance.offer(solution).price_per_kwh
 
     def figures(self, load_kw: Vector) -> Figures:

@@ -95,7 +95,7 @@ class Simulation:
             lambda accounts: self.accounts.update({each.name: each for each in accounts}),
         )
         if name in self.parents:
-            self.agents[name] = Member(node, tree.market, around, epoch=next(self._serial) * 7919)
+            self.agents[name] = Member(node, tree.market, around, serial=next(self._serial) * 7919)
         else:
             self.agents[name] = Root(node, tree.market, tree.supply, around, self.rounds.append)
             self.root.clear(next(self._serial), within_s=tree.market.round_timeout_s)

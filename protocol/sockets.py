@@ -1,0 +1,93 @@
+"""ZeroMQ sockets as both ends of a link set them up, and the frames that they carry.
+
+A frame is an 8-byte topic and then the payload. The topic names the child that a message is for
+or from, or is all zeros for a broadcast. Topics are of one length since ZeroMQ matches prefixes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from hashlib import blake2b
+from ipaddress import ip_address
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from bidtree.protocol.codec import Codec
+from bidtree.protocol.tally import Tally
+
+TOPIC_BYTES = 8
+BROADCAST = bytes(TOPIC_BYTES)
+
+_QUEUED_MESSAGES = 100
+# Frames read before the node gets to work again, so that a flood cannot starve it.
+_MOST_AT_ONCE = 1000
+# For the topic, the seal and CURVE's own 33 bytes.
+_OVERHEAD_BYTES = 128
+
+Socket = zmq.Socket[bytes]
+
+
+@dataclass(frozen=True)
+class Address:
+    """Where a parent listens. A port of 0 leaves the choice to the system."""
+
+    host: str
+    down_port: int
+    up_port: int
+
+    def endpoint(self, port: int) -> str:
+        return f"tcp://[{self.host}]:{port}" if ":" in self.host else f"tcp://{self.host}:{port}"
+
+    def require_loopback(self) -> None:
+        """Links without keys fail closed."""
+        try:
+            if ip_address(self.host).is_loopback:
+                return
+        except ValueError:
+            pass
+        raise ValueError(f"a link to or on {self.host} needs keys, as it is not on loopback")
+
+
+def topic_of(name: str) -> bytes:
+    return blake2b(name.encode(), digest_size=TOPIC_BYTES).digest()
+
+
+def new_socket(context: zmq.Context[Socket], kind: int, codec: Codec, address: Address) -> Socket:
+    socket = context.socket(kind)
+    for option, value in (
+        (zmq.LINGER, 0),
+        (zmq.IPV6, ":" in address.host),
+        (zmq.MAXMSGSIZE, codec.max_bytes + _OVERHEAD_BYTES),
+        (zmq.SNDHWM, _QUEUED_MESSAGES),
+        (zmq.RCVHWM, _QUEUED_MESSAGES),
+        (zmq.BACKLOG, 1024),
+        (zmq.RECONNECT_IVL_MAX, 2000),
+        # TCP's own probes clear dead peers; ZMTP heartbeats can abort a process with a full queue.
+        (zmq.TCP_KEEPALIVE, 1),
+        (zmq.TCP_KEEPALIVE_IDLE, 60),
+    ):
+        socket.setsockopt(option, value)
+    return socket
+
+
+def frames(socket: Socket, tally: Tally) -> Iterator[zmq.Frame]:
+    """The messages that are waiting, other than those of several frames."""
+    for _ in range(_MOST_AT_ONCE):
+        if not _readable(socket):
+            return
+        frame = socket.recv(copy=False)
+        if not frame.more:
+            yield frame
+            continue
+        while socket.recv(copy=False).more:
+            pass
+        tally.drop("malformed", "unknown", "more than one frame")
+
+
+def events(monitor: Socket | None) -> Iterator[int]:
+    while monitor is not None and _readable(monitor):
+        yield parse_monitor_message(monitor.recv_multipart())["event"]
+
+
+def _readable(socket: Socket) -> bool:
+    return bool(int(socket.getsockopt(zmq.EVENTS)) & int(zmq.POLLIN))

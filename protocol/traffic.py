@@ -1,0 +1,23 @@
+"""What passed over one direction of one link, counted where frames meet the socket."""
+
+from dataclasses import dataclass, field
+
+from bidtree.protocol.messages import Bids, Message, Prices, Step
+
+
+@dataclass
+class Traffic:
+    messages: int = 0
+    bytes: int = 0
+    rounds: int = 0
+    round_bytes: int = 0
+    """Of each round's `Prices` or `Bids`, without repeats and signs of life."""
+    latest: Step = field(default_factory=Step)
+
+    def count(self, message: Message, size: int) -> None:
+        self.messages += 1
+        self.bytes += size
+        if isinstance(message, Prices | Bids) and Step.of(message) > self.latest:
+            self.latest = Step.of(message)
+            self.rounds += 1
+            self.round_bytes += size

@@ -1,0 +1,63 @@
+"""The `bidtree` command as a real process."""
+
+import json
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import psutil
+import yaml
+
+COMMAND = [sys.executable, "-m", "bidtree"]
+
+
+def write_tree(folder, content, name="tree.yaml"):
+    (folder / name).write_text(yaml.safe_dump(content))
+    return folder / name
+
+
+def bidtree(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+@contextmanager
+def started(*arguments, prefix=(), **options):
+    command = [*prefix, *COMMAND, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes | options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def node_processes(launcher_pid):
+    """By node name, which each shows in its command line."""
+    marker = "bidtree.topology.node_process"
+    return {
+        line[line.index(marker) + 1]: child
+        for child in psutil.Process(launcher_pid).children()
+        if marker in (line := child.cmdline())
+    }
+
+
+def still_running(processes, timeout_s=20):
+    """Orphans may stay zombies where nothing reaps them; those are gone too."""
+    alive = list(processes)
+    for _ in range(timeout_s * 10):
+        alive = [each for each in psutil.wait_procs(alive, 0.1)[1] if not _zombie(each)]
+        if not alive:
+            break
+    return alive
+
+
+def _zombie(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def result_in(folder):
+    return json.loads((folder / "result.json").read_text())

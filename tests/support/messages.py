@@ -1,0 +1,39 @@
+"""One message of each kind, for a horizon of two slots."""
+
+import msgpack
+import numpy as np
+
+from bidtree.protocol.codec import Codec
+from bidtree.protocol.messages import (
+    Ack,
+    Attendance,
+    Award,
+    Bid,
+    Bids,
+    Guide,
+    Hello,
+    Needed,
+    Prices,
+    Step,
+    Welcome,
+)
+
+CODEC = Codec(start_s=3600, step_s=900, slots=2)
+PRICE, BID = np.array([0.1, -0.2]), Bid(np.array([1.0, 2.5]), -3.0)
+GUIDE = Guide(PRICE, abs(PRICE), BID.load_kw, abs(PRICE) / 10, Needed.of({8, 9}, 16))
+MESSAGES = {
+    "prices": Prices(5, 2, PRICE, (1, 1), GUIDE, 7.5, True),
+    "bids": Bids(5, 2, 9, (BID,), 0.5, True, 7),
+    "award": Award(5, 2, {8: 0.25, 17: 0.75}, PRICE, 1, 7.5),
+    "ack": Ack(5, 2, BID, {"far": Attendance(3, False, 0.5)}),
+    "hello": Hello(Step(5, 2, True), True, 4),
+    "welcome": Welcome(Step(5, 2), True, False, 5),
+}
+
+
+def fields(message):
+    return msgpack.unpackb(CODEC.encode(message))
+
+
+def changed(name, **changes):
+    return msgpack.packb(fields(MESSAGES[name]) | changes)
