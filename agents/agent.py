@@ -13,6 +13,7 @@ from bidtree.agents.config import Market, Node
 from bidtree.agents.journal import Journal
 from bidtree.agents.roll import Roll
 from bidtree.agents.settlement import Account
+from bidtree.agents.timing import Stopwatch
 from bidtree.protocol.messages import Ack, Award, Down, Step, Up
 from bidtree.protocol.tally import Tally
 
@@ -27,6 +28,8 @@ class Surroundings:
     tally: Tally
     settled: Callable[[list[Account]], None]
     """Called before each acknowledgement."""
+    starting: Callable[[Step], None] = lambda _: None
+    """Called before the node works on a request."""
 
 
 class Agent(ABC):
@@ -35,6 +38,7 @@ class Agent(ABC):
         self.log = around.tally.log
         repeats_s = {child.name: child.repeat_s for child in node.linked_children}
         self.roll = Roll(repeats_s, around.send_down, around.clock, around.tally)
+        self.stopwatch = Stopwatch(around.clock)
         self._clearing: Clearing | None = None
         self._award: Award | None = None
         self._settled: dict[str, int] | None = None

@@ -2,17 +2,32 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from ipaddress import ip_address
+from itertools import islice
 from math import inf
 
 import numpy as np
 
 from bidtree.agents.devices.base import Device
+from bidtree.agents.faults import Fault
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.link import Link
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.settings import Settings, choice, flag, integer, number, section, series, text
+from bidtree.agents.settings import (
+    Settings,
+    choice,
+    flag,
+    integer,
+    number,
+    records,
+    section,
+    series,
+    text,
+)
 from bidtree.protocol.impairment import Quality
+from bidtree.protocol.keys import is_key
 from bidtree.protocol.messages import Vector
+from bidtree.protocol.sockets import parse_address
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +42,12 @@ class Market(Settings):
     )
     round_timeout_s: float = number(
         "How long the root waits for a round's bids.", "s", default=10.0, above=0, most=86_400
+    )
+    deadline_s: float | None = number(
+        "Award the best plan so far in time to be done by then. Default: none.",
+        "s",
+        default=None,
+        above=0,
     )
     seed: int = integer("Seeds the jitter and loss of every `link`.", default=0, least=0)
 
@@ -48,8 +69,41 @@ class Node(Settings):
     link: Link | None = section(
         "Its link to its parent. Default: the tree's `link`.", Link, default=None
     )
+    faults: tuple[Fault, ...] | None = records("Scripted faults.", Fault, default=None)
+    address: str | None = text(
+        "For `deploy`: the `host:port` at which its children reach it. It uses the next port too.",
+        default=None,
+    )
+    listen: str | None = text(
+        "For `deploy`: the IP address to listen on. Default: that in `address`; all, for a name.",
+        default=None,
+    )
+    public_key: str | None = text(
+        "For `deploy`: from `bidtree keygen` on its box. Default: `deploy` makes the pair.",
+        default=None,
+    )
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        for key, read in (("address", parse_address), ("listen", ip_address)):
+            try:
+                if (value := getattr(self, key)) is not None:
+                    read(value)
+            except ValueError as error:
+                yield key, str(error)
+        if self.public_key is not None and not is_key(self.public_key):
+            yield "public_key", "expected the 64 hexadecimal digits that `bidtree keygen` prints"
+        for node in self._hosted():
+            if node.faults:
+                yield "pack", f"node {node.name!r} has faults, so it needs a process of its own"
+
+    def warnings(self) -> Iterator[str]:
+        if linked := [node.name for node in self._hosted() if node.link]:
+            yield f"it is packed, so a link below it, as that of {linked[0]!r}, has no effect"
+
+    def _hosted(self) -> Iterator["Node"]:
+        return islice(self.walk(), 1, None if self.pack else 1)
 
     @property
     def hosts(self) -> bool:
@@ -85,12 +139,14 @@ class Node(Settings):
 
     def _outside(self) -> "Node":
         unlimited_kw = np.full(self.horizon.slots, inf)
-        return replace(
-            self,
+        return Node(
+            horizon=self.horizon,
+            name=self.name,
             import_limit_kw=unlimited_kw,
             export_limit_kw=unlimited_kw,
-            children=(),
-            devices=(),
+            fallback_kw=self.fallback_kw,
+            link=self.link,
+            public_key=self.public_key,
         )
 
     def processes(self) -> Iterator["Node"]:

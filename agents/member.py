@@ -29,7 +29,7 @@ CHILDRENS_SHARE = 0.75
 
 class Member(Agent):
     def __init__(self, node: Node, market: Market, around: Surroundings, serial: int) -> None:
-        """Epochs and revisions count on from `serial`: make it random, to differ after a restart."""
+        """Epochs and revisions count on from `serial`, which should be random."""
         super().__init__(node, market, around)
         self.step = Step()
         """The latest request that has arrived."""
@@ -58,6 +58,7 @@ class Member(Agent):
 
     def advance(self) -> float:
         if self._pending:
+            self.around.starting(self.step)
             (request, arrived_s), self._pending = self._pending, None
             self._begin(request, arrived_s)
         wake_s = self.roll.remind()
@@ -80,7 +81,7 @@ class Member(Agent):
     def _begin(self, request: Request, arrived_s: float) -> None:
         if self.node.children:
             self._say_hello()
-        if self._open and self._open.session == request.session:
+        if self._open and self._open.session == request.session and isinstance(request, Prices):
             # Opening a round changes the state, so it is closed and journaled like any other.
             self._close()
         if self._clearing is None or self._session != request.session:
@@ -88,22 +89,30 @@ class Member(Agent):
             self._clearing = Clearing(
                 Coordinator(self.node, self.market, self._serial), self.market
             )
-            self._session, self._award, self._open = request.session, None, None
+            self._session, self._award = request.session, None
+            self.stopwatch.rounds.clear()
+        self._open = None
         deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
         if isinstance(request, Award):
             self._pass_award(request, max(deadline_s - self.around.clock(), 0.0))
             return
         self._open = request
-        requests = self._clearing.ask(self._clearing.coordinator.open(request))
+        self.stopwatch.begin(request.round, arrived_s)
+        with self.stopwatch.computing():
+            requests = self._clearing.ask(self._clearing.coordinator.open(request))
         self.roll.ask(self.step, requests, max(deadline_s - self.around.clock(), 0.0))
 
     def _close(self) -> None:
         assert self._open is not None
         assert self._clearing is not None
         received = self.roll.take_bids()
-        bids = self._clearing.coordinator.close(self._clearing.answers(received))
-        self.around.journal.append(self._clearing.first_epoch, Entry(self._open, received, bids))
+        with self.stopwatch.computing():
+            bids = self._clearing.coordinator.close(self._clearing.answers(received))
+            self.around.journal.append(
+                self._clearing.first_epoch, Entry(self._open, received, bids)
+            )
         self._open = None
+        self.stopwatch.end(dict(self.roll.responses_s))
         self._send(bids)
         self.log.info("bid", session=bids.session, round=bids.round, proven=bids.proven)
 

@@ -39,9 +39,10 @@ class Roll:
         self.children = {name: Child(repeat_s) for name, repeat_s in repeats_s.items()}
         self.step = Step()
         self.acks: dict[str, Ack] = {}
+        self.responses_s: dict[str, float] = {}
         self._bids: dict[str, Bids] = {}
         self._send, self._clock, self._tally = send, clock, tally
-        self._deadline_s = -inf
+        self._asked_s = self._deadline_s = -inf
         self._patient = False
 
     def resume(self, taken: Mapping[str, Step], acks: Mapping[str, Ack]) -> None:
@@ -57,7 +58,8 @@ class Roll:
                 child.taken = Step()
         self.acks = {name: ack for name, ack in self.acks.items() if Step.of(ack) == step}
         now_s = self._clock()
-        self.step, self._deadline_s = step, now_s + wait_s
+        self.step, self.responses_s = step, {}
+        self._asked_s, self._deadline_s = now_s, now_s + wait_s
         timed = {id(request): request for request in requests.values()}
         timed = {key: replace(request, wait_s=wait_s) for key, request in timed.items()}
         for name, child in self.children.items():
@@ -95,6 +97,7 @@ class Roll:
             # A late bid proves nothing, but it is feasible, so it is kept for the next close.
             child.taken, self._bids[name] = step, message
         if step == self.step:
+            self.responses_s[name] = child.heard_s - self._asked_s
             child.answered, child.late = True, child.heard_s > self._deadline_s
 
     def listening(self, name: str, listens: bool) -> None:

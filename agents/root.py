@@ -1,42 +1,20 @@
 """The agent of the central coordinator: it starts each clearing and decides when it ends."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from math import inf
+from statistics import median
 
 from bidtree.agents.agent import Agent, Surroundings
 from bidtree.agents.central import Central
 from bidtree.agents.clearing import Clearing
 from bidtree.agents.config import Market, Node
-from bidtree.agents.market.figures import Figures, Round
-from bidtree.agents.market.supply import Dispatch, Supply
-from bidtree.agents.settlement import plan_of
-from bidtree.protocol.messages import Ack, Attendance, Step, Vector
+from bidtree.agents.market.figures import Round
+from bidtree.agents.market.supply import Supply
+from bidtree.agents.outcome import Outcome
+from bidtree.agents.settlement import Account, plan_of
+from bidtree.protocol.messages import Ack, Step
 
-
-@dataclass(eq=False)
-class Outcome:
-    """The root's view of a clearing."""
-
-    session: int
-    status: str = "running"
-    history: list[Round] = field(default_factory=list)
-    seconds: float = 0.0
-    lower_bound: float = -inf
-    price_per_kwh: Vector | None = None
-    uncoordinated: Figures | None = None
-    dispatch: Dispatch | None = None
-    ack: Ack | None = None
-
-    def judge(self, gap: float | None, wanted_gap: float, nodes: Iterable[Attendance]) -> str:
-        """The status of the plan as confirmed, which may differ from that of the last round."""
-        absent = [node for node in nodes if node != Attendance()]
-        kept = all(node.confirmed and not node.difference_kwh for node in absent)
-        if self.status == "interrupted":
-            return self.status
-        if kept and (self.status == "optimal" or (gap is not None and gap <= wanted_gap)):
-            return "optimal"
-        return "degraded" if absent else self.status
+_AWARD_MARGIN = 1.25
 
 
 class Root(Agent):
@@ -54,6 +32,7 @@ class Root(Agent):
         self._central: Central | None = None
         self._due: tuple[int, float] | None = None
         self._started_s = 0.0
+        self._round_lengths_s: list[float] = []
         self._interrupted = False
 
     def clear(self, session: int, within_s: float) -> None:
@@ -77,19 +56,13 @@ class Root(Agent):
         if central and outcome and not self._award:
             if self.roll.complete:
                 self._close_round(central, outcome)
-            elif self._interrupted and central.plan:
-                self._end(central, outcome, "interrupted")
+            elif central.plan and (status := self._cut_short(rounds_to_fit=0)):
+                self._end(central, outcome, status)
             else:
-                return wake_s
+                return min(wake_s, self._award_by_s() if central.plan else inf)
             return now_s
-        if outcome and (settled := self._settle()):
-            ack, accounts = settled
-            if outcome.ack is None:
-                outcome.seconds = self.around.clock() - self._started_s
-            outcome.ack = ack
-            self.around.journal.keep_plan(ack, plan_of(self.node, ack, accounts))
-            self.log.info("cleared", session=ack.session, status=outcome.status, rounds=ack.round)
-            self.around.settled(accounts)
+        if central and outcome and (settled := self._settle()):
+            self._confirm(central, outcome, *settled)
         return wake_s
 
     def _start(self, session: int) -> None:
@@ -97,35 +70,71 @@ class Root(Agent):
         self._central = Central(self.node, self.market, self._supply, session)
         self._clearing = Clearing(self._central, self.market)
         self.outcome = Outcome(session)
-        self.log.info(
-            "clearing", session=session, method=self.market.method, missing=self.roll.missing
-        )
+        self.stopwatch.rounds.clear()
+        self._round_lengths_s = []
+        self.log.info("clearing", session=session, missing=self.roll.missing)
         self._open_round(self._central)
 
     def _open_round(self, central: Central) -> None:
         assert self._clearing is not None
-        requests = self._clearing.ask(central.announce())
-        step = Step(central.session, central.ledger.round)
-        self.roll.ask(step, requests, self.market.round_timeout_s)
+        step = Step(central.session, central.ledger.round + 1)
+        self.around.starting(step)
+        self.stopwatch.begin(step.round, self.around.clock())
+        with self.stopwatch.computing():
+            requests = self._clearing.ask(central.announce())
+        wait_s = self.market.round_timeout_s
+        if central.plan is None:
+            # There is nothing to award yet, so this round must end and leave time for the award.
+            wait_s = min(wait_s, max(self._award_by_s() - self.around.clock(), 0.0) / 2)
+        self.roll.ask(step, requests, wait_s)
 
     def _close_round(self, central: Central, outcome: Outcome) -> None:
         assert self._clearing is not None
-        central.clear(self._clearing.answers(self.roll.take_bids()))
+        with self.stopwatch.computing():
+            central.clear(self._clearing.answers(self.roll.take_bids()))
+        self._round_lengths_s.append(self.stopwatch.end(dict(self.roll.responses_s)))
         round_ = central.summary(self.around.clock() - self._started_s)
         outcome.history.append(round_)
         self.log.info(
-            "round", round=round_.round, objective=round_.objective, lower_bound=round_.lower_bound
+            "round", round=round_.round, objective=round_.objective, gap=round_.relative_gap
         )
         self._on_round(round_)
-        if status := central.status() or ("interrupted" if self._interrupted else None):
+        if status := central.status() or self._cut_short(rounds_to_fit=1):
             self._end(central, outcome, status)
         else:
             self._open_round(central)
 
+    def _cut_short(self, rounds_to_fit: int) -> str | None:
+        if self._interrupted:
+            return "interrupted"
+        return "deadline" if self.around.clock() >= self._award_by_s(rounds_to_fit) else None
+
+    def _award_by_s(self, rounds_to_fit: int = 0) -> float:
+        """The award travels as a round does, so it leaves a typical round before the deadline."""
+        if self.market.deadline_s is None:
+            return inf
+        round_s = median(self._round_lengths_s or [0.0])
+        return self._started_s + self.market.deadline_s - (_AWARD_MARGIN + rounds_to_fit) * round_s
+
     def _end(self, central: Central, outcome: Outcome, status: str) -> None:
         assert central.plan is not None
         award = central.decide()
+        self.around.starting(Step.of(award))
         outcome.lower_bound = central.bound.value
         outcome.status, outcome.price_per_kwh = status, award.price_per_kwh
         outcome.uncoordinated, outcome.dispatch = central.uncoordinated, central.plan.dispatch
         self._pass_award(award, self.market.round_timeout_s)
+
+    def _confirm(
+        self, central: Central, outcome: Outcome, ack: Ack, accounts: list[Account]
+    ) -> None:
+        if outcome.ack is None:
+            outcome.seconds = self.around.clock() - self._started_s
+        outcome.ack = ack
+        final, _ = outcome.final(central.curve, ack.plan)
+        status = outcome.judge(final.relative_gap, self.market.gap, ack.absences.values())
+        figures = ("objective", "lower_bound", "relative_gap", "generation_cost", "seconds")
+        summary = {"status": status} | {key: getattr(final, key) for key in figures}
+        self.around.journal.keep_plan(ack, summary | plan_of(self.node, ack, accounts))
+        self.log.info("cleared", session=ack.session, rounds=ack.round, **summary)
+        self.around.settled(accounts)

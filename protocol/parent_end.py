@@ -7,7 +7,7 @@ from zmq.utils import z85
 
 from bidtree.protocol.codec import Codec, RejectedError
 from bidtree.protocol.keys import KeyPair, Seal, as_z85
-from bidtree.protocol.messages import Down, Up
+from bidtree.protocol.messages import Down, Step, Up, Welcome
 from bidtree.protocol.sockets import (
     BROADCAST,
     TOPIC_BYTES,
@@ -73,6 +73,7 @@ class ParentEnd:
         self._names = {topic: name for name, topic in self._topics.items()}
         self.down = {name: Traffic() for name in children}
         self.up = {name: Traffic() for name in children}
+        self._step = Step()
         self._context = zmq.Context()
         self._publisher = new_socket(self._context, zmq.XPUB, codec, listen)
         self._puller = new_socket(self._context, zmq.PULL, codec, listen)
@@ -99,6 +100,7 @@ class ParentEnd:
 
     def send(self, child: str | None, message: Down) -> None:
         """To one child, or with None to all. Never blocks: a full queue drops the message."""
+        self._step = message.step if isinstance(message, Welcome) else Step.of(message)
         payload = self._codec.encode(message)
         if child and self._gate:
             if child not in self._seals:
@@ -107,7 +109,7 @@ class ParentEnd:
         frame = (BROADCAST if child is None else self._topics[child]) + payload
         self._publisher.send(frame, zmq.NOBLOCK)
         for name in self._topics if child is None else [child]:
-            self.down[name].count(message, len(frame))
+            self.down[name].count(message, len(frame), self._step)
 
     def subscriptions(self) -> Iterator[tuple[str, bool]]:
         """Each child that has started (True) or stopped (False) listening."""
@@ -138,7 +140,7 @@ class ParentEnd:
             except RejectedError as error:
                 self._tally.drop(error.reason, name or "unknown", str(error))
                 continue
-            self.up[name].count(message, len(data))
+            self.up[name].count(message, len(data), self._step)
             yield name, message
 
     def close(self) -> None:

@@ -4,10 +4,12 @@ A frame is an 8-byte topic and then the payload. The topic names the child that 
 or from, or is all zeros for a broadcast. Topics are of one length since ZeroMQ matches prefixes.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
 from ipaddress import ip_address
+from urllib.parse import urlsplit
 
 import zmq
 from zmq.utils.monitor import parse_monitor_message
@@ -15,9 +17,11 @@ from zmq.utils.monitor import parse_monitor_message
 from bidtree.protocol.codec import Codec
 from bidtree.protocol.tally import Tally
 
+DEFAULT_PORT = 7710
 TOPIC_BYTES = 8
 BROADCAST = bytes(TOPIC_BYTES)
 
+_HOST = re.compile(r"[a-z0-9_.:%-]+")
 _QUEUED_MESSAGES = 100
 # Frames read before the node gets to work again, so that a flood cannot starve it.
 _MOST_AT_ONCE = 1000
@@ -46,6 +50,26 @@ class Address:
         except ValueError:
             pass
         raise ValueError(f"a link to or on {self.host} needs keys, as it is not on loopback")
+
+
+def parse_address(text: str) -> Address:
+    """`host:port`, whose second port is the next one."""
+    try:
+        parts = urlsplit("//" + text.removeprefix("tcp://"))
+        host, port = parts.hostname, DEFAULT_PORT if parts.port is None else parts.port
+    except ValueError:
+        host, port = None, 0
+    if (
+        not host
+        or not 0 < port < 65535
+        or parts.path
+        or parts.username
+        or not _HOST.fullmatch(host)
+    ):
+        raise ValueError(f"expected host:port, such as feeder.example:{DEFAULT_PORT}, got {text!r}")
+    if host in ("0.0.0.0", "::"):
+        raise ValueError(f"children cannot connect to {host}; to listen on it, use `listen`")
+    return Address(host, port, port + 1)
 
 
 def topic_of(name: str) -> bytes:

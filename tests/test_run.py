@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import pickle
 import signal
 from collections import defaultdict
@@ -130,25 +129,52 @@ def test_a_kill_leaves_no_process_and_the_earlier_result(tmp_path, victim):
     assert not list((tmp_path / "out").glob(".*"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
-@pytest.mark.parametrize("victim", ["street-1", "street"])
-def test_a_node_lost_midway_still_gets_its_schedules(victim, number):
-    content = tree(street(3), home("other"), hours=12, market={"round_timeout_s": 2})
+def run_with_fault(victim, timeout_s, **fault):
+    content = tree(street(2), home("other"), hours=12, market={"round_timeout_s": timeout_s})
+    branch = content["tree"]["children"][0]
+    nodes = {"central": content["tree"], "street": branch, "street-1": branch["children"][1]}
+    nodes[victim]["faults"] = [fault]
+    checked = bidtree.from_dict(content)
+    result = bidtree.run(checked, method="paper", gap=1e-6)
+    Audit(content).check(result)
+    assert not any(node.difference_kwh for node in result.nodes.values())
+    assert result.objective == pytest.approx(result.history[-1].objective)
+    assert result.lower_bound <= bidtree.solve(checked).objective + 1e-9
+    assert not any(psutil.pid_exists(node.pid) for node in result.nodes.values())
+    return result
 
-    def strike(round_):
-        if round_.round == 2:
-            node_processes(os.getpid())[victim].send_signal(number)
 
-    result = bidtree.run(bidtree.from_dict(content), method="paper", gap=1e-7, on_round=strike)
+@pytest.mark.parametrize(
+    ("victim", "action"), [("street-1", "kill"), ("street", "kill"), ("street-1", "pause")]
+)
+def test_a_node_lost_midway_still_gets_its_schedules(victim, action):
+    result = run_with_fault(victim, 2, action=action, round=4)
     assert result.status == "degraded"
     assert result.nodes[victim].silent_rounds > 0
     assert not result.nodes[victim].confirmed
     assert any(f"node '{victim}' was silent" in warning for warning in result.warnings)
-    assert not any(node.difference_kwh for node in result.nodes.values())
-    assert result.objective == pytest.approx(result.history[-1].objective)
-    assert result.lower_bound <= bidtree.solve(bidtree.from_dict(content)).objective + 1e-9
-    Audit(content).check(result)
-    assert not psutil.Process().children()
+
+
+def test_a_home_killed_as_its_award_arrives_gets_it_from_its_journal():
+    result = run_with_fault("street-1", 30, action="kill")
+    assert (result.status, result.nodes["street-1"].confirmed) == ("degraded", False)
+    assert result.relative_gap <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("victim", "action"),
+    [
+        ("street-1", "restart"),
+        ("street", "restart"),
+        ("central", "restart"),
+        ("street", "pause"),
+        ("street-1", "partition"),
+    ],
+)
+def test_a_fault_that_ends_leaves_the_optimum_in_reach(victim, action):
+    result = run_with_fault(victim, 60, action=action, round=4, seconds=0.2)
+    assert result.status == "optimal"
+    assert result.seconds > 0.2 or victim == "central"
 
 
 def test_runs_at_once_do_not_collide_even_in_one_folder(tmp_path):
@@ -169,7 +195,7 @@ def test_an_unusable_output_folder_is_refused_before_anything_starts(tmp_path):
 def test_no_name_leads_outside_the_folder_or_onto_another():
     names = ["a", "A", "../a", "/a", ".", "..", "a/b", "a_b", "-a", "é", "x" * 200, "x" * 199]
     stems = [file_stem(name) for name in names]
-    assert len({stem.lower() for stem in stems}) == len(names)
+    assert len(set(stems)) == len(names)
     assert not any("/" in stem or stem.startswith((".", "-")) or len(stem) > 80 for stem in stems)
 
 

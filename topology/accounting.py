@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bidtree.agents.config import Node
-from bidtree.agents.market.figures import Figures, Round, peak_to_average
+from bidtree.agents.market.figures import peak_to_average
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve
-from bidtree.agents.root import Outcome
+from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account
+from bidtree.agents.timing import RoundTime
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
 from bidtree.topology import notices
+from bidtree.topology.levels import levels_in
 from bidtree.topology.result import DeviceSchedule, NodeResult, Result, Uncoordinated
 from bidtree.topology.tree import Tree
 
@@ -26,6 +28,7 @@ class Evidence:
     pids: Mapping[str, int]
     down: Mapping[str, Traffic] = field(default_factory=dict)
     up: Mapping[str, Traffic] = field(default_factory=dict)
+    times: Mapping[str, Mapping[int, RoundTime]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
 
@@ -93,24 +96,19 @@ class Books:
 
 
 def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) -> Result:
-    assert outcome.dispatch and outcome.uncoordinated and outcome.price_per_kwh is not None  # noqa: PT018
+    assert outcome.uncoordinated is not None
+    assert outcome.price_per_kwh is not None
     books, horizon = Books(tree, evidence), tree.horizon
     plan, nodes = books.total.plan, books.nodes
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
-    dispatch = min(
-        curve.dispatch(plan.load_kw, outcome.dispatch.output_kw),
-        curve.serve(plan.load_kw)[0],
-        key=lambda each: each.cost,
-    )
+    final, dispatch = outcome.final(curve, plan)
     imbalance_kw = notices.beyond_rounding(dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw)
 
-    # A mix of bids can be worth more than the mean of their benefits, so the plan as carried out
-    # may beat the last round's objective.
-    figures = Figures(plan.load_kw, outcome.price_per_kwh, dispatch.generation_cost, horizon.step_h)
-    final = Round.of(0, outcome.seconds, dispatch.cost - plan.benefit, outcome.lower_bound, figures)
     history = list(outcome.history)
     if history and final.objective <= history[-1].objective:
-        history[-1] = replace(final, round=history[-1].round, seconds=history[-1].seconds)
+        history[-1] = replace(final, seconds=history[-1].seconds)
+    measured = tree.root, evidence.times, evidence.down, evidence.up
+    history = [replace(each, levels=tuple(levels_in(each.round, *measured))) for each in history]
 
     status = outcome.judge(
         final.relative_gap,

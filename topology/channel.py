@@ -11,8 +11,9 @@ from pathlib import Path
 
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import Supply
-from bidtree.agents.root import Outcome
+from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account
+from bidtree.agents.timing import RoundTime
 from bidtree.protocol.traffic import Traffic
 
 _LENGTH_BYTES = 8
@@ -38,6 +39,7 @@ class Report:
     down: Mapping[str, Traffic]
     up: Mapping[str, Traffic]
     """Both by child."""
+    times: Mapping[int, RoundTime]
     outcome: Outcome | None
 
 

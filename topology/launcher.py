@@ -1,15 +1,18 @@
 """Clears a tree's market over real processes and sockets."""
 
+import sched
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from bidtree.agents.clearing import Clearing, replay
 from bidtree.agents.config import Node
 from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.faults import Fault
 from bidtree.agents.journal import Journal
 from bidtree.agents.market.figures import Round
 from bidtree.agents.service import codec_for
@@ -39,6 +42,10 @@ class Launch:
         self._starting = set(self._nodes)
         self._clearing = False
         self._reports: dict[str, Report] = {}
+        self._addresses: dict[str, Address] = {}
+        self._faults = {name: list(node.faults or ()) for name, node in self._nodes.items()}
+        self._restarts_s: dict[str, float] = {}
+        self._timers = sched.scheduler()
         self._warnings: list[str] = []
         self._processes: Processes | None = None
 
@@ -46,14 +53,12 @@ class Launch:
         tree, root = self._tree, self._tree.root.name
         with Processes(self._workspace.scratch, len(self._nodes)) as processes:
             self._processes = processes
-            for name, node in self._nodes.items():
-                supply, log = tree.supply if name == root else None, self._workspace.log_file(name)
-                processes.spawn(
-                    Assignment(node.own_part(), tree.market, supply, log, self._journals[name])
-                )
+            for name in self._nodes:
+                self._spawn(processes, name)
             progress_s = time.monotonic()
             while root not in self._reports:
-                for name, event in processes.events(None if self._clearing else 1.0):
+                next_s = self._timers.run(blocking=False)
+                for name, event in processes.events(min(1.0 if next_s is None else next_s, 1.0)):
                     self._handle(processes, name, event)
                     progress_s = time.monotonic()
                 stalled = time.monotonic() - progress_s > STARTING_PATIENCE_S
@@ -73,6 +78,7 @@ class Launch:
             processes.pids,
             down={name: traffic for each in reports for name, traffic in each.down.items()},
             up={name: traffic for each in reports for name, traffic in each.up.items()},
+            times={name: report.times for name, report in self._reports.items()},
             warnings=self._warnings,
         )
         return build_result(tree, tree.market.method, outcome, evidence)
@@ -97,12 +103,33 @@ class Launch:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
+    def _spawn(self, processes: Processes, name: str) -> None:
+        tree, log = self._tree, self._workspace.log_file(name)
+        node = replace(self._nodes[name].own_part(), faults=tuple(self._faults[name]))
+        supply = tree.supply if name == tree.root.name else None
+        processes.spawn(Assignment(node, tree.market, supply, log, self._journals[name]))
+        if name in self._addresses:
+            processes.tell(name, self._addresses[name])
+        if supply and self._clearing:
+            processes.tell(name, "clear")
+
     def _handle(self, processes: Processes, name: str, event: object) -> None:
         match event:
             case Address():
                 self._starting.discard(name)
                 for child in self._nodes[name].linked_children:
+                    self._addresses[child.name] = event
                     processes.tell(child.name, event)
+            case Fault(action=action, seconds=seconds):
+                self._faults[name].remove(event)
+                if action == "restart":
+                    self._restarts_s[name] = seconds or 0.0
+                elif action == "pause" and seconds is not None:
+                    self._timers.enter(seconds, 0, processes.resume, (name,))
+                elif action == "pause" and name == self._tree.root.name:
+                    raise RunError("the root was paused for good, so there can be no award")
+            case Ended() if name in self._restarts_s:
+                self._timers.enter(self._restarts_s.pop(name), 0, self._spawn, (processes, name))
             case Round() if self._on_round:
                 self._on_round(event)
             case Report():

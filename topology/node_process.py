@@ -3,20 +3,23 @@
 import os
 import pickle
 import secrets
+import signal
 import socket
 import sys
 import threading
 import time
+from dataclasses import replace
+from math import inf
 from pathlib import Path
 
 from bidtree.agents.agent import Agent
 from bidtree.agents.journal import Journal
-from bidtree.agents.market.program import load_solver
 from bidtree.agents.member import Member
 from bidtree.agents.root import Root
 from bidtree.agents.service import Service, codec_for
 from bidtree.agents.settlement import Account
 from bidtree.protocol.child_end import ChildEnd, Uplink
+from bidtree.protocol.messages import Step
 from bidtree.protocol.parent_end import ParentEnd
 from bidtree.protocol.sockets import Address
 from bidtree.protocol.tally import Tally
@@ -30,19 +33,18 @@ class _Process:
     def __init__(self, assignment: Assignment, channel: Channel, tally: Tally) -> None:
         node, market = assignment.node, assignment.market
         self._name, self._channel, self._codec = node.name, channel, codec_for(node.horizon)
+        self._faults = list(node.faults or ())
         self._service = service = Service(tally)
         if node.linked_children:
             names = dict.fromkeys(child.name for child in node.linked_children)
             service.below = ParentEnd(LOOPBACK, names, self._codec, tally)
         journal = Journal(assignment.journal, self._codec, durable=False)
-        around = service.surroundings(journal, self._report)
+        around = replace(service.surroundings(journal, self._report), starting=self._strike)
         self._agent: Agent
         if assignment.supply:
             self._agent = Root(node, market, assignment.supply, around, on_round=channel.send)
         else:
             self._agent = Member(node, market, around, serial=secrets.randbits(32))
-        if node.children or node.limits(market):
-            load_solver()
         channel.send(service.below.address if service.below else LOOPBACK)
 
     def serve(self) -> None:
@@ -53,6 +55,8 @@ class _Process:
         agent, service = self._agent, self._service
         for command in self._channel.receive():
             if isinstance(command, Address):
+                if service.above:
+                    service.above.close()
                 uplink = Uplink(command, quality=agent.node.quality, seed=agent.market.seed)
                 service.above = ChildEnd(
                     self._name, uplink, self._codec, service.tally, time.monotonic
@@ -65,9 +69,21 @@ class _Process:
     def _report(self, accounts: list[Account]) -> None:
         below, agent = self._service.below, self._agent
         down, up = (below.down, below.up) if below else ({}, {})
-        self._channel.send(
-            Report(accounts, down, up, agent.outcome if isinstance(agent, Root) else None)
-        )
+        outcome = agent.outcome if isinstance(agent, Root) else None
+        self._channel.send(Report(accounts, down, up, dict(agent.stopwatch.rounds), outcome))
+
+    def _strike(self, step: Step) -> None:
+        """Carry out the scripted faults that are due. The launcher ends a pause or a restart."""
+        for fault in list(self._faults):
+            if not (step.award if fault.round is None else step.round >= fault.round):
+                continue
+            self._faults.remove(fault)
+            self._service.tally.log.warning("scripted fault", action=fault.action, round=step.round)
+            self._channel.send(fault)
+            if fault.action != "partition":
+                signal.raise_signal(signal.SIGSTOP if fault.action == "pause" else signal.SIGKILL)
+            elif self._service.above:
+                self._service.above.cut(inf if fault.seconds is None else fault.seconds)
 
 
 def _exit_with_launcher() -> None:

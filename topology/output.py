@@ -22,15 +22,15 @@ from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.result import RESULT_FORMAT, Result
 
 _STAGING = ".bidtree-partial-"
-_PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,79}")
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,79}")
 
 
 def file_stem(name: str) -> str:
-    """A node's name as a file name that stays in its folder and is no other node's."""
+    """A node's name as a file or unit name that stays in its folder and is no other node's."""
     if _PLAIN_NAME.fullmatch(name):
         return name
-    readable = re.sub(r"[^\w-]+", "_", name).strip("_-")[:40]
-    return f"{readable}+{sha256(name.encode()).hexdigest()[:8]}"
+    readable = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:40] or "node"
+    return f"{readable}.{sha256(name.encode()).hexdigest()[:12]}"
 
 
 class Workspace:

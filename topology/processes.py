@@ -4,12 +4,14 @@ import os
 import pickle
 import resource
 import selectors
+import signal
 import socket
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Self
 
@@ -32,10 +34,10 @@ class Ended:
 
 
 class Processes:
-    def __init__(self, scratch: Path, count: int) -> None:
-        _make_room(count)
+    def __init__(self, scratch: Path, processes: int) -> None:
+        _make_room(processes)
         self.pids: dict[str, int] = {}
-        self._scratch = scratch
+        self._scratch, self._numbers = scratch, count()
         self._running: dict[str, tuple[subprocess.Popen[bytes], Channel, Path]] = {}
         self._selector = selectors.DefaultSelector()
         self._lifeline = os.pipe()
@@ -55,7 +57,9 @@ class Processes:
         self._selector.close()
 
     def spawn(self, assignment: Assignment) -> None:
-        name, stem = assignment.node.name, self._scratch / str(len(self.pids))
+        name, stem = assignment.node.name, self._scratch / str(next(self._numbers))
+        if name in self._running:
+            self._running[name][1].connection.close()
         assignment_file, output_file = stem.with_suffix(".pickle"), stem.with_suffix(".out")
         assignment_file.write_bytes(pickle.dumps(assignment))
         ours, theirs = socket.socketpair()
@@ -84,6 +88,13 @@ class Processes:
         self._running[name] = process, Channel(ours), output_file
         self._selector.register(ours, selectors.EVENT_READ, name)
 
+    def resume(self, name: str) -> None:
+        """Continue a process that has stopped itself, or is just about to."""
+        process = self._running[name][0]
+        if process.poll() is None:
+            os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+            process.send_signal(signal.SIGCONT)
+
     def tell(self, name: str, command: object) -> None:
         # A process that has died is reported by `events`.
         with suppress(ConnectionError):
@@ -103,14 +114,14 @@ class Processes:
             ready = self._selector.select(0)
 
 
-def _make_room(count: int) -> None:
+def _make_room(processes: int) -> None:
     memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**20
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     # A parent holds two descriptors for each child, and inherits this process's limit.
-    wanted = 2 * count + 256
-    if count * PROCESS_MB > memory_mb or (hard != resource.RLIM_INFINITY and hard < wanted):
+    wanted = 2 * processes + 256
+    if processes * PROCESS_MB > memory_mb or (hard != resource.RLIM_INFINITY and hard < wanted):
         raise RunError(
-            f"{count:,} processes are more than this machine's memory or open-file limit allows; "
+            f"{processes:,} processes exceed this machine's memory or open-file limit; "
             "put `pack: true` on the feeders to host their homes inside them"
         )
     if soft != resource.RLIM_INFINITY and soft < wanted:

@@ -18,7 +18,7 @@ from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.program import Linear, Mark, Program, Solution
 from bidtree.agents.market.supply import CostCurve
-from bidtree.agents.root import Outcome
+from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.protocol.messages import Bid, Vector
 from bidtree.topology.accounting import Books, Evidence, build_result

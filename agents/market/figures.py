@@ -32,6 +32,24 @@ class Figures:
 
 
 @dataclass(frozen=True)
+class Level:
+    """One round at one depth of the tree of processes; the root is level 0."""
+
+    level: int
+    processes: int
+    slowest: str | None
+    """The node for which the level above waited longest. The times are this node's."""
+    computing_s: float
+    wire_s: float
+    """On its link to its parent, both ways."""
+    waiting_s: float
+    bytes_down: int
+    bytes_up: int
+    messages: int
+    """On all links between this level and the one above."""
+
+
+@dataclass(frozen=True)
 class Round:
     """The state of a clearing after one round. Prices are those of the best plan's master."""
 
@@ -48,6 +66,7 @@ class Round:
     load_deviation_kw: float
     price_peak_to_average: float | None
     price_deviation_per_kwh: float
+    levels: tuple[Level, ...] = ()
 
     @staticmethod
     def of(number: int, seconds: float, objective: float, bound: float, plan: Figures) -> "Round":

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib import import_module
 
+import clarabel
 import numpy as np
 from numpy.typing import NDArray
 
@@ -140,10 +140,21 @@ class Solution:
         return duals[constraint.rows]
 
 
-def load_solver() -> None:
-    """Import the solver now, so that the first round does not pay for it."""
-    import_module("clarabel")
-    import_module("scipy.sparse")
+class _Sparse:
+    """A matrix with the attributes that Clarabel reads off SciPy's compressed columns.
+
+    Importing scipy.sparse for this would add half again to the memory of a home with a limit.
+    """
+
+    has_canonical_format = True
+
+    def __init__(self, of: Linear, columns: int) -> None:
+        rows = max(len(of), 1)
+        places, term_place = np.unique(of.columns * rows + of.rows, return_inverse=True)
+        self.shape = len(of), columns
+        self.data = np.bincount(term_place, of.factors, minlength=len(places)).tolist()
+        self.indices = (places % rows).tolist()
+        self.indptr = np.searchsorted(places, np.arange(columns + 1) * rows).tolist()
 
 
 class _Rows:
@@ -218,16 +229,17 @@ class Program:
 
     def minimise_squares(self, amount: Linear, weight: Values) -> None:
         """Add the sum of `weight * amount**2` to the cost."""
+        if len(np.unique(amount.rows)) < len(amount.rows):
+            # With one variable in each square, the quadratic cost is a diagonal matrix.
+            named = self.variables(len(amount), typical=amount.typical)
+            self.equal(named, amount)
+            amount = named
         self._squares.add(amount * np.sqrt(weight))
 
     def mark(self) -> Mark:
         return self._costs.count, self._squares.count
 
     def solve(self, typical_cost: float = 1.0) -> Solution:
-        # Imported here because a home without a limit never solves a program.
-        import clarabel
-        from scipy import sparse
-
         everything = _Rows()
         everything.add(self._equalities.stacked())
         everything.add(self._inequalities.stacked())
@@ -246,14 +258,17 @@ class Program:
         scaled = (limits / row_size)[used]
         equalities = int(used[: self._equalities.count].sum())
 
-        def matrix(of: Linear) -> "sparse.csc_array[np.float64]":
-            return sparse.csc_array((of.factors, (of.rows, of.columns)), (len(of), self._count))
-
         duals = np.zeros(len(limits))
         values, converged = np.zeros(0), True
         if self._count:
-            roots = matrix(squares)
-            slope = np.bincount(costs.columns, costs.factors, minlength=self._count)
+
+            def by_variable(of: Linear, values: Vector) -> Vector:
+                return np.bincount(of.columns, values, minlength=self._count) / typical_cost
+
+            curvature = by_variable(squares, 2 * squares.factors**2)
+            slope = by_variable(costs, costs.factors)
+            slope += by_variable(squares, 2 * squares.factors * squares.constant[squares.rows])
+            curved = np.flatnonzero(curvature)
             settings = clarabel.DefaultSettings()
             settings.verbose = False
             settings.max_threads = 1
@@ -262,10 +277,10 @@ class Program:
             # Every program here has a solution, so a certificate of the opposite is only noise.
             settings.tol_infeas_rel = 0.0
             answer = clarabel.DefaultSolver(
-                sparse.triu(roots.T @ roots * (2 / typical_cost), format="csc"),
-                (slope + 2 * (roots.T @ squares.constant)) / typical_cost,
-                matrix(scaled),
-                -scaled.constant,
+                _Sparse(Linear(curved, curved, curvature[curved], curvature), self._count),
+                slope.tolist(),
+                _Sparse(scaled, self._count),
+                (-scaled.constant).tolist(),
                 [
                     clarabel.ZeroConeT(equalities),
                     clarabel.NonnegativeConeT(len(scaled) - equalities),

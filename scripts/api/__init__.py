@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bidtree.agents.market.program import Linear, Program
     from bidtree.agents.settings import flag, number, series
     from bidtree.protocol.messages import Bid, Vector
-    from bidtree.topology.api import run, solve
+    from bidtree.scripts.plans import run, solve
     from bidtree.topology.errors import InputError, Problem, RunError
     from bidtree.topology.loader import from_dict, load
     from bidtree.topology.result import DeviceSchedule, Interrupted, NodeResult, Result
@@ -53,7 +53,7 @@ _MODULES = {
     "agents.market.program": ("Linear", "Program"),
     "agents.settings": ("flag", "number", "series"),
     "protocol.messages": ("Bid", "Vector"),
-    "topology.api": ("run", "solve"),
+    "scripts.plans": ("run", "solve"),
     "topology.errors": ("InputError", "Problem", "RunError"),
     "topology.loader": ("from_dict", "load"),
     "topology.result": ("DeviceSchedule", "Interrupted", "NodeResult", "Result"),

@@ -14,6 +14,7 @@ from bidtree.agents.journal import Journal
 from bidtree.agents.member import Member
 from bidtree.agents.root import Root
 from bidtree.agents.service import codec_for
+from bidtree.protocol.impairment import Impairment
 from bidtree.protocol.tally import Tally
 from bidtree.topology.accounting import Evidence, build_result
 from bidtree.topology.loader import with_market
@@ -74,7 +75,8 @@ class Simulation:
         return self.root is not None and self.root.outcome is not None and not self.root.busy
 
     def result(self):
-        evidence = Evidence(self.accounts, dict.fromkeys(self.nodes, 0))
+        times = {name: agent.stopwatch.rounds for name, agent in self.agents.items()}
+        evidence = Evidence(self.accounts, dict.fromkeys(self.nodes, 0), times=times)
         return build_result(self.tree, self.tree.market.method, self.root.outcome, evidence)
 
     def _start(self, name):
@@ -138,3 +140,18 @@ def clear(content, **market):
         simulation.start()
         simulation.run(until=simulation.cleared)
         return simulation.result()
+
+
+def impaired(simulation):
+    """A network with the tree's own links, through the product's impairments."""
+    links = {}
+
+    def network(sender, receiver, message):
+        child = sender if simulation.parents.get(sender) == receiver else receiver
+        fresh = Impairment(simulation.nodes[child].quality, f"{sender} {receiver}")
+        link = links.setdefault((sender, receiver), fresh)
+        link.admit(simulation.codec.encode(message), simulation.now_s)
+        due_s = link.due_s
+        return [due_s - simulation.now_s for _ in link.release(due_s)] if due_s < inf else []
+
+    return network
