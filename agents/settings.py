@@ -9,7 +9,17 @@ from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
 Kind = Literal[
-    "number", "integer", "series", "flag", "choice", "text", "moment", "section", "records"
+    "number",
+    "integer",
+    "series",
+    "flag",
+    "choice",
+    "text",
+    "moment",
+    "section",
+    "records",
+    "columns",
+    "conditions",
 ]
 
 
@@ -27,6 +37,8 @@ class Setting:
     """The infinity, if any, that the field accepts."""
     choices: tuple[str, ...] = ()
     holds: "type[Settings] | None" = None
+    longest: int = 200
+    """The most characters of a text."""
 
     @property
     def required(self) -> bool:
@@ -97,9 +109,24 @@ def choice(meaning: str, *choices: str) -> Any:
     return Setting("choice", meaning, choices[0], choices=choices).declared()
 
 
-def text(meaning: str, *, default: Any = MISSING) -> Any:
+def optional_choice(meaning: str, *choices: str) -> Any:
+    """Declare a field that holds one of a few words, or None if it is left out."""
+    return Setting("choice", meaning, None, choices=choices).declared()
+
+
+def text(meaning: str, *, default: Any = MISSING, longest: int = Setting.longest) -> Any:
     """Declare a field that holds a name or a label, exactly as it was typed."""
-    return Setting("text", meaning, default).declared()
+    return Setting("text", meaning, default, longest=longest).declared()
+
+
+def columns(meaning: str) -> Any:
+    """Declare an optional field that names one column of a file or several, as a tuple."""
+    return Setting("columns", meaning, None).declared()
+
+
+def conditions(meaning: str) -> Any:
+    """Declare an optional field that maps columns of a file to tuples of wanted values."""
+    return Setting("conditions", meaning, None).declared()
 
 
 def moment(meaning: str, *, default: Any = MISSING) -> Any:

@@ -1,5 +1,6 @@
 """What `check` prints."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,8 @@ from bidtree.agents.config import Node
 from bidtree.protocol.messages import Vector
 from bidtree.scripts.summary import plural
 from bidtree.topology.tree import Tree
+
+MOST_READINGS = 20
 
 
 def outline(tree: Tree) -> str:
@@ -30,6 +33,7 @@ def outline(tree: Tree) -> str:
             + (f", quadratic cost {source.quadratic_cost:g}" if source.quadratic_cost else "")
             for name, source in zip(tree.supply.names, tree.supply.sources, strict=True)
         ),
+        *_files(tree),
         "",
         *_branch(tree, tree.root, "", ""),
         "",
@@ -37,6 +41,20 @@ def outline(tree: Tree) -> str:
         f"OK: {', '.join(counts)}",
     ]
     return "\n".join(lines)
+
+
+def _files(tree: Tree) -> Iterator[str]:
+    by_file = defaultdict(list)
+    for file, how in tree.readings:
+        by_file[file].append(how)
+    for file, readings in by_file.items():
+        yield f"File     {file}"
+        for how in readings[:MOST_READINGS]:
+            first, *others = how.split("; ")
+            yield f"         - {first}"
+            yield from (f"           {part}" for part in others)
+        if len(readings) > MOST_READINGS:
+            yield f"         - and {len(readings) - MOST_READINGS} more"
 
 
 def _branch(tree: Tree, node: Node, head: str, indent: str) -> Iterator[str]:

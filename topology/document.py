@@ -4,7 +4,8 @@ Every scalar stays the text that was typed. The field that receives it decides w
 `18:00` is a time, `1e-4` a number, and `no` or `010` a name, where YAML 1.1 would guess wrong.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +24,33 @@ _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 class Block(dict[str, Any]):
     """A YAML mapping."""
 
-    def __init__(self, line: int) -> None:
+    def __init__(self, line: int | None) -> None:
         self.line = line
         self.lines: dict[str, int] = {}
+
+    @classmethod
+    def of(cls, original: Any, entries: Mapping[str, Any]) -> "Block":
+        """Other entries at the place of `original`."""
+        block = cls(line_of(original))
+        block.update(entries)
+        block.lines = dict(getattr(original, "lines", {}))
+        return block
 
 
 class Items(list[Any]):
     """A YAML sequence."""
 
-    def __init__(self, line: int) -> None:
+    def __init__(self, line: int | None) -> None:
         self.line = line
         self.lines: dict[int, int] = {}
+
+    @classmethod
+    def of(cls, original: Any, entries: list[Any]) -> "Items":
+        """Other entries at the place of `original`."""
+        items = cls(line_of(original))
+        items += entries
+        items.lines = dict(getattr(original, "lines", {}))
+        return items
 
 
 def line_of(value: Any, *path: str | int) -> int | None:
@@ -41,7 +58,7 @@ def line_of(value: Any, *path: str | int) -> int | None:
     line: int | None = getattr(value, "line", None)
     for key in path:
         lines = getattr(value, "lines", {})
-        if key not in lines:
+        if key not in lines or (isinstance(value, dict) and key not in value):
             break
         line, value = lines[key], value[key]
     return line
@@ -68,13 +85,14 @@ def read_document(path: Path) -> tuple[Any, list[Problem]]:
 def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_MB * 2**20 + 1)
+            too_large = path.stat().st_size > MAX_FILE_MB * 2**20
+            data = b"" if too_large else file.read(MAX_FILE_MB * 2**20 + 1)
     except OSError as error:
         raise InputError([Problem(f"cannot be read: {error.strerror}", str(path))]) from None
-    if len(data) > MAX_FILE_MB * 2**20:
+    if too_large or len(data) > MAX_FILE_MB * 2**20:
         raise InputError([Problem(f"larger than the limit of {MAX_FILE_MB} MB", str(path))])
     try:
-        return data.decode(marked_encoding(data))
+        return data.decode(marked_encoding(data)).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         message = f"byte 0x{data[error.start]:02X} is not {error.encoding}; save the file as UTF-8"
@@ -102,7 +120,7 @@ class _Builder:
                 content = content or value or None
         return content
 
-    def _value(self, event: Any, events: Iterator[Any], depth: int) -> Any:
+    def _value(self, event: Any, events: Iterator[Any], depth: int, under: Any = None) -> Any:
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event)
         if depth > MAX_NESTING:
@@ -116,12 +134,21 @@ class _Builder:
             value = Items(_line(event))
             while not isinstance(item := next(events), yaml.SequenceEndEvent):
                 value.lines[len(value)] = _line(item)
-                value.append(self._value(item, events, depth + 1))
+                value.append(self._value(item, events, depth + 1, under))
         else:
+            noted = len(self.problems)
             value = self._block(event, events, depth)
+            # Only now is the name of the node around a mistake known.
+            if under in ("tree", "children") and isinstance(value.get("name"), str):
+                self._locate(noted, f"node {value['name']!r}")
+            elif depth == 1 and isinstance(under, str):
+                self._locate(noted, under)
         if event.anchor:
             self._anchors[event.anchor] = value, self._values - values_before
         return value
+
+    def _locate(self, first: int, where: str) -> None:
+        self.problems[first:] = [replace(p, where=p.where or where) for p in self.problems[first:]]
 
     def _alias(self, event: Any) -> Any:
         if event.anchor not in self._anchors:
@@ -138,7 +165,7 @@ class _Builder:
         block, merged = Block(_line(start)), []
         while not isinstance(event := next(events), yaml.MappingEndEvent):
             key, line = self._value(event, events, depth + 1), _line(event)
-            value = self._value(next(events), events, depth + 1)
+            value = self._value(next(events), events, depth + 1, key)
             if not isinstance(key, str):
                 self.problems.append(Problem("expected a plain word as a key", self.file, line))
             elif key == "<<":

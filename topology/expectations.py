@@ -34,13 +34,15 @@ def wanted(setting: Setting) -> str:
     return {
         "number": number,
         "integer": number,
-        "series": f"{number}, or a list or a clock-time map of such numbers",
+        "series": f"{number}, or a list, a clock-time map or a {{file: ...}} of such numbers",
         "flag": "true or false",
         "choice": " or ".join(setting.choices),
         "text": "text on one line",
         "moment": "a time such as 18:00 or 2025-01-15T18:00",
         "section": "a block of settings",
         "records": "a list",
+        "columns": "a column's name, or a list of them",
+        "conditions": "a block of columns and values, such as {area: DK2}",
     }[setting.kind]
 
 

@@ -1,11 +1,14 @@
 """Reads blocks into `Settings` classes, and gathers every mistake with its place."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
-from functools import cache
-from typing import Annotated, Any, TypeVar, cast
+from functools import cache, cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast
 
+import numpy as np
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -17,15 +20,20 @@ from pydantic import (
     create_model,
 )
 
+from bidtree.agents.devices.ev import Session
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.settings import Setting, Settings, settings_of
+from bidtree.protocol.messages import Vector
 from bidtree.topology.document import line_of
 from bidtree.topology.errors import Problem
 from bidtree.topology.expectations import in_range, mismatch, nearest, suggestion, wanted
 from bidtree.topology.series import read_series
-from bidtree.topology.values import UnexpectedError, in_zone, to_moment, to_number
+from bidtree.topology.values import Cell, UnexpectedError, in_zone, to_moment, to_number, to_text
 
-MAX_TEXT_LENGTH = 200
+if TYPE_CHECKING:
+    from bidtree.topology.files.shelf import Shelf
+
+MAX_PROBLEMS = 2_000
 
 S = TypeVar("S", bound=Settings)
 _FLAG = TypeAdapter(bool)
@@ -48,13 +56,20 @@ class Place:
         return f"{self.where}, {words}" if self.where else words
 
 
+class GiveUpError(Exception):
+    """The input is past a limit, which is on the list of mistakes. Reading on would take long."""
+
+
 class _ReportedError(ValueError):
     """A nested block has mistakes, which are already on the list."""
 
 
 class Reader:
-    def __init__(self, file: str | None, problems: Sequence[Problem] = ()) -> None:
-        self.file = file
+    def __init__(
+        self, file: str | None, problems: Sequence[Problem] = (), folder: Path = Path()
+    ) -> None:
+        self.file, self._folder = file, folder
+        self._lists: dict[tuple[int, Setting], tuple[Any, Vector]] = {}
         self.problems = list(problems)
         self.warnings: list[str] = []
         self.horizon: Horizon | None = None
@@ -63,7 +78,22 @@ class Reader:
     def complain(self, place: Place, key: str | None, message: str) -> None:
         line = (key and line_of(place.value, key)) or place.line
         where = place.named(key) if key else place.where
+        if key and isinstance(cell := place.value.get(key), Cell):
+            message += f" (from {cell.origin})"
         self.problems.append(Problem(message, self.file, line, where))
+        if len(self.problems) > MAX_PROBLEMS:
+            raise self.fatal(Place(None), f"stopped at the limit of {MAX_PROBLEMS:,} mistakes")
+
+    def fatal(self, place: Place, message: str) -> "GiveUpError":
+        self.problems.append(Problem(message, self.file, place.line, place.where))
+        return GiveUpError()
+
+    @cached_property
+    def shelf(self) -> "Shelf":
+        # The readers of files are imported on demand, which keeps a deployed home small.
+        from bidtree.topology.files.shelf import Shelf
+
+        return Shelf(self._folder)
 
     def is_block(self, place: Place) -> bool:
         if not isinstance(place.value, Mapping):
@@ -86,16 +116,29 @@ class Reader:
             for key, value in place.value.items()
             if key not in others and not _left_out(value, settings.get(key))
         }
+        values = {
+            key: setting.default
+            for key, setting in settings.items()
+            if key not in block and not setting.required
+        }
+        complete = True
         try:
-            model = _model(cast(type, cls)).model_validate(block, context=(self, place))
+            _model(cast(type, cls)).model_validate(block, context=(self, place, values))
         except ValidationError as error:
-            self._explain(error, place, settings, others)
-            return None
-        values = {name.removesuffix("_"): value for name, value in model} | given
-        if any(field.name == "horizon" for field in fields(cls)):  # type: ignore[arg-type]
+            complete = False
+            for key in self._explain(error, place, settings, others):
+                values.pop(key, None)
+        values |= given
+        if any(field.name == "horizon" for field in fields(cast(Any, cls))):
             if self.horizon is None:
-                return None
-            values["horizon"] = self.horizon
+                complete = False
+                values = {k: v for k, v in values.items() if not isinstance(v, np.ndarray)}
+            else:
+                values["horizon"] = self.horizon
+        if not complete:
+            for key, message in _contradictions(cls, values):
+                self.complain(place, key, message)
+            return None
         built = cls(**values)
         problems = list(built.problems())
         for key, message in problems:
@@ -115,17 +158,25 @@ class Reader:
                 if number.is_integer():
                     return int(number)
             case "series":
-                return read_series(value, setting, self.horizon)
+                if _names_file(value):
+                    return self._file_series(place.inside(key, place.named(key)), setting)
+                return self._series(value, setting)
             case "flag":
                 try:
                     return _FLAG.validate_python(value)
                 except ValidationError:
                     pass
             case "choice":
+                if isinstance(value, str) and value.lower() in setting.choices:
+                    return value.lower()
                 if isinstance(value, str) and value in setting.choices:
-                    return value
+                    return str(value)
             case "text":
-                return to_text(value)
+                return to_text(value, setting.longest)
+            case "columns":
+                return _texts(value, setting)
+            case "conditions" if isinstance(value, Mapping):
+                return {str(column): _texts(each, setting) for column, each in value.items()}
             case "moment":
                 moment = to_moment(value)
                 if isinstance(moment, datetime) and self.horizon:
@@ -133,6 +184,8 @@ class Reader:
                 return moment
             case "section" if setting.holds:
                 return self._all(setting.holds, [place.inside(key, place.named(key))])[0]
+            case "records" if setting.holds is Session and isinstance(value, Mapping):
+                return self._sessions(place.inside(key, place.named(key)))
             case "records" if setting.holds and isinstance(value, list | tuple):
                 items = place.inside(key, "")
                 entries = [
@@ -141,6 +194,40 @@ class Reader:
                 ]
                 return self._all(setting.holds, entries)
         raise UnexpectedError
+
+    def _series(self, value: Any, setting: Setting) -> Vector:
+        """A list that aliases or templates repeat is converted once."""
+        if not isinstance(value, list):
+            return read_series(value, setting, self.horizon)
+        if (key := (id(value), setting)) not in self._lists:
+            self._lists[key] = value, read_series(value, setting, self.horizon)
+        return self._lists[key][1].copy()
+
+    def _file_series(self, place: Place, setting: Setting) -> Vector:
+        from bidtree.topology.files.options import SeriesFile
+        from bidtree.topology.files.series import file_series
+
+        options = self._unzoned(SeriesFile, place)
+        if options is None or self.horizon is None:
+            raise _ReportedError
+        return file_series(self.shelf, options, setting, self.horizon)
+
+    def _sessions(self, place: Place) -> tuple[Session, ...]:
+        from bidtree.topology.files.options import SessionLog
+        from bidtree.topology.files.sessions import logged_sessions
+
+        options = self._unzoned(SessionLog, place)
+        if options is None or self.horizon is None:
+            raise _ReportedError
+        return logged_sessions(self.shelf, options, self.horizon)
+
+    def _unzoned(self, cls: type[S], place: Place) -> S | None:
+        """A file's options, whose times are in the file's zone and not in the horizon's."""
+        horizon, self.horizon = self.horizon, None
+        try:
+            return self.read(cls, place)
+        finally:
+            self.horizon = horizon
 
     def _all(self, cls: type[Settings], places: list[Place]) -> tuple[Settings | None, ...]:
         built = tuple(self.read(cls, place) for place in places)
@@ -154,7 +241,8 @@ class Reader:
         place: Place,
         settings: dict[str, Setting],
         others: Sequence[str],
-    ) -> None:
+    ) -> set[str]:
+        """Note the mistakes, and return the keys that misspelt ones stand for."""
         known = [*settings, *others]
         unused = [key for key in known if key not in place.value]
         meant = {nearest(str(key), unused) for key in place.value if key not in known}
@@ -175,18 +263,43 @@ class Reader:
                 self.complain(place, key, mismatch(wanted(settings[key]), detail["input"], cause))
             elif not isinstance(cause, _ReportedError):
                 self.complain(place, key, str(cause))
+        return {key for key in meant if key}
 
 
-def to_text(value: Any) -> str:
-    if isinstance(value, int) and not isinstance(value, bool):
-        value = str(value)
-    if not isinstance(value, str) or not value.strip():
-        raise UnexpectedError
-    if any(not char.isprintable() and char != "\N{NO-BREAK SPACE}" for char in value):
-        raise UnexpectedError("it holds a control character")
-    if len(value) > MAX_TEXT_LENGTH:
-        raise UnexpectedError(f"the limit is {MAX_TEXT_LENGTH} characters")
-    return value
+def _names_file(value: Any) -> bool:
+    """Whether a block is a file's options, even if `file` is missing or misspelt."""
+    return isinstance(value, Mapping) and (
+        "file" in value or (bool(value) and all(str(key)[:1].isalpha() for key in value))
+    )
+
+
+def _texts(value: Any, setting: Setting) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) and value else [value]
+    return tuple(to_text(_spelt(item), setting.longest) for item in items)
+
+
+def _spelt(value: Any) -> Any:
+    return str(value) if isinstance(value, bool | float) else value
+
+
+class _UnknownError(Exception):
+    """A check needs a field that is itself a mistake."""
+
+
+def _contradictions(cls: type[Settings], values: dict[str, Any]) -> list[tuple[str, str]]:
+    """What a block's own checks find, as far as they get with the fields that could be read."""
+
+    def unknown(_: object) -> None:
+        raise _UnknownError
+
+    missing = {f.name: property(unknown) for f in fields(cast(Any, cls)) if f.name not in values}
+    partial: Settings = object.__new__(type(cls.__name__, (cls,), missing))
+    vars(partial).update(values)
+    found = []
+    with suppress(_UnknownError):
+        for problem in partial.problems():
+            found.append(problem)
+    return found
 
 
 def _left_out(value: Any, setting: Setting | None) -> bool:
@@ -199,9 +312,9 @@ def _left_out(value: Any, setting: Setting | None) -> bool:
 @cache
 def _model(cls: type) -> type[BaseModel]:
     def declared(key: str, setting: Setting) -> Any:
-        def convert(value: Any, info: ValidationInfo[tuple[Reader, Place]]) -> Any:
-            reader, place = info.context
-            return reader.convert(value, key, setting, place)
+        def convert(value: Any, info: ValidationInfo[tuple[Reader, Place, dict[str, Any]]]) -> None:
+            reader, place, values = info.context
+            values[key] = reader.convert(value, key, setting, place)
 
         field = Field(
             ... if setting.required else setting.default,

@@ -9,6 +9,7 @@ from bidtree.agents.horizon import DAY_S, Clock, Horizon
 from bidtree.agents.settings import Setting
 from bidtree.protocol.messages import Vector
 from bidtree.topology.expectations import in_range, mismatch, number_wanted
+from bidtree.topology.sections import MAX_SLOTS
 from bidtree.topology.values import UnexpectedError, shown, to_clock, to_number
 
 
@@ -31,7 +32,7 @@ def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> 
             f"expected {horizon.slots} values, one for each {horizon.step_minutes}-minute slot, "
             f"got {len(items)}"
         )
-    for position, item in enumerate(items, 1):
+    for position, item in enumerate(items[:MAX_SLOTS], 1):
         try:
             values.append(in_range(to_number(item), setting))
         except UnexpectedError as hint:

@@ -17,6 +17,10 @@ class Tree:
     supply: Supply
     root: Node
     warnings: tuple[str, ...] = ()
+    readings: tuple[tuple[str, str], ...] = ()
+    """Each file that the tree refers to, with how it was read."""
+    method_place: tuple[str | None, int | None] = (None, None)
+    """The file and line of `market.method`, which an override may yet replace."""
 
     def role(self, node: Node) -> str:
         return "central" if node is self.root else "home" if node.devices else "feeder"

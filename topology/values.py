@@ -24,6 +24,19 @@ class UnexpectedError(ValueError):
     """A value is not of the kind that its field holds. The text, if any, is a hint."""
 
 
+class Cell(str):
+    """Text from a table, which spells numbers and times in that table's way."""
+
+    origin: str
+    """Its file, line and column."""
+
+    def as_number(self) -> float | str:
+        return str(self)
+
+    def as_moment(self) -> str:
+        return str(self)
+
+
 def shown(value: Any) -> str:
     """A value as an error message quotes it."""
     if isinstance(value, Mapping):
@@ -38,6 +51,8 @@ def shown(value: Any) -> str:
 
 def to_number(value: Any) -> float:
     """A number, which may be infinite."""
+    if isinstance(value, Cell):
+        value = value.as_number()
     if isinstance(value, str):
         text = value.strip().replace("\N{MINUS SIGN}", "-")
         if _INFINITY.fullmatch(text):
@@ -46,11 +61,25 @@ def to_number(value: Any) -> float:
             comma = _NUMBER.fullmatch(text.replace(",", "."))
             raise UnexpectedError("write decimals with a point" if comma else "")
         value = float(text.replace("_", ""))
+        if abs(value) == inf:
+            raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
     if isinstance(value, bool) or not isinstance(value, Real) or value != value:
         raise UnexpectedError
     if LARGEST_NUMBER < abs(cast(float, value)) < inf:
         raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
     return float(value)
+
+
+def to_text(value: Any, longest: int) -> str:
+    if isinstance(value, int) and not isinstance(value, bool):
+        value = str(value)
+    if not isinstance(value, str) or not value.strip():
+        raise UnexpectedError
+    if any(not char.isprintable() and char != "\N{NO-BREAK SPACE}" for char in value):
+        raise UnexpectedError("it holds a control character")
+    if len(value) > longest:
+        raise UnexpectedError(f"the limit is {longest} characters")
+    return str(value)
 
 
 def to_clock(value: Any) -> Clock:
@@ -70,6 +99,8 @@ def to_clock(value: Any) -> Clock:
 
 def to_moment(value: Any) -> Clock | datetime:
     """A clock time, or a date and time that has an offset only if one was given."""
+    if isinstance(value, Cell):
+        value = value.as_moment()
     if isinstance(value, date):
         value = value.isoformat()
     match = _DATED.fullmatch(value.strip()) if isinstance(value, str) else None

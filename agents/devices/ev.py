@@ -61,7 +61,9 @@ class Ev(Device):
         "When it leaves. Default: the horizon's end.", default=None
     )
     sessions: tuple[Session, ...] | None = records(
-        "Several stays, in place of `arrive`, `depart` and `energy_kwh`.", Session, default=None
+        "Several stays or a charging log, in place of `arrive`, `depart` and `energy_kwh`.",
+        Session,
+        default=None,
     )
 
     def problems(self) -> Iterator[tuple[str, str]]:

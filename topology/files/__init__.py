@@ -1,0 +1,1 @@
+"""Series, charging sessions and homes from files as their publishers export them."""
