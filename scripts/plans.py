@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import TextIO
 
 from bidtree.agents.market.figures import Round
 from bidtree.topology.launcher import Launch
@@ -11,6 +12,16 @@ from bidtree.topology.output import workspace_in
 from bidtree.topology.result import Interrupted, Result
 from bidtree.topology.tree import Tree
 from bidtree.topology.whole import solve_whole
+
+
+def _write_report(result: Result, file: TextIO) -> None:
+    # Imported here, so that even a broken installation of the report costs no plan.
+    from bidtree.scripts.report.plan import write_report
+
+    write_report(result, file)
+
+
+_EXTRAS = {"report.html": _write_report}
 
 
 def run(
@@ -24,15 +35,15 @@ def run(
 ) -> Result:
     """Spawn the tree as processes, clear the market and stop them all again.
 
-    With `out`, the result files and logs are written there. `method`, `gap` and `max_rounds`
-    override the tree's own. Ctrl-C raises `Interrupted`, which holds the best plan so far.
+    With `out`, the result files, the report and the logs are written there. `method`, `gap` and
+    `max_rounds` override the tree's own. Ctrl-C raises `Interrupted`, which holds the best plan
+    so far.
     """
     tree = with_market(tree, method=method, gap=gap, max_rounds=max_rounds)
     with workspace_in(None if out is None else Path(out)) as workspace:
         launch = Launch(tree, workspace, on_round)
         with launch.interruptible():
-            result = launch.run()
-            workspace.publish(result)
+            result = workspace.publish(launch.run(), _EXTRAS)
     if launch.interrupted:
         raise Interrupted(result)
     return result
@@ -41,6 +52,4 @@ def run(
 def solve(tree: Tree, out: str | PathLike[str] | None = None) -> Result:
     """Solve the same problem in one piece, in this process, with full knowledge of every device."""
     with workspace_in(None if out is None else Path(out)) as workspace:
-        result = solve_whole(tree)
-        workspace.publish(result)
-    return result
+        return workspace.publish(solve_whole(tree), _EXTRAS)

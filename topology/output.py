@@ -7,9 +7,9 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from datetime import datetime
 from hashlib import sha256
 from math import isfinite
@@ -20,6 +20,8 @@ import numpy as np
 
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.result import RESULT_FORMAT, Result
+
+Writer = Callable[[Result, TextIO], None]
 
 _STAGING = ".bidtree-partial-"
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,79}")
@@ -45,19 +47,40 @@ class Workspace:
     def log_file(self, name: str) -> Path:
         return self._staging / "logs" / f"{file_stem(name)}.jsonl"
 
-    def publish(self, result: Result) -> None:
+    def publish(self, result: Result, extras: Mapping[str, Writer]) -> Result:
+        """Write the plan and the `extras`. One that fails is a warning in the result returned."""
         if self._out is None:
-            return
+            return result
+        made, failed = [], []
+        for name, write in extras.items():
+            try:
+                if (self._out / name).is_dir():
+                    raise IsADirectoryError("it is a folder")
+                self._stage(name, write, result)
+                made.append(name)
+            except Exception as error:  # noqa: BLE001 - no fault here is worth the plan
+                (self._staging / name).unlink(missing_ok=True)
+                failed.append(name)
+                warning = f"{name} could not be written ({type(error).__name__}: {error})."
+                result = replace(result, warnings=(warning, *result.warnings))
         writers = {"schedules.csv": _write_schedules, "result.json": _write_result}
         for name, write in writers.items():
-            with (self._staging / name).open("w", encoding="utf-8", newline="") as file:
-                write(result, file)
-                file.flush()
-                os.fsync(file.fileno())
+            self._stage(name, write, result)
         with _locked(self._out):
             self.keep_logs("logs")
-            for name in writers:
+            for name in failed:
+                # An earlier one would pass for this plan's.
+                with suppress(OSError):
+                    (self._out / name).unlink()
+            for name in (*writers, *made):
                 (self._staging / name).replace(self._out / name)
+        return result
+
+    def _stage(self, name: str, write: Writer, result: Result) -> None:
+        with (self._staging / name).open("w", encoding="utf-8", newline="") as file:
+            write(result, file)
+            file.flush()
+            os.fsync(file.fileno())
 
     def keep_logs(self, folder_name: str) -> Path | None:
         if self._out is None:

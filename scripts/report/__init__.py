@@ -1,0 +1,1 @@
+"""`report.html`: one page, which works offline, about one plan."""

@@ -1,0 +1,38 @@
+"""The report of one plan, from a result in hand or from its folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TextIO
+
+from bidtree.scripts.report.answer import answer, heading, profiles
+from bidtree.scripts.report.feeders import feeders
+from bidtree.scripts.report.homes import homes
+from bidtree.scripts.report.page import Page
+from bidtree.scripts.report.rounds import convergence, timing
+from bidtree.scripts.report.sampling import Sample, sample_of
+from bidtree.scripts.report.stored import read_plan, read_sample
+from bidtree.scripts.report.view import PlanView
+from bidtree.topology.result import Result
+
+
+def write_report(result: Result, file: TextIO) -> None:
+    sample = sample_of(result.schedules, len(result.times))
+    file.write(_html(PlanView.model_validate(result), sample))
+
+
+def report_of_folder(folder: Path, wanted_homes: Sequence[str] = ()) -> str:
+    plan = read_plan(folder / "result.json")
+    return _html(plan, read_sample(folder / "schedules.csv", plan, wanted_homes))
+
+
+def _html(plan: PlanView, sample: Sample) -> str:
+    page = Page(plan.edges)
+    return page.html(
+        f"bidtree: {heading(plan)}, {plan.times[0]:%Y-%m-%d}",
+        answer(plan),
+        homes(page, plan, sample),
+        profiles(page, plan),
+        convergence(page, plan),
+        feeders(page, plan),
+        timing(page, plan),
+    )
