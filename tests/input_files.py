@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from datetime import datetime, timedelta
+from functools import cache
 
 import pytest
 
@@ -79,6 +80,7 @@ def saved_by_excel(path, folder, excel):
     was = ";" if ";" in text[:500] else ","
     rows = list(csv.reader(io.StringIO(text), delimiter=was))
 
+    @cache
     def respelt(cell):
         cell = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", cell.strip())
         if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)( \d\d:\d\d)?(:00)?", cell):

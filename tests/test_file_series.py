@@ -1,12 +1,22 @@
 """Series from files. The layouts imitate publishers' exports; the figures are made up."""
 
 import pytest
-from input_files import hourly, read, refusal, tree_with, warnings_of, written
+from input_files import (
+    EXCELS,
+    hourly,
+    read,
+    refusal,
+    saved_by_excel,
+    tree_with,
+    warnings_of,
+    written,
+)
 
 import bidtree
 from bidtree.topology.files import sheet, shelf
 
 from support import trees
+from support.paths import EXAMPLES
 
 # Each gives 1.5 kW, then 2.25 kW, from midnight in Berlin on 15 January 2024.
 LOADS = {
@@ -27,6 +37,16 @@ LOADS = {
     "unit in the title": "All values in W\nt,x\n2024-01-15 00:00,1500\n2024-01-15 01:00,2250\n",
     "unit in the cells": "t,x\n2024-01-15 00:00,1500 W\n2024-01-15 01:00,2250 W\n",
     "unit in the name": "t,power_w\n2024-01-15 00:00,1500\n2024-01-15 01:00,2250\n",
+    "unit after a number": hourly("t,meter_1_wh", 1500, 2250),
+    "unit after a slash": hourly("Kalendertag,Verbrauch / Wh", 1500, 2250),
+    "a letter that is no unit": "A 9 MW site\n" + hourly("t,House W", 1.5, 2.25),
+    "ranges without spaces": "t,kw\n2024-01-15 00:00-01:00,1.5\n2024-01-15 01:00-02:00,2.25\n",
+    "unit in two words": hourly("t,Usage (K Wh)", 1.5, 2.25),
+    "full-width signs": hourly("t,P\uff08W\uff09", "\uff11500", 2250),
+    "day count and clock": "Date,Time,kW\n45306,00:00,1.5\n45306,01:00,2.25\n",
+    "clocks without a colon": "Date,Time,x\n2024-01-15,0000,1.5\n2024-01-15,0100,2.25\n",
+    "clocks with a dot": "Dato;Tid;x\n15.01.2024;00.00;1,5\n15.01.2024;01.00;2,25\n",
+    "a column's own unit": hourly("t,use,useUnit", "1500,Wh", "2250,Wh"),
     "row numbers": ",t,kw\n0,2024-01-15 00:00,1.5\n1,2024-01-15 01:00,2.25\n",
     "numeric header": "t,1001\n2024-01-15 00:00,1.5\n2024-01-15 01:00,2.25\n",
     "date and time": "Date,Time,kW\n1/15/2024,12:00 AM,1.5\n1/15/2024,1:00 AM,2.25\n",
@@ -131,6 +151,7 @@ PRICES = {
         "2024-01-14 23:00;2024-01-15 00:00;8\n",
         {"timezone": "Europe/Copenhagen"},
     ),
+    "currency alone": (hourly("t,Price ($)", 0.08, -0.005), {}),
     "pence": (hourly("from,Unit rate (p/kWh)", 8, -0.5), {}),
     "unit in words": (hourly("t,price_eur_per_mwh", 80, -5), {}),
     "unit without per": (hourly("t,price_ct_kwh", 8, -0.5), {}),
@@ -150,6 +171,22 @@ def test_encodings(tmp_path, encoding):
     text = hourly("t,Dänemark [€/MWh],Österreich [€/MWh]", "1,80", "2,-5")
     path = written(tmp_path, text, encoding=encoding)
     assert read(path, "price", {"column": "Österreich"}) == [0.08, -0.005]
+
+
+@pytest.mark.parametrize("excel", EXCELS)
+@pytest.mark.parametrize(
+    ("name", "field", "options"),
+    [
+        ("prices.csv", "price", {"column": "Deutschland"}),
+        ("meter.csv", "kw", {}),
+        ("charging.csv", "sessions", {"where": {"charger": "elm-1"}}),
+    ],
+)
+def test_saving_in_excel_changes_nothing(tmp_path, excel, name, field, options):
+    original = EXAMPLES / "from-files" / name
+    saved = saved_by_excel(original, tmp_path, excel)
+    horizon = {"start": "2025-01-15", "hours": 48}
+    assert read(saved, field, options, **horizon) == read(original, field, options, **horizon)
 
 
 def test_another_code_page_can_be_named(tmp_path):

@@ -6,6 +6,7 @@ from input_files import EXCELS, read, refusal, saved_by_excel, warnings_of
 import bidtree
 
 from support.paths import shared
+from support.simulation import clear
 
 SMARD, SPARSE = "smard_2024_hourly.csv", "smard_2024_quarterhour_sparse_2days.csv"
 AEW, AUSGRID = "aew_site_A_2019_jan-mar-jun-oct.csv", "ausgrid_customer12_2011-2012.csv"
@@ -130,14 +131,19 @@ def mixed_tree(folder):
     return bidtree.from_dict(content, folder)
 
 
+@pytest.fixture(scope="module")
+def original_plan():
+    tree = mixed_tree(data(SMARD).parent)
+    assert tree.root.children[0].devices[0].sessions
+    return clear(tree)
+
+
 @pytest.mark.parametrize("excel", EXCELS)
-def test_files_saved_by_excel_give_the_same_plan(tmp_path, excel):
+def test_files_saved_by_excel_give_the_same_plan(tmp_path, original_plan, excel):
     for name in (SMARD, TRONDHEIM, METEO, "dhwcalc_200L.txt"):
         saved_by_excel(data(name), tmp_path, excel)
-    original, saved = mixed_tree(data(SMARD).parent), mixed_tree(tmp_path)
-    assert original.root.children[0].devices[0].sessions
-    plan = bidtree.solve(saved)
+    plan = clear(mixed_tree(tmp_path))
     assert plan.status == "optimal"
-    assert plan.load_kw.tolist() == bidtree.solve(original).load_kw.tolist()
+    assert plan.load_kw.tolist() == original_plan.load_kw.tolist()
     across_change = {"start": "2024-10-27T01:00", "hours": 3}
     assert read(tmp_path / SMARD, "price", GERMANY, **across_change) == [0.084, 0.08223, 0.08043]

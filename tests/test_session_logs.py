@@ -48,6 +48,11 @@ def test_dates_and_times_in_separate_columns(tmp_path, options):
     assert stays(path, options) == [("15 17:30", "16 07:00", 9.5)]
 
 
+def test_the_departure_may_come_first(tmp_path):
+    path = written(tmp_path, "kWh,plugged_out,plugged_in\n8,2024-01-15 09:00,2024-01-15 07:00\n")
+    assert stays(path, {}) == [("15 07:00", "15 09:00", 8)]
+
+
 def test_one_date_serves_a_stay_past_midnight(tmp_path):
     path = written(tmp_path, "Date,From,To,kWh\n2024-01-15,22:00,05:00,8\n")
     options = {"arrive": "From", "depart": "To", "timezone": "UTC"}

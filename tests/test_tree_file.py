@@ -63,7 +63,9 @@ def test_unquoted_values_mean_what_a_person_means(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_notepad(tmp_path, encoding):
-    path = written(tmp_path, TREE.replace(": one", ": Ås").replace("\n", "\r\n"), "t.yaml", encoding)
+    path = written(
+        tmp_path, TREE.replace(": one", ": Ås").replace("\n", "\r\n"), "t.yaml", encoding
+    )
     assert bidtree.load(path).root.children[0].children[0].name == "Ås"
 
 

@@ -75,6 +75,8 @@ def read_document(path: Path) -> tuple[Any, list[Problem]]:
         message = f"not valid YAML: {error.problem}"
         if error.context and error.context_mark:
             message += f" ({error.context}, from line {error.context_mark.line + 1})"
+        if "nesting depth" in message:  # libyaml looks ahead, and may get there first
+            message = f"nested deeper than the limit of {MAX_NESTING}"
         if line and "\t" in "".join(text.splitlines()[line - 1 : line]):
             message += "; indent with spaces, not tabs"
         raise builder.fatal(message, line) from None

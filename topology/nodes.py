@@ -47,6 +47,10 @@ class NodeReader:
                 waiting += block["children"][: MAX_NODES + 1 - len(waiting)]
         return self._node(place, level=1)
 
+    def subtree(self, place: Place) -> Node | None:
+        """A node that has a parent elsewhere, and so may be a home."""
+        return self._node(place, level=2)
+
     def _count(self, place: Place, nodes: int, devices: int = 0) -> None:
         self._nodes += nodes
         self._devices_read += devices
@@ -141,6 +145,7 @@ class NodeReader:
         failed_before, self._table_failed = self._table_failed, True
         if options is None:
             return {}
+        self._filler.devices_left_out = 0
         try:
             homes = HomeRows(self._reader.shelf, options)
             self._count(place, len(homes.rows))
@@ -159,7 +164,8 @@ class NodeReader:
             self._listed[feeder].append(replace(home, value=without(home.value, "feeder")))
         if not rows:
             self._reader.complain(place, "file", f"{homes.table.file} has no homes")
-        homes.note(len(rows), [str(home.value.get("name")) for home in rows if home])
+        names = [str(home.value.get("name")) for home in rows if home]
+        homes.note(names, self._filler.devices_left_out)
         self._table_failed = failed_before or not all(rows)
         return feeders
 

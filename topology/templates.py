@@ -101,6 +101,7 @@ class Filler:
     """Puts one home's values in place of the placeholders in its block."""
 
     def __init__(self) -> None:
+        self.devices_left_out = 0
         self._name: Any = None
         self._plain: dict[int, Any] = {}
         """Long lists are searched once. Holding each one keeps its id from being used again."""
@@ -160,6 +161,8 @@ class Filler:
                     if line := line_of(value, position):
                         filled.lines[len(filled)] = line
                     filled.append(item)
+                else:
+                    self.devices_left_out += 1
         if len(used) == before:
             self._plain[id(value)] = filled = value
         return filled

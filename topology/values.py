@@ -11,6 +11,7 @@ from bidtree.agents.horizon import DAY_S, Clock
 
 LARGEST_NUMBER = 1e12
 
+_PART_OF_WORDS = "\N{NO-BREAK SPACE}\N{ZERO WIDTH JOINER}\N{ZERO WIDTH NON-JOINER}"
 _NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
@@ -75,7 +76,7 @@ def to_text(value: Any, longest: int) -> str:
         value = str(value)
     if not isinstance(value, str) or not value.strip():
         raise UnexpectedError
-    if any(not char.isprintable() and char != "\N{NO-BREAK SPACE}" for char in value):
+    if any(not char.isprintable() and char not in _PART_OF_WORDS for char in value):
         raise UnexpectedError("it holds a control character")
     if len(value) > longest:
         raise UnexpectedError(f"the limit is {longest} characters")

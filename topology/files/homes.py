@@ -15,6 +15,7 @@ from bidtree.topology.files.zones import EPOCH, OFFSETS_S, offset_s
 from bidtree.topology.values import Cell, UnexpectedError
 
 _NO_VALUE = ("", "-", "NA", "N/A", "n/a", "#N/A")
+_TOTALS = ("total", "totals", "sum", "summe", "gesamt", "totalt")
 _NAME_COLUMNS = ("name", "home", "house")
 
 
@@ -43,7 +44,7 @@ class HomeRows:
         known = self.table.names(range(self.table.width))
         raise self.table.error(f"no column is called name; set name: <column>, with one of {known}")
 
-    def note(self, homes: int, names: list[str]) -> None:
+    def note(self, names: list[str], devices_left_out: int) -> None:
         table, doubts = self.table, []
         if (
             table.encoding == "cp1252"
@@ -54,13 +55,18 @@ class HomeRows:
         notes = [row for row in table.select(as_where(self.options.where)) if _is_note(table, row)]
         if notes:
             line = table.lines[notes[0]]
-            doubts.append(f"rows with a single cell are not homes ({len(notes)}, from line {line})")
-        self._shelf.note(table, self.options, [f"homes: {homes}"], doubts)
+            doubts.append(
+                f"totals and rows of one cell are not homes ({len(notes)}, from line {line})"
+            )
+        how = [f"homes: {len(names)}", f"devices left out for empty cells: {devices_left_out}"]
+        self._shelf.note(table, self.options, how, doubts)
 
 
 def _is_note(table: Table, row: int) -> bool:
-    """A footer or a subheading."""
-    return table.width > 2 and sum(map(bool, table.rows[row])) == 1
+    """A footer, a subheading or a total."""
+    cells = list(filter(None, table.rows[row]))
+    is_total = row == len(table.rows) - 1 and cells[0].casefold().rstrip(":") in _TOTALS
+    return is_total or (table.width > 2 and len(cells) == 1)
 
 
 @dataclass(frozen=True)

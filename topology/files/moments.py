@@ -1,5 +1,6 @@
 """The cells of time columns as seconds on the wall clock, each with its offset if it has one."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 
 from bidtree.agents.horizon import DAY_S
 from bidtree.protocol.messages import Vector
-from bidtree.topology.files.stamps import Day, Span, Stamp, midnight_s
+from bidtree.topology.files.stamps import Day, Span, Stamp, are_tight_ranges, midnight_s
 from bidtree.topology.files.time_columns import TimeColumns, span_in, words
 from bidtree.topology.files.zones import (
     OFFSETS_S,
@@ -86,6 +87,8 @@ def _spans(columns: TimeColumns) -> list[Span | None]:
     cells = {part: table.cells(column) for part, column in reversed(columns.parts)}
     spans: list[Span | None]
     if dated := cells.get("moment") or cells.get("date"):
+        if are_tight_ranges(dated[:100]):
+            dated = [" - ".join(cell.rsplit("-", 1)) for cell in dated]
         spans = [read(cell) for cell in dated]
     else:
         spans = [
@@ -95,7 +98,8 @@ def _spans(columns: TimeColumns) -> list[Span | None]:
             for y, m, d in zip(cells["year"], cells["month"], cells["day"], strict=True)
         ]
     if "clock" in cells:
-        spans = [_joined(day, read(cell)) for day, cell in zip(spans, cells["clock"], strict=True)]
+        clocks = (read(re.sub(r"^(\d\d?)\.?(\d\d)$", r"\1:\2", cell)) for cell in cells["clock"])
+        spans = [_joined(day, clock) for day, clock in zip(spans, clocks, strict=True)]
     if "zone" in cells:
         spans = [
             span and (span[0]._replace(zone=span[0].zone or mark), span[1])

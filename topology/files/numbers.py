@@ -10,7 +10,8 @@ from bidtree.topology.files.units import parse_unit
 from bidtree.topology.values import LARGEST_NUMBER
 
 _MISSING = re.compile(
-    r"|[-\u2013\u2014.?*/]+|n/?[ae]|n\.[ae]\.|nan|null|none|nil|unknown|unavailable|#[\w/]+[!?]?",
+    r"|[-\u2013\u2014.?*/]+|n/?[ae]|n\.[ae]\.|nan|-?inf(inity)?|null|none|nil|unknown|unavailable"
+    r"|#[\w/]+[!?]?",
     re.IGNORECASE,
 )
 _CELL = re.compile(
@@ -22,6 +23,8 @@ _DIGITS = {
     "point": re.compile(r"(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?"),
     "comma": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
+_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\N{MINUS SIGN}\N{EN DASH}"), ord("-"))
 _VOTES = 200
 
 
@@ -33,7 +36,7 @@ def is_missing(cell: str) -> bool:
 @lru_cache(maxsize=2**16)
 def read_number(cell: str, decimal: str) -> float:
     """The cell's number, or NaN."""
-    match = _CELL.fullmatch(cell.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-"))
+    match = _CELL.fullmatch(cell.translate(_ASCII))
     if not match:
         return nan
     sign, inner_sign, digits, exponent, end_sign, unit = match.groups()
@@ -51,7 +54,7 @@ def read_number(cell: str, decimal: str) -> float:
 
 def unit_after(cell: str) -> str:
     """The `kW` of `1.5 kW`."""
-    match = _CELL.fullmatch(cell.replace("\N{MINUS SIGN}", "-"))
+    match = _CELL.fullmatch(cell.translate(_ASCII))
     return match[6] if match else ""
 
 

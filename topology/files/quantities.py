@@ -16,7 +16,6 @@ _BOOKKEEPING = re.compile(
     r"|unnamed 0|row|day|minute"
 )
 _MONEY = re.compile(r".*\b(costs?|charge|kosten)\b.*")
-_LETTER_AS_UNIT = re.compile(r"(\b(in|units?:?|einheit:?) \w$)|[\[(]\w[\])]", re.IGNORECASE)
 _UNIT_COLUMN = re.compile(r"units?( of measure(ment)?)?|uom|einheit|enhet|unité|eenheid")
 
 
@@ -95,7 +94,12 @@ def _stated_unit(
 ) -> tuple[Unit | None, str]:
     if unit := unit_in(table.header[column], field):
         return unit, "from the header"
-    beside = [c for c, header in enumerate(table.header) if _UNIT_COLUMN.fullmatch(words(header))]
+    own = f"{words(table.header[column])} "
+    beside = [
+        other
+        for other, header in enumerate(table.header)
+        if _UNIT_COLUMN.fullmatch(words(header).removeprefix(own))
+    ]
     names = [unit_after(cell) for cell in table.sample(column)]
     if beside:
         cells = table.cells(min(beside, key=lambda other: abs(other - column - 0.5)))
@@ -107,13 +111,9 @@ def _stated_unit(
         raise table.error(f"the rows have several units ({found}); choose some with where")
     if units:
         return units[0], "from the rows"
-    titles = [" ".join(title).strip() for title in table.titles]
-    units = [
-        unit
-        for title in titles
-        if (unit := unit_in(title, field)) and unit.fits(field)
-        if len(unit.name) > 1 or _LETTER_AS_UNIT.search(title)
-    ]
+    # The unit of a figure, as in `5 kW system`, is not that of the rows.
+    titles = [re.sub(r"\d \w+", "", " ".join(title)).strip() for title in table.titles]
+    units = [unit for title in titles if (unit := unit_in(title, field)) and unit.fits(field)]
     if len({(unit.measures, unit.factor) for unit in units}) == 1:
         return units[0], "from the title"
     return None, ""

@@ -80,6 +80,13 @@ def read_span(cell: str) -> Span | None:
     return (stamp, None) if stamp else None
 
 
+def are_tight_ranges(cells: list[str]) -> bool:
+    """Whether cells such as `2024-01-15 04:00-05:00` end in a time, which moves, not an offset."""
+    matches = [match for cell in cells if (match := _TIGHT_RANGE.fullmatch(cell))]
+    ahead_h = {(int(match[4]) - int(match[2])) % 24 for match in matches}
+    return len({match[3] for match in matches}) > 1 and ahead_h <= {0, 1}
+
+
 def read_coded(cell: str) -> Span | None:
     """A time that looks like a number: Unix time, `202401150730`, or a spreadsheet's day count."""
     if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?|20\d\d[01]\d[0-3]\d[012]\d", cell):

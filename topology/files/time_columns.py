@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from functools import cached_property
 
+from bidtree.agents.horizon import DAY_S
 from bidtree.topology.files.stamps import Span, read_coded, read_span
 from bidtree.topology.files.table import Table, listed
 from bidtree.topology.files.zones import OFFSETS_S, offset_s, zone_in
 
 _END = re.compile(
-    r"(?<!cal)(?<!week)(?<!att)end|until|stop|slut|depart|plug ?out|disconnect"
+    r"(?<![ck]al)(?<!week)(?<!att)end|until|stop|slut|depart|plug(ged)? ?out|unplug|disconnect"
     r"|\b(bis|to|till?|tot|fin|fine|hasta|he)\b"
 )
 _TIME_WORD = re.compile(r"time|date|datum|zeit|epoch|unix|\b(ts|dt|start|end|from|to|utc|day)\b")
+_CLOCK_WORD = re.compile(r"\b(time|uhrzeit|zeit|tid|klokke\w*|kl|hhmm)\b")
 _PARTS = {
     "year": r"year|yr|jahr|año",
     "month": r"month|mo|monat|mes",
@@ -74,6 +76,12 @@ def span_in(cell: str) -> Span | None:
     return read_span(cell) or read_coded(cell)
 
 
+def _are_bare_clocks(cells: list[str]) -> bool:
+    """Whether cells are times such as `0730` or `07.30`."""
+    spelt = all(re.fullmatch(r"([01]\d|2[0-4])[0-5]\d|\d\d?\.[0-5][05]", cell) for cell in cells)
+    return bool(cells) and spelt
+
+
 def part_in(table: Table, column: int, named: bool = False) -> str | None:
     """What a column holds of a time. A number is a time only if its header or the user says so."""
     header = words(re.split(r"[\[(]", table.header[column])[0])
@@ -83,10 +91,15 @@ def part_in(table: Table, column: int, named: bool = False) -> str | None:
         stamps = [span[0] for span in map(read, table.sample(column)) if span]
         if sum(stamp.day is not None for stamp in stamps) < len(stamps) / 2:
             return None if re.search("duration|dauer|length", header) else "clock"
-        return "moment" if any(stamp.clock_s or stamp.zone for stamp in stamps) else "date"
+        timed = any((stamp.clock_s or 0) % DAY_S or stamp.zone for stamp in stamps)
+        return "moment" if timed else "date"
+    if (named or _CLOCK_WORD.search(header)) and _are_bare_clocks(table.sample(column)):
+        return "clock"
     if table.mostly(column, lambda cell: cell.isdecimal()):
         found = (part for part, pattern in _PARTS.items() if re.fullmatch(pattern, header))
-        return next(found, "hour" if named else None)
+        part = next(found, "hour" if named else None)
+        is_hour = table.mostly(column, re.compile(r"[01]?\d|2[0-5]").fullmatch)
+        return part if part != "hour" or is_hour else None
     if table.mostly(column, lambda cell: cell in OFFSETS_S) or (
         re.search("zone|offset", header) and table.mostly(column, lambda c: offset_s(c) is not None)
     ):

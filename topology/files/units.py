@@ -15,10 +15,13 @@ _CENTS = re.compile(
     r"(?:(?:eur|euro|€|us|usd|\$) ?)?(?:c|ct|cts|cents?|¢)[€$]?|p|pence|gbx|[øöo]re|rp|snt|gr"
 )
 _PRICE = re.compile(r"(.*?) ?(?:/|\bper\b) ?([kmg]?)whr?")
-_FOREIGN = re.compile(r"%|[kmg]?(?:va|var)h?|[va]|k?wh?/(?:m2|kwp?)|m/s|km/h|mm|hpa|[€$£p]")
+_FOREIGN = re.compile(
+    r"%|[kmg]?(?:va|var)h?|[va]|k?wh?/(?:m2|kwp?)|m/s|km/h|mm|hpa|[€$£p]|ct|cents?|pence"
+)
+_LETTER_AS_UNIT = re.compile(r"(^|[_/:,] ?|\b(in|units?) )\w$", re.IGNORECASE)
 _BRACKETS = re.compile(r"\[([^\]]*)\]|\(([^)]*)\)")
 _IN_WORDS = re.compile(
-    r"(?<![^\W\d_])(?<!\d)(?<!\d )(?:"
+    r"(?<![^\W\d_])(?<!\d)(?:"
     r"(?:(?:[^\W\d_]+|[€$£¢]) ?)?(?:/|\bper\b) ?[kmg]?whr?|(?:l|m3|gal)(?:/| per )[a-z]+"
     r"|k?wh?/m2|[kmg]?wh?r?|(?:°|deg ?)?[cf]|celsius|fahrenheit|kelvin|l|lit(?:re|er)s?"
     r")(?![^\W_])"
@@ -48,7 +51,8 @@ class Unit:
 
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold()
-    return " ".join(text.replace("_", " ").split())
+    # Tools that turn names into words make `K Wh` of `kWh`.
+    return re.sub(r"\b([kmg]) (?=wh?\b)", r"\1", " ".join(text.replace("_", " ").split()))
 
 
 def parse_unit(name: str) -> Unit | None:
@@ -76,8 +80,11 @@ def parse_unit(name: str) -> Unit | None:
 
 def unit_in(words: str, field: Unit | None) -> Unit | None:
     """The unit that a header or a title names, in brackets or as one of its words."""
+    words = unicodedata.normalize("NFKC", words.replace("º", "°"))
     for square, round_ in _BRACKETS.findall(words):
         unit = parse_unit(square or round_)
+        if unit and unit.name in "€$£" and field and field.measures == "price":
+            continue
         # A letter in brackets may as well name a phase or a tariff.
         if unit and (unit.fits(field) or not re.fullmatch(r"[A-Z]", unit.name)):
             return _as_price(unit, words, field)
@@ -86,7 +93,11 @@ def unit_in(words: str, field: Unit | None) -> Unit | None:
         start = _plain(words).find(match[0])
         spelt = words[start : start + len(match[0])]
         unit = parse_unit(spelt if _plain(spelt) == match[0] else match[0])
-        if unit and (len(match[0]) > 1 or (unit.fits(field) and match.end() == len(plain))):
+        if len(match[0]) == 1 and match.end() < len(plain):
+            continue
+        if unit and field and not unit.fits(field) and re.match(r"\w{6,} ?/", match[0]):
+            unit = parse_unit(unit.name.partition("/")[2].strip())  # as in `Verbrauch / kWh`
+        if unit and (len(match[0]) > 1 or (unit.fits(field) and _LETTER_AS_UNIT.search(words))):
             return _as_price(unit, words, field)
     return None
 
