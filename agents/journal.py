@@ -7,6 +7,7 @@ the latest confirmed plans. Each call that writes is one transaction.
 import json
 import sqlite3
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,10 @@ COMMIT;
 
 class JournalError(RuntimeError):
     """The journal cannot be used. It is left as it is."""
+
+
+class DamagedJournalError(JournalError):
+    """The file is no sound database."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +65,23 @@ class Journal:
         self._codec, self._configuration = codec, configuration
         try:
             self._db = sqlite3.connect(path or ":memory:")
-            (version,) = self._db.execute("PRAGMA user_version").fetchone()
-            if version > JOURNAL_FORMAT:
-                self._db.close()
-                raise JournalError(f"{path} has format {version}, which needs a newer bidtree")
+        except sqlite3.Error as error:
+            raise JournalError(f"cannot open the journal {path}: {error}") from None
+        try:
+            version = _version(self._db)
             # A write-ahead log costs one flush a transaction; a rollback log costs several.
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
             self._db.execute("PRAGMA cache_size = -256")
             if version == 0:
                 self._db.executescript(_SCHEMA)
-        except sqlite3.Error as error:
-            raise JournalError(f"cannot use the journal {path}: {error}") from None
+            elif (verdict := self._db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+        except (sqlite3.Error, JournalError) as error:
+            self._db.close()
+            # Its subclasses are about the surroundings, such as a full disk.
+            kind = DamagedJournalError if type(error) is sqlite3.DatabaseError else JournalError
+            raise kind(f"cannot use the journal {path}: {error}") from None
 
     def append(self, epoch: int, entry: Entry, plan: Mapping[str, Any] | None = None) -> None:
         """Add to the clearing that began with `epoch`; any other is dropped."""
@@ -133,6 +143,9 @@ class Journal:
             return ack if isinstance(ack, Ack) else None
         return None
 
+    def latest_session(self) -> int:
+        return int(self._db.execute("SELECT coalesce(max(session), 0) FROM plans").fetchone()[0])
+
     def close(self) -> None:
         self._db.close()
 
@@ -143,3 +156,22 @@ class Journal:
             "DELETE FROM plans WHERE id NOT IN (SELECT id FROM plans ORDER BY id DESC LIMIT ?)",
             (KEPT_PLANS,),
         )
+
+
+def latest_plan(path: Path) -> dict[str, Any] | None:
+    """The last confirmed plan in a journal, whether or not its node is running."""
+    if not path.exists():
+        return None
+    try:
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as db:
+            rows = db.execute("SELECT plan FROM plans ORDER BY id DESC") if _version(db) else ()
+            return next((json.loads(plan) for (plan,) in rows), None)
+    except sqlite3.Error as error:
+        raise JournalError(str(error)) from None
+
+
+def _version(db: sqlite3.Connection) -> int:
+    version: int = db.execute("PRAGMA user_version").fetchone()[0]
+    if version > JOURNAL_FORMAT:
+        raise JournalError(f"it has format {version}, which needs a newer bidtree")
+    return version

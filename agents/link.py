@@ -21,6 +21,8 @@ PRESETS: dict[str, tuple[float, float, float, float]] = {
 class Link(Settings):
     """Impairs a link in each direction, under `run` and `experiment`. Deployed links are real."""
 
+    shorthand = "preset"
+
     preset: str = choice("Supplies the figures that are not given.", *PRESETS)
     delay_ms: float | None = number("One way.", "ms", default=None, least=0, most=600_000)
     jitter_ms: float | None = number(

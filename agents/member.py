@@ -43,6 +43,10 @@ class Member(Agent):
         self._hello_s = -inf
         self._resume()
 
+    @property
+    def connected(self) -> bool:
+        return self.around.clock() - self.heard_s < GONE_AFTER_S
+
     def hear(self, message: Down) -> None:
         """Take a message from the parent. Of several requests, only the latest is worked on."""
         self.heard_s = self.around.clock()
@@ -152,8 +156,7 @@ class Member(Agent):
         return due_s
 
     def _current_hello(self) -> Hello:
-        welcomed = self.around.clock() - self.heard_s < GONE_AFTER_S
-        hello = Hello(self.step, welcomed, self.roll.missing)
+        hello = Hello(self.step, self.connected, self.roll.missing)
         if isinstance(self._reply, Ack) and Step.of(self._reply) == self.step:
             return replace(hello, revision=self._reply.revision)
         return hello

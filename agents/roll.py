@@ -9,6 +9,7 @@ from bidtree.protocol.tally import Tally
 
 KEEPALIVE_S = 5.0
 GONE_AFTER_S = 3 * KEEPALIVE_S
+STATES = ("connected", "late", "silent", "never seen")
 
 
 @dataclass

@@ -12,7 +12,7 @@ from bidtree.agents.market.figures import Round
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account, plan_of
-from bidtree.protocol.messages import Ack, Step
+from bidtree.protocol.messages import Ack, Attendance, Step
 
 _AWARD_MARGIN = 1.25
 
@@ -33,7 +33,7 @@ class Root(Agent):
         self._due: tuple[int, float] | None = None
         self._started_s = 0.0
         self._round_lengths_s: list[float] = []
-        self._interrupted = False
+        self._interrupted = self._returned = False
 
     def clear(self, session: int, within_s: float) -> None:
         """Start a clearing once every node is connected, or after `within_s` without them."""
@@ -46,6 +46,11 @@ class Root(Agent):
     @property
     def busy(self) -> bool:
         return self._due is not None or (self.outcome is not None and self.outcome.ack is None)
+
+    @property
+    def wants_clearing(self) -> bool:
+        """Before the first clearing, and when a node is back for want of which one fell short."""
+        return not self.busy and (self.outcome is None or self._returned)
 
     def advance(self) -> float:
         now_s = self.around.clock()
@@ -71,7 +76,7 @@ class Root(Agent):
         self._clearing = Clearing(self._central, self.market)
         self.outcome = Outcome(session)
         self.stopwatch.rounds.clear()
-        self._round_lengths_s = []
+        self._round_lengths_s, self._returned = [], False
         self.log.info("clearing", session=session, missing=self.roll.missing)
         self._open_round(self._central)
 
@@ -130,6 +135,14 @@ class Root(Agent):
     ) -> None:
         if outcome.ack is None:
             outcome.seconds = self.around.clock() - self._started_s
+        elif outcome.status != "optimal":
+            now = ack.absences
+            self._returned |= any(
+                before.silent_rounds
+                and not before.confirmed
+                and now.get(name, Attendance()).confirmed
+                for name, before in outcome.ack.absences.items()
+            )
         outcome.ack = ack
         final, _ = outcome.final(central.curve, ack.plan)
         status = outcome.judge(final.relative_gap, self.market.gap, ack.absences.values())

@@ -6,7 +6,7 @@ these declarations, so a node needs no validation library to use the classes.
 
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 Kind = Literal[
     "number",
@@ -50,6 +50,9 @@ class Setting:
 
 class Settings:
     """A dataclass that is read from one block of a tree file."""
+
+    shorthand: ClassVar[str | None] = None
+    """The key whose value may stand for the whole block."""
 
     def problems(self) -> Iterator[tuple[str, str]]:
         """Each field that contradicts another, with a sentence that says how."""

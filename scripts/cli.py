@@ -10,15 +10,9 @@ from typing import Any
 
 import click
 
+from bidtree.scripts import deployment_commands, reporting_commands
+from bidtree.scripts.options import BAD_INPUT, FAILED, INTERRUPTED, PATH, out_option, tree_argument
 from bidtree.topology.errors import InputError, Problem, RunError
-
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
-
-_PATH = click.Path(path_type=Path, readable=False)
-_tree_argument = click.argument("tree_file", metavar="TREE", type=_PATH)
-_out_option = click.option(
-    "--out", type=_PATH, metavar="DIR", default="results", show_default=True, help="Output folder."
-)
 
 
 class _Commands(click.Group):
@@ -46,8 +40,16 @@ def main() -> None:
     """Coordinate cars, heaters and batteries through a tree of market processes."""
 
 
+for _command in (
+    *deployment_commands.COMMANDS,
+    reporting_commands.report,
+    reporting_commands.experiment,
+):
+    main.add_command(_command)
+
+
 @main.command()
-@click.argument("path", type=_PATH, default="tree.yaml")
+@click.argument("path", type=PATH, default="tree.yaml")
 def init(path: Path) -> None:
     """Write a commented starter tree to PATH (default: tree.yaml)."""
     path = path / "tree.yaml" if path.is_dir() else path
@@ -62,7 +64,7 @@ def init(path: Path) -> None:
 
 
 @main.command()
-@_tree_argument
+@tree_argument
 def check(tree_file: Path) -> None:
     """Validate a tree file and print the tree."""
     from bidtree.scripts.outline import outline
@@ -72,7 +74,7 @@ def check(tree_file: Path) -> None:
 
 
 @main.command()
-@_tree_argument
+@tree_argument
 def expand(tree_file: Path) -> None:
     """Print an equivalent tree file with every template, table and file written out."""
     from bidtree.topology.expand import to_yaml, tree_values
@@ -85,8 +87,8 @@ def expand(tree_file: Path) -> None:
 
 
 @main.command()
-@_tree_argument
-@_out_option
+@tree_argument
+@out_option
 @click.option("--method", metavar="nested|paper", help="Overrides market.method.")
 @click.option("--gap", type=float, help="Stop at this relative gap. Overrides market.gap.")
 @click.option("--max-rounds", type=int, help="Overrides market.max_rounds.")
@@ -106,8 +108,8 @@ def run(tree_file: Path, out: Path, **overrides: Any) -> None:
 
 
 @main.command()
-@_tree_argument
-@_out_option
+@tree_argument
+@out_option
 def solve(tree_file: Path, out: Path) -> None:
     """Solve the same problem in one piece, with full knowledge."""
     import bidtree

@@ -1,13 +1,14 @@
 """The agents under loss, delay, duplication and restarts, on a fake clock without sockets."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import bidtree
 from bidtree.agents.roll import KEEPALIVE_S
-from bidtree.protocol.messages import Ack, Attendance, Award, Bids, Prices
+from bidtree.protocol.messages import Ack, Attendance, Award, Bid, Bids, Prices
 from bidtree.topology.loader import with_market
 
 from support.audit import Audit
@@ -230,3 +231,26 @@ def test_a_healthy_tree_repeats_nothing_and_stays_connected_while_idle():
     for messages in simulation.sent.values():
         assert sum(isinstance(each, Prices | Bids) for each in messages) == rounds
         assert len(messages) < 2 * rounds + 100 / KEEPALIVE_S + 10
+
+
+@pytest.mark.parametrize("method", ["paper", "nested"])
+@pytest.mark.parametrize("size", [1e6, 1e15, 1e30])
+def test_absurd_but_well_formed_bids_stop_no_node(method, size):
+    rng = np.random.default_rng(0)
+
+    def lying(message):
+        bids = (Bid(rng.uniform(-size, size, 3), rng.uniform(-size, size)) for _ in message.bids)
+        return replace(message, bids=tuple(bids), bound_term=rng.uniform(-size, 0))
+
+    with Simulation(small_tree(method, max_rounds=8)) as simulation:
+        post = simulation._post
+        simulation._post = lambda sender, receiver, message: post(
+            sender,
+            receiver,
+            lying(message) if sender == "a" and isinstance(message, Bids) else message,
+        )
+        simulation.start()
+        simulation.run(simulation.cleared)
+        assert simulation.root.outcome.ack.absences["a"].difference_kwh > 0
+        for name, kwh in CARS_KWH.items():
+            assert simulation.accounts[name].schedules["ev"].load_kw.sum() == pytest.approx(kwh)

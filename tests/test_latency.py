@@ -44,6 +44,19 @@ def test_a_preset_gives_the_figures_that_are_left_out():
     assert checked.root.children[0].quality == Quality(0.035, 0.015, 0.1, 625_000)
 
 
+def test_the_trees_link_serves_every_real_link_that_has_none():
+    content = tree(feeder("f", home("own", link="lan"), home("plain")), street(1, pack=True))
+    checked = bidtree.from_dict(content | {"link": "satellite"})
+    assert {node.name: node.quality.delay_s for node in checked.root.walk()} == {
+        "central": 0,
+        "f": 0.3,
+        "own": 0.0005,
+        "plain": 0.3,
+        "street": 0.3,
+        "street-0": 0,
+    }
+
+
 def clear_over_links(content):
     checked = content if isinstance(content, bidtree.Tree) else bidtree.from_dict(content)
     with Simulation(checked) as simulation:

@@ -8,7 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.config import Market
+from bidtree.agents.config import Market, Node
+from bidtree.agents.link import Link
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.settings import settings_of
 from bidtree.topology.document import line_of, read_document
@@ -87,10 +88,20 @@ def _tree(top: Place, reader: Reader) -> Tree | None:
     root = NodeReader(reader, places["templates"]).root(places["tree"])
     if not (header and horizon and market and supply and root):
         return None
+    if root.link or any(fault.action == "partition" for fault in root.faults or ()):
+        key = "link" if root.link else "faults"
+        message = "the root has no link to a parent; a `link` at the top of the file serves all"
+        reader.complain(places["tree"], key, message)
+    root = _with_links(root, header.link) if header.link else root
     warnings = (*unit_doubts(market, supply, root), *reader.shelf.warnings, *reader.warnings)
     method_place = reader.file, line_of(top.value, "market", "method")
     readings = tuple(reader.shelf.readings)
     return Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
+
+
+def _with_links(node: Node, default: Link) -> Node:
+    linked = [replace(child, link=child.link or default) for child in node.linked_children]
+    return replace(node, children=tuple(_with_links(c, default) for c in linked) or node.children)
 
 
 def _condensed(problems: list[Problem]) -> list[Problem]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
 from functools import cache, cached_property
 from pathlib import Path
@@ -183,7 +183,10 @@ class Reader:
                     return in_zone(moment, self.horizon.start.tzinfo or UTC)
                 return moment
             case "section" if setting.holds:
-                return self._all(setting.holds, [place.inside(key, place.named(key))])[0]
+                inner = place.inside(key, place.named(key))
+                if setting.holds.shorthand and isinstance(value, str | int):
+                    inner = replace(inner, value={setting.holds.shorthand: value})
+                return self._all(setting.holds, [inner])[0]
             case "records" if setting.holds is Session and isinstance(value, Mapping):
                 return self._sessions(place.inside(key, place.named(key)))
             case "records" if setting.holds and isinstance(value, list | tuple):

@@ -161,4 +161,6 @@ class _Builder:
                 assert setting.holds
                 entry = self.named(setting.holds)
                 log = [self.named(SessionLog)] if setting.holds is Session else []
-                return [entry if setting.kind == "section" else _list_of(entry), *log]
+                key = setting.holds.shorthand
+                short = self._forms(settings_of(setting.holds)[key]) if key else []
+                return [entry if setting.kind == "section" else _list_of(entry), *log, *short]

@@ -1,0 +1,59 @@
+"""A node's bundle, as the running node holds it."""
+
+import pickle
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidtree.agents.config import Market, Node
+from bidtree.agents.market.supply import Supply
+from bidtree.agents.settings import Settings, text
+from bidtree.topology.errors import InputError, RunError
+
+NODE_FILE = "node.yaml"
+STATE_ROOT = Path("/var/lib/bidtree")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parent(Settings):
+    """How a deployed node finds and recognises its parent."""
+
+    name: str = text("The parent's name.")
+    address: str = text("Where it listens.")
+    public_key: str = text("Its public key.")
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    folder: Path
+    stem: str
+    """The node's name as its folders and its unit have it."""
+    configuration: str
+    """A digest of everything that decides its bids."""
+    currency: str
+    node: Node
+    market: Market
+    parent: Parent | None
+    supply: Supply | None
+    """The root has a supply, and every other node a parent."""
+
+    def state_folder(self, given: Path | None) -> Path:
+        """As given; else the one that its systemd unit made; else one inside the bundle."""
+        if given:
+            return given
+        by_unit = STATE_ROOT / self.stem
+        return by_unit if by_unit.exists() else self.folder / "state"
+
+
+def load_bundle(path: Path) -> Bundle:
+    """Read a bundle in a passing process, so that the parsers stay out of the node's memory."""
+    command = [sys.executable, "-P", "-m", "bidtree.topology.deployment.bundle_file", str(path)]
+    done = subprocess.run(command, capture_output=True, check=False)
+    if done.returncode:
+        cause = "".join(done.stderr.decode(errors="replace").strip().splitlines()[-1:])
+        raise RunError(f"reading {path} failed: {cause}")
+    loaded: Bundle | InputError = pickle.loads(done.stdout)
+    if isinstance(loaded, InputError):
+        raise loaded
+    return loaded

@@ -1,0 +1,139 @@
+"""`node.yaml`: one node's part of a tree file, with its parent's and children's public keys."""
+
+import pickle
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import redirect_stdout, suppress
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from bidtree.agents.config import Market, Node
+from bidtree.agents.market.supply import Supply
+from bidtree.agents.settings import Settings, integer, text
+from bidtree.protocol.keys import is_key
+from bidtree.protocol.sockets import parse_address
+from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
+from bidtree.topology.document import line_of, read_document
+from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.expand import horizon_values, to_yaml, values_of
+from bidtree.topology.nodes import NodeReader
+from bidtree.topology.output import file_stem
+from bidtree.topology.reader import GiveUpError, Place, Reader
+from bidtree.topology.sections import HorizonSettings
+from bidtree.topology.tree import Tree
+
+BUNDLE_FORMAT = 1
+
+_SECTIONS = ("horizon", "market", "supply", "parent", "node", "children")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Header(Settings):
+    bundle: int = integer("The file's format.", least=1)
+    currency: str = text("A label for money.")
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if self.bundle > BUNDLE_FORMAT:
+            yield "bundle", f"this bidtree reads format {BUNDLE_FORMAT}; a newer one is needed"
+
+
+def bundle_text(tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, str]) -> str:
+    """Only what this node needs, so that a change elsewhere leaves its bundle as it is."""
+
+    def real(each: Node) -> Node:
+        hosted = tuple(map(real, each.children))
+        return replace(
+            each, link=None, faults=None, public_key=keys.get(each.name), children=hosted
+        )
+
+    own = real(node.own_part())
+    values: dict[str, Any] = {
+        "bundle": BUNDLE_FORMAT,
+        "currency": tree.currency,
+        "horizon": horizon_values(tree.horizon),
+    }
+    if parent and parent.address:
+        values["market"] = {"penalty_per_kwh": tree.market.penalty_per_kwh}
+        upstream = Parent(name=parent.name, address=parent.address, public_key=keys[parent.name])
+        values["parent"] = values_of(upstream)
+    else:
+        values |= {"market": values_of(tree.market), "supply": values_of(tree.supply)}
+    values["node"] = values_of(replace(own, children=()) if own.linked_children else own)
+    if own.linked_children:
+        values["children"] = [values_of(child) for child in own.linked_children]
+    return "# Written by `bidtree deploy`. Change the tree file and deploy again.\n" + to_yaml(
+        values
+    )
+
+
+def read_bundle(path: Path) -> Bundle:
+    file = path / NODE_FILE if path.is_dir() else path
+    if not file.exists():
+        message = f"not a bundle: expected a folder with {NODE_FILE}, as `bidtree deploy` writes"
+        raise InputError([Problem(message, str(path))])
+    content, problems = read_document(file)
+    if not isinstance(content, Mapping) or "bundle" not in content:
+        raise InputError(
+            [Problem("not a bundle; `bidtree deploy` makes them of a tree", str(path))]
+        )
+    reader = Reader(str(file), problems, file.parent)
+    with suppress(GiveUpError):
+        bundle = _bundle(Place(content, line=line_of(content)), reader, file)
+        if bundle and not reader.problems:
+            return bundle
+    raise InputError(reader.problems)
+
+
+def _bundle(top: Place, reader: Reader, file: Path) -> Bundle | None:
+    header = reader.read(_Header, top, others=_SECTIONS)
+    if header is None:
+        return None
+    places = {key: top.inside(key, key) for key in _SECTIONS}
+    timing = reader.read(HorizonSettings, places["horizon"])
+    reader.horizon = timing.horizon() if timing else None
+    market = reader.read(Market, places["market"])
+    parent = _parent(reader, places["parent"]) if "parent" in top.value else None
+    supply = None if "parent" in top.value else reader.read(Supply, places["supply"])
+    if isinstance(listed := places["children"].value, list):
+        entries = [places["children"].inside(n, f"child {n + 1}") for n in range(len(listed))]
+        children = tuple(filter(None, (reader.read(Node, entry) for entry in entries)))
+        node = reader.read(Node, places["node"], children=children)
+        if node and node.address is None:
+            reader.complain(places["node"], "address", "missing: a node with children needs one")
+    else:
+        node = NodeReader(reader, Place({})).subtree(places["node"])
+    if not (market and node):
+        return None
+    # Of the values rather than the text, so that a copy with other line ends still resumes.
+    digest = sha256(to_yaml([values_of(node), values_of(market)]).encode()).hexdigest()
+    return Bundle(
+        file.parent, file_stem(node.name), digest, header.currency, node, market, parent, supply
+    )
+
+
+def _parent(reader: Reader, place: Place) -> Parent | None:
+    if parent := reader.read(Parent, place):
+        try:
+            parse_address(parent.address)
+        except ValueError as error:
+            reader.complain(place, "address", str(error))
+        if not is_key(parent.public_key):
+            reader.complain(place, "public_key", "expected 64 hexadecimal digits")
+    return parent
+
+
+def main() -> None:
+    """The passing process of `load_bundle`."""
+    answer: Bundle | InputError
+    with redirect_stdout(sys.stderr):  # a plug-in may print as it is imported
+        try:
+            answer = read_bundle(Path(sys.argv[1]))
+        except InputError as error:
+            answer = error
+    sys.stdout.buffer.write(pickle.dumps(answer))
+
+
+if __name__ == "__main__":
+    main()

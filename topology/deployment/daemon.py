@@ -1,0 +1,119 @@
+"""`bidtree node`: one bundle, run until it is stopped."""
+
+import fcntl
+import os
+import secrets
+import sys
+import time
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from ipaddress import ip_address
+from pathlib import Path
+
+from bidtree.agents.agent import Agent, Surroundings
+from bidtree.agents.journal import DamagedJournalError, Journal, JournalError
+from bidtree.agents.member import Member
+from bidtree.agents.root import Root
+from bidtree.agents.service import Service, codec_for
+from bidtree.protocol.child_end import ChildEnd, Uplink
+from bidtree.protocol.keys import KeyPair
+from bidtree.protocol.parent_end import ParentEnd
+from bidtree.protocol.sockets import Address, parse_address
+from bidtree.protocol.tally import Tally
+from bidtree.topology.deployment.bundle import Bundle
+from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
+from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
+from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.logs import json_log
+
+
+def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -> None:
+    node, codec, keys = bundle.node, codec_for(bundle.node.horizon), _keys(bundle)
+    tally = Tally(json_log(sys.stdout, node.name), time.monotonic)
+    with ExitStack() as stack:
+        _claim(state, stack)
+        journal = stack.enter_context(closing(_journal(bundle, state / JOURNAL_FILE, tally)))
+        service = stack.enter_context(closing(Service(tally)))
+        try:
+            if node.linked_children:
+                children = {child.name: child.public_key for child in node.linked_children}
+                service.below = ParentEnd(_listening_address(bundle), children, codec, tally, keys)
+            if parent := bundle.parent:
+                uplink = Uplink(parse_address(parent.address), keys, parent.public_key)
+                service.above = ChildEnd(node.name, uplink, codec, tally, time.monotonic)
+            agent = _agent(bundle, service.surroundings(journal, settled=lambda _: None))
+            stack.enter_context(serving_status(state, lambda: snapshot(agent)))
+            if metrics:
+                from bidtree.topology.deployment.metrics import serving_metrics
+
+                stack.enter_context(serving_metrics(*metrics, lambda: snapshot(agent)))
+        except OSError as error:
+            raise RunError(str(error)) from None
+        tally.log.info("started", pid=os.getpid(), state=str(state))
+        while True:
+            if isinstance(agent, Root) and agent.wants_clearing:
+                # After a restart without a real-time clock, the journal is ahead of the time.
+                session = max(time.time_ns() // 1_000_000, journal.latest_session() + 1)
+                agent.clear(session, within_s=bundle.market.round_timeout_s)
+            service.turn(agent, {})
+
+
+def _agent(bundle: Bundle, around: Surroundings) -> Agent:
+    if bundle.supply:
+        return Root(bundle.node, bundle.market, bundle.supply, around, on_round=lambda _: None)
+    return Member(bundle.node, bundle.market, around, serial=secrets.randbits(32))
+
+
+def _keys(bundle: Bundle) -> KeyPair:
+    path, secret = bundle.folder / SECRET_FILE, read_key(bundle.folder, SECRET_FILE)
+    if secret is None:
+        message = "missing: copy it here, or make a pair with `bidtree keygen` and deploy again"
+        raise InputError([Problem(message, str(path))])
+    keys = KeyPair(secret)
+    if keys.public != bundle.node.public_key:
+        message = f"not the key of this bundle; deploy again with `public_key: {keys.public}`"
+        raise InputError([Problem(message, str(path))])
+    return keys
+
+
+def _claim(state: Path, stack: ExitStack) -> None:
+    try:
+        state.mkdir(parents=True, exist_ok=True, mode=0o750)
+        descriptor = os.open(state, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise RunError(f"another process is already running this node, with {state}") from None
+    except OSError as error:
+        message = f"cannot be the state folder: {error.strerror}; choose one with --state"
+        raise InputError([Problem(message, str(state))]) from None
+
+
+def _journal(bundle: Bundle, path: Path, tally: Tally) -> Journal:
+    codec = codec_for(bundle.node.horizon)
+    try:
+        return Journal(path, codec, bundle.configuration)
+    except DamagedJournalError as error:
+        # A worn card must not keep a home out of the market; what is left is kept for a person.
+        suffix = f"damaged-{time.time_ns()}"
+        for part in list(path.parent.glob(f"{path.name}*")):
+            part.rename(part.with_name(f"{suffix}-{part.name}"))
+        tally.log.error(
+            "set a damaged journal aside", cause=str(error), kept=f"{suffix}-{path.name}"
+        )
+        return Journal(path, codec, bundle.configuration)
+    except JournalError as error:
+        raise RunError(str(error)) from None
+
+
+def _listening_address(bundle: Bundle) -> Address:
+    assert bundle.node.address is not None
+    address = parse_address(bundle.node.address)
+    if bundle.node.listen:
+        return replace(address, host=bundle.node.listen)
+    try:
+        ip_address(address.host)
+    except ValueError:
+        # A host's own name often resolves to loopback on that host.
+        return replace(address, host="127.0.0.1" if address.host == "localhost" else "0.0.0.0")
+    return address

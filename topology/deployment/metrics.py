@@ -1,0 +1,59 @@
+"""A node's status as Prometheus metrics."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from bidtree.agents.roll import STATES
+from bidtree.topology.deployment.status import Snapshot
+
+
+class _Status(Collector):
+    def __init__(self, take: Callable[[], Snapshot]) -> None:
+        self._take = take
+
+    def collect(self) -> Iterator[Metric]:
+        live = self._take()
+        gauges = {
+            "round": ("The latest round.", live["round"]),
+            "session": ("The latest clearing's number.", live["session"]),
+            "awarded": ("1 once that clearing is awarded.", live["phase"] == "awarded"),
+            "objective": ("The root's best plan.", live.get("objective")),
+            "relative_gap": ("The root's proven gap.", live.get("relative_gap")),
+        }
+        if "parent" in live:
+            gauges["parent_connected"] = (
+                "1 while it is heard.",
+                live["parent"]["state"] == "connected",
+            )
+        for name, (meaning, value) in gauges.items():
+            if value is not None:
+                yield GaugeMetricFamily(f"bidtree_{name}", meaning, value=float(value))
+
+        children = GaugeMetricFamily("bidtree_children", "Children by state.", labels=["state"])
+        states = [child["state"] for child in live["children"].values()]
+        for state in STATES:
+            children.add_metric([state], states.count(state))
+        dropped = CounterMetricFamily("bidtree_dropped", "Messages dropped.", labels=["reason"])
+        for reason, count in live["dropped"].items():
+            dropped.add_metric([reason], count)
+        yield from (children, dropped)
+
+
+@contextmanager
+def serving_metrics(host: str, port: int, take: Callable[[], Snapshot]) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_Status(take))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise OSError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+    with server:
+        try:
+            yield
+        finally:
+            server.shutdown()

@@ -1,0 +1,71 @@
+"""The systemd unit that runs one bundle."""
+
+from bidtree.agents.config import Node
+from bidtree.topology.deployment.bundle import STATE_ROOT
+
+_BASE_MB = 128
+# A master's matrices and factors for one member, per slot squared, with room to spare.
+_MB_PER_MEMBER_SLOT2 = 4e-4
+
+
+def unit_name(stem: str) -> str:
+    return f"bidtree-{stem}.service"
+
+
+def memory_cap_mb(node: Node) -> int:
+    """In steps of a power of two, so that adding a home seldom changes the unit."""
+    members = sum(len(each.children) + len(each.devices) for each in node.own_part().walk())
+    wanted_mb = _BASE_MB * 0.75 + members * (0.5 + _MB_PER_MEMBER_SLOT2 * node.horizon.slots**2)
+    return max(1 << int(wanted_mb).bit_length(), _BASE_MB)
+
+
+def unit_text(stem: str, node: Node) -> str:
+    return f"""\
+# Written by `bidtree deploy`. Change it with `systemctl edit`, which a new bundle leaves alone.
+[Unit]
+Description=bidtree node {stem}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+Environment=PATH=/opt/bidtree/bin:/usr/local/bin:/usr/bin
+ExecStart=/usr/bin/env bidtree node /etc/bidtree/{stem} --state {STATE_ROOT / stem}
+Restart=always
+RestartSec=2
+User=bidtree
+Group=bidtree
+StateDirectory=bidtree/{stem}
+StateDirectoryMode=0750
+UMask=0027
+MemoryMax={memory_cap_mb(node)}M
+TasksMax=64
+LimitNOFILE=8192
+
+NoNewPrivileges=yes
+CapabilityBoundingSet=
+ProtectSystem=strict
+ProtectHome=yes
+ProtectProc=invisible
+ProtectClock=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+PrivateDevices=yes
+PrivateTmp=yes
+LockPersonality=yes
+RemoveIPC=yes
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+# ZeroMQ lists the network interfaces over netlink before it binds.
+RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX AF_NETLINK
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallErrorNumber=EPERM
+
+[Install]
+WantedBy=multi-user.target
+"""
