@@ -71,24 +71,29 @@
       range(_, low, high) {
         if (low == null) return [0, 1];
         if (kind === "from zero") [low, high] = [Math.min(low, 0), Math.max(high, 0)];
-        const room = 0.06 * (high - low > 1e-9 ? high - low : Math.abs(high) || 1);
+        // The least room keeps a nearly flat line from looking like large swings.
+        const room = Math.max(0.06 * (high - low), 0.03 * Math.abs(high)) || 1;
         return [low === 0 ? 0 : low - room, high + room];
       },
     };
   }
 
+  function decades(_plot, _axis, low, high) {
+    const [first, last] = [low, high].map((end) => Math.round(Math.log10(end)));
+    const stride = Math.ceil((last - first) / 7) || 1, ticks = [];
+    for (let power = first; power <= last; power++) {
+      if (power % stride === 0) ticks.push(Number(`1e${power}`));
+    }
+    return ticks;
+  }
+
   function valueAxis(scale, label, log) {
-    const isDecade = (tick) => Math.abs(Math.log10(tick) - Math.round(Math.log10(tick))) < 1e-9;
     const widest = (texts) => Math.max(2, ...(texts ?? []).map((text) => text.length));
     return {
       ...AXIS, scale, label, space: 28,
       values: (_, ticks) => ticks.map((tick) => (tick == null ? "" : number(tick))),
       size: (_, texts) => 14 + 7 * widest(texts),
-      ...(log && {
-        filter: (_, ticks) => ticks.map((tick) => (isDecade(tick) ? tick : null)),
-        ticks: { show: false },
-        grid: { ...AXIS.grid, stroke: "#f3f5f7" },
-      }),
+      ...(log && { splits: decades, filter: (_, ticks) => ticks }),
       ...(scale === "right" && { side: 1, grid: { show: false } }),
     };
   }
@@ -104,7 +109,8 @@
     const few = Boolean(chart.across) && values.length <= 30;
     const alone = values.filter((value) => value != null).length === 1;
     return {
-      label: line.label, scale: line.right ? "right" : "left", stroke: line.colour,
+      label: line.right ? `${line.label} (right axis)` : line.label,
+      scale: line.right ? "right" : "left", stroke: line.colour,
       width: line.dashed || line.right ? 1.5 : 2, dash: line.dashed ? [6, 4] : undefined,
       value: (_plot, _stacked, _series, at) => number(values[at]),
       points: { show: line.style === "line" && (alone || (few && !line.dashed)), size: 5, fill: line.colour },
@@ -140,12 +146,13 @@
     const plot = new uPlot({
       width: figure.clientWidth, height: HEIGHT_PX, bands,
       padding: [10, chart.right ? 0 : 22, 0, 0],
+      legend: { markers: { dash: (plot, n) => (plot.series[n].dash ? "dotted" : "solid") } },
       cursor: { y: false, points: { show: false } },
       series: [x.legend, ...drawn.map(([options]) => options)],
       scales: {
         x: { time: false, range: (_, from, to) => (whole(from, to) ? [x.values[0] - x.margin, x.values.at(-1) + x.margin] : [from, to]) },
         left: valueScale(chart.scale),
-        right: valueScale("from zero"),
+        right: valueScale(chart.across ? "from zero" : "fitted"),
       },
       axes: [
         { ...AXIS, ...x.axis },

@@ -8,6 +8,7 @@ from hashlib import sha256
 from importlib.metadata import distribution, version
 from importlib.resources import files
 from math import isfinite
+from pathlib import Path
 from string import Template
 from typing import Any
 
@@ -96,4 +97,4 @@ def _own(name: str) -> str:
 def _uplot(name: str) -> str:
     # Importing the package would import IPython.
     file = distribution("uplot-python").locate_file(f"uplot/static/{name}")
-    return file.read_text(encoding="utf-8")
+    return Path(str(file)).read_text(encoding="utf-8")

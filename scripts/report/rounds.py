@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -38,7 +39,10 @@ def convergence(page: Page, plan: PlanView) -> Html:
 
     gap = [line("relative gap", "relative_gap", BLUE)]
     costs = [line("generation cost", "generation_cost", RED), line("payment", "payment", BLACK)]
-    ratios = [line("load", "peak_to_average", BLUE), line("price", "price_peak_to_average", BLACK)]
+    ratios = [
+        line("load", "peak_to_average", BLUE),
+        replace(line("price", "price_peak_to_average", BLACK), dashed=True),
+    ]
     deviations = [
         line("load", "load_deviation_kw", BLUE),
         line("price", "price_deviation_per_kwh", BLACK, right=True),

@@ -1,0 +1,1 @@
+"""`bidtree experiment`: one tree, cleared again and again over a grid of settings."""

@@ -1,0 +1,125 @@
+"""`experiment.html`."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from math import isfinite
+
+from bidtree.scripts.experiment.findings import Findings, Outcome, Spread
+from bidtree.scripts.experiment.tables import by_level, cautions, described, number_in, overview
+from bidtree.scripts.report.charts import PALETTE, Across, Chart, Line, colour
+from bidtree.scripts.report.markup import Html, join, note, section, table, tag, warnings
+from bidtree.scripts.report.page import Page
+from bidtree.scripts.summary import plural
+
+_MOST_LABEL = 16
+_NARROWEST_STEP = 1 / 9
+"""Numbers closer than this share of the axis would collide, so they are spaced evenly."""
+
+Groups = Mapping[str, Sequence[Outcome]]
+
+
+def experiment_html(findings: Findings) -> str:
+    page, design, problems = Page(), findings.design, cautions(findings)
+    title = f"Experiment {design.file.stem}"
+    fixed = described({each.key: each.label for each in design.fixed})
+    header = tag(
+        "header",
+        tag("h1", title),
+        tag(
+            "p",
+            f"{len(findings.runs) - len(findings.failed):,} of {plural(findings.planned, 'run')} "
+            f"of {design.tree_file.name} gave a plan: {plural(len(findings.outcomes), 'point')}, "
+            f"{plural(len(design.seeds), 'repeat')} each. ",
+            fixed and f"At every point: {fixed}.",
+        ),
+        class_="" if problems else "good",
+    )
+    meaning = note(
+        "Medians over the repeats, with the least and the most in brackets. The floor is the time "
+        "that the links' delay and bandwidth alone would take, for the clearing and for one round. "
+        "Added is a round's time beyond that of the same point with no delay, and its ratio to "
+        "the floor."
+    )
+    levels = note(
+        "Per round. Times are those of the slowest child, and traffic is all that of the level. "
+        "The payload is one link's prices and bids in bytes, without repeats and signs of life."
+    )
+    machines = {", ".join(map(" ".join, run.machine.items())): None for run in findings.runs}
+    return page.html(
+        f"bidtree: {title}",
+        header,
+        warnings(problems),
+        section("overview", "Results", meaning, table(overview(findings))),
+        _charts(page, findings),
+        section("levels", "By level", levels, table(by_level(findings))),
+        section("machine", "Versions and hardware", *map(note, machines)),
+    )
+
+
+def _charts(page: Page, findings: Findings) -> Html:
+    grid = findings.design.grid
+    options = {}
+    for key in sorted(grid, key=lambda key: -len(grid[key])):
+        across, order = _axis(key, [each.label for each in grid[key]])
+        groups = defaultdict(list)
+        for outcome in sorted(findings.outcomes, key=lambda each: order[each.labels[key]]):
+            others = {other: outcome.labels[other] for other in grid if other != key}
+            groups[described(others)].append(outcome)
+        names, most = list(groups), len(PALETTE)
+        for start in range(0, len(names), most):
+            some = {name: groups[name] for name in names[start : start + most]}
+            part = f", lines {start + 1} to {start + len(some)}" if len(names) > most else ""
+            options[key + part] = page.charts(*_charts_across(across, some, findings.levels))
+    if not options:
+        return join()
+    words = note("A line joins the medians, and its band reaches from the least to the most.")
+    return section("charts", "Charts", words, page.picker("across", "Across", options))
+
+
+def _axis(key: str, labels: list[str]) -> tuple[Across, dict[str, int]]:
+    """The axis, and each label's turn on it."""
+    numbers = {label: x for label in labels if (x := number_in(label)) is not None and isfinite(x)}
+    places = [float(n) for n in range(len(labels))]
+    if len(numbers) == len(labels):
+        labels, xs = sorted(labels, key=numbers.__getitem__), sorted(numbers.values())
+        if all(b - a > _NARROWEST_STEP * (xs[-1] - xs[0]) for a, b in pairwise(xs)):
+            places = [x - xs[0] for x in xs]
+    names = [each if len(each) <= _MOST_LABEL else f"{each[:_MOST_LABEL]}…" for each in labels]
+    return Across(key, places, names), {label: n for n, label in enumerate(labels)}
+
+
+def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Iterator[Chart]:
+    def lines(figure: str) -> list[Line]:
+        return _lines(groups, lambda outcome: outcome.spread(figure))
+
+    def with_floor(figure: str, floor: str) -> list[Line]:
+        floors = [
+            replace(line, label=f"floor, {name}" if name else "floor", dashed=True, spread=None)
+            for name, line in zip(groups, lines(floor), strict=True)
+            if any(line.values)
+        ]
+        return lines(figure) + floors
+
+    def traffic(level: int) -> Chart:
+        sizes = _lines(groups, lambda outcome: outcome.payload_bytes(level))
+        title = f"Prices and bids on one link of level {level}"
+        return Chart(title, sizes, "bytes per round, both ways", across=across)
+
+    yield Chart("Time to clear", with_floor("seconds", "floor_s"), "time (s)", across=across)
+    rounds_ms = with_floor("round_ms", "round_floor_ms")
+    yield Chart("Time of a round", rounds_ms, "time (ms)", across=across)
+    yield Chart("Rounds", lines("rounds"), "rounds", across=across)
+    gaps = lines("relative_gap")
+    yield Chart("Gap at the end", gaps, "gap / generation cost", across=across, scale="log")
+    yield from map(traffic, levels)
+
+
+def _lines(groups: Groups, measure: Callable[[Outcome], Spread | None]) -> list[Line]:
+    lines = []
+    for n, (name, outcomes) in enumerate(groups.items()):
+        spreads = [measure(outcome) or (None, None, None) for outcome in outcomes]
+        medians, least, most = zip(*spreads, strict=True)
+        lines.append(Line(name or "median", medians, colour(n), spread=(least, most)))
+    return lines

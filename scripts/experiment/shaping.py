@@ -1,0 +1,163 @@
+"""Gives a tree's values another number of homes, or other feeders."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, pairwise
+from math import ceil
+from typing import Any
+
+from bidtree.agents.settings import Setting, Settings, integer
+from bidtree.scripts.experiment.paths import Values, below, refusal, walk
+from bidtree.topology.nodes import MAX_LEVELS, MAX_NODES
+
+_NODE_POWERS = ("import_limit_kw", "export_limit_kw", "fallback_kw")
+_SOURCE_POWERS = ("min_kw", "max_kw", "ramp_kw_per_hour")
+_FIXED_POWERS = ("fixed_load_kw", "fixed_generation_kw")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape(Settings):
+    """What is left out stays as in the tree file."""
+
+    homes: int | None = integer("How many homes.", default=None, least=1, most=MAX_NODES)
+    fan_out: int | None = integer("Children of a coordinator.", default=None, least=1)
+    depth: int | None = integer(
+        "Links from the root to a home.", default=None, least=1, most=MAX_LEVELS - 1
+    )
+    pack: bool | None = Setting("flag", "Host homes in the lowest feeders.", None).declared()
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if self.fan_out == 1 and self.depth is None:
+            yield "fan_out", "1 makes a chain, whose length must be given as depth"
+
+
+def shaped(tree: Values, shape: Shape, usual_link: Any) -> Values:
+    """`usual_link` is for new feeders in a tree that had none to take one from."""
+    root, supply = tree["tree"], tree["supply"]
+    if shape.homes or shape.depth or shape.fan_out:
+        for node in walk(root):
+            if not below(node) and "devices" not in node:
+                raise refusal(f"does not apply to a fleet; set nodes.{node['name']}.fleet.homes")
+    if shape.homes:
+        supply = _scaled_supply(supply, shape.homes / _homes_in(root))
+        (root,) = _multiplied(root, iter(_even_parts(shape.homes, _homes_in(root))))
+    if shape.depth or shape.fan_out:
+        root = _Regrouping(root, shape.fan_out, usual_link).of(root, shape.depth)
+    if shape.pack is not None:
+        root = _packed(root, shape.pack)
+    return tree | {"tree": root, "supply": supply}
+
+
+def _homes_in(node: Values) -> int:
+    return sum(not below(each) for each in walk(node))
+
+
+def _even_parts(total: int, parts: int) -> list[int]:
+    return [b - a for a, b in pairwise(ceil(total * n / parts) for n in range(parts + 1))]
+
+
+def _times(block: Values, keys: tuple[str, ...], factor: float) -> Values:
+    def scaled(value: Any) -> Any:
+        return [factor * each for each in value] if isinstance(value, list) else factor * value
+
+    return block | {key: scaled(block[key]) for key in keys if key in block}
+
+
+def _scaled_supply(supply: Values, factor: float) -> Values:
+    """The same marginal price at `factor` times the load."""
+    sources = [
+        _times(_times(source, _SOURCE_POWERS, factor), ("quadratic_cost",), 1 / factor)
+        for source in supply["sources"]
+    ]
+    return _times(supply, _FIXED_POWERS, factor) | {"sources": sources}
+
+
+def _multiplied(node: Values, copies: Iterator[int]) -> list[Values]:
+    """What takes a node's place: copies of a home, or a feeder with limits to match."""
+    if not below(node):
+        return [
+            node | {"name": f"{node['name']}_{n + 1}", "faults": None} if n else node
+            for n in range(next(copies))
+        ]
+    children = [each for child in below(node) for each in _multiplied(child, copies)]
+    if not children:
+        return []
+    grown = node | {"children": children}
+    return [_times(grown, _NODE_POWERS, _homes_in(grown) / _homes_in(node))]
+
+
+class _Regrouping:
+    """Replaces the plain feeders. One with limits or faults keeps its place and its homes."""
+
+    def __init__(self, root: Values, fan_out: int | None, usual_link: Any) -> None:
+        self._fan_out, self._usual_link = fan_out, usual_link
+        taken = {node["name"] for node in walk(root) if not _is_plain_feeder(node) or node is root}
+        self._names = (name for n in count(1) if (name := f"feeder-{n}") not in taken)
+
+    def of(self, node: Values, depth: int | None) -> Values:
+        if depth == 0:
+            setting = _own_setting(node)
+            raise refusal(
+                f"leaves no room for node {node['name']!r}, whose {setting} would be lost; use a "
+                f"greater depth, or take its {setting} out of the tree"
+            )
+        members = list(_members(node))
+        replaced = [each for each in members if _is_plain_feeder(each)]
+        homes = [each for each in members if not below(each)]
+        kept = [
+            self.of(each, depth and depth - 1)
+            for each in members
+            if below(each) and not _is_plain_feeder(each)
+        ]
+        groups = self._groups(homes, depth, replaced, node) if homes else []
+        return node | {"children": groups + kept}
+
+    def _groups(
+        self, homes: list[Values], depth: int | None, replaced: list[Values], parent: Values
+    ) -> list[Values]:
+        fan_out = self._fan_out or next(f for f in count(1) if f ** (depth or 1) >= len(homes))
+        links = [each.get("link") for each in replaced] or [self._usual_link]
+        pack = any(each.get("pack") for each in replaced)
+
+        def grouped(some: list[Values], levels: int) -> list[Values]:
+            if levels == 1:
+                return some
+            if any(link != links[0] for link in links):
+                raise refusal(
+                    f"the feeders below {parent['name']!r} have different links, so that of a new "
+                    "one is not known; set link for all"
+                )
+            parts = min(fan_out, len(some)) if depth else ceil(len(some) / fan_out ** (levels - 1))
+            feeders, start = [], 0
+            for size in _even_parts(len(some), parts):
+                feeder = {"name": next(self._names), "link": links[0], "pack": pack and levels == 2}
+                feeders.append(
+                    feeder | {"children": grouped(some[start : start + size], levels - 1)}
+                )
+                start += size
+            return feeders
+
+        return grouped(homes, depth or next(n for n in count(1) if fan_out**n >= len(homes)))
+
+
+def _own_setting(node: Values) -> str | None:
+    return next((key for key in (*_NODE_POWERS, "faults") if node.get(key)), None)
+
+
+def _is_plain_feeder(node: Values) -> bool:
+    return bool(below(node)) and not _own_setting(node)
+
+
+def _members(node: Values) -> Iterator[Values]:
+    """The nodes below, as far as homes and feeders that are kept."""
+    for child in below(node):
+        yield child
+        if _is_plain_feeder(child):
+            yield from _members(child)
+
+
+def _packed(node: Values, pack: bool) -> Values:
+    if not (children := below(node)):
+        return node
+    lowest = all("devices" in child for child in children)
+    return node | {"pack": pack and lowest, "children": [_packed(each, pack) for each in children]}
