@@ -1,6 +1,6 @@
 """The top of the report: what came of the clearing."""
 
-from bidtree.scripts.report.charts import BLUE, GREY, Chart, Line, colour
+from bidtree.scripts.report.charts import BLUE, RED, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, join, note, section, tag, warnings
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.view import PlanView
@@ -49,13 +49,18 @@ def answer(plan: PlanView) -> Html:
     cards = tag(
         "div",
         _card("Generation cost", money, before.generation_cost, plan.generation_cost),
-        _card("Payment by the homes", money, before.payment, plan.payment),
+        _card("Payment at the root's price", money, before.payment, plan.payment),
         _card("Peak load", "kW", before.peak_kw, plan.peak_kw),
         _card("Peak-to-average", "", before.peak_to_average, plan.peak_to_average),
         class_="cards",
     )
+    limited = any(
+        node.import_limit_kw is not None or node.export_limit_kw is not None
+        for node in plan.nodes.values()
+    )
     meaning = note(
-        "Uncoordinated is what happens if every device follows the opening price on its own. "
+        "Uncoordinated is what happens if every device follows the opening price on its own"
+        f"{', heedless of any limit' if limited else ''}. "
         "The objective, which adds the devices' own costs and any penalties to the generation "
         f"cost, is {figure(plan.objective, 4)} {money}. {proof}"
     )
@@ -69,12 +74,12 @@ def profiles(page: Page, plan: PlanView) -> Html:
     """The paper's figures 5 and 6."""
     before = plan.uncoordinated
     load = [
-        Line("uncoordinated", before.load_kw, GREY, "steps", dashed=True),
         Line("planned", plan.load_kw, BLUE, "area"),
+        Line("uncoordinated", before.load_kw, RED, "steps", dashed=True),
     ]
     price = [
-        Line("uncoordinated", before.price_per_kwh, GREY, "steps", dashed=True),
         Line("planned", plan.price_per_kwh, BLUE, "steps"),
+        Line("uncoordinated", before.price_per_kwh, RED, "steps", dashed=True),
     ]
     charts = [
         Chart("Load of the whole tree", load, "load (kW)"),
@@ -95,5 +100,5 @@ def _card(label: str, unit: str, before: float | None, after: float | None) -> H
     compared = "" if before is None else f"uncoordinated: {figure(before)}"
     if before is not None and after is not None and before >= 0.005 and after >= 0:
         compared = f"{after / before - 1:+z,.0%} from {figure(before)} uncoordinated"
-    value = "none" if after is None else f"{figure(after)} {unit}"
-    return tag("div", tag("span", label), tag("strong", value), tag("span", compared))
+    value = tag("strong", "none" if after is None else figure(after))
+    return tag("div", tag("span", label), value, f" {unit}", tag("span", compared))

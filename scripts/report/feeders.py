@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, RED, Chart, Line
+from bidtree.scripts.report.charts import BLACK, BLUE, ORANGE, RED, Chart, Line
 from bidtree.scripts.report.markup import Html, figure, join, note, section, table
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import room_for
@@ -82,8 +82,8 @@ def _charts(plan: PlanView, name: str) -> tuple[Chart, Chart]:
     if node.export_limit_kw is not None:
         load.append(Line("export limit", -node.export_limit_kw, ORANGE, "steps", dashed=True))
     price = [
-        Line("at the root", plan.price_per_kwh, GREY, "steps", dashed=True),
-        Line("local", node.price_per_kwh, BLACK, "steps"),
+        Line("local", node.price_per_kwh, BLUE, "steps"),
+        Line("at the root", plan.price_per_kwh, BLACK, "steps", dashed=True),
     ]
     return (
         Chart(f"{name}: load", load, "load (kW)"),

@@ -36,9 +36,11 @@ def homes(page: Page, plan: PlanView, sample: Sample) -> Html:
 def _home(page: Page, plan: PlanView, name: str, devices: list[DeviceSchedule]) -> Html:
     facts = []
     if node := plan.nodes.get(name):
+        net_kwh = float(node.load_kw.sum()) * plan.step_minutes / 60
         facts.append(
-            f"Below {node.parent}. Pays {figure(node.payment)} {plan.currency} for a net "
-            f"{figure(float(node.load_kw.sum()) * plan.step_minutes / 60, 1)} kWh."
+            f"Below {node.parent}. It {'draws' if net_kwh >= 0 else 'feeds in'} a net "
+            f"{figure(abs(net_kwh), 1)} kWh and {'pays' if node.payment >= 0 else 'earns'} "
+            f"{figure(abs(node.payment))} {plan.currency} at its local price."
         )
         if node.unmet_kwh:
             facts.append(f"{figure(node.unmet_kwh)} kWh of its charging cannot be met.")

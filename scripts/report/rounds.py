@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -35,13 +34,15 @@ def convergence(page: Page, plan: PlanView) -> Html:
     across, money = Across("round", [each.round for each in shown]), plan.currency
 
     def line(label: str, key: str, colour: str, right: bool = False) -> Line:
-        return Line(label, [getattr(each, key) for each in shown], colour, right=right)
+        # Two lines often coincide, so the black one is dashed and lets the other show.
+        values = [getattr(each, key) for each in shown]
+        return Line(label, values, colour, dashed=colour == BLACK, right=right)
 
     gap = [line("relative gap", "relative_gap", BLUE)]
     costs = [line("generation cost", "generation_cost", RED), line("payment", "payment", BLACK)]
     ratios = [
         line("load", "peak_to_average", BLUE),
-        replace(line("price", "price_peak_to_average", BLACK), dashed=True),
+        line("price", "price_peak_to_average", BLACK),
     ]
     deviations = [
         line("load", "load_deviation_kw", BLUE),
