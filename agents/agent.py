@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from bidtree.agents.clearing import Clearing
 from bidtree.agents.config import Market, Node
+from bidtree.agents.hosted import Spool, prepare
 from bidtree.agents.journal import Journal
 from bidtree.agents.roll import Roll
 from bidtree.agents.settlement import Account
@@ -30,11 +31,14 @@ class Surroundings:
     """Called before each acknowledgement."""
     starting: Callable[[Step], None] = lambda _: None
     """Called before the node works on a request."""
+    spool: Spool | None = None
+    """Without one, a fleet's homes' schedules are not worked out."""
 
 
 class Agent(ABC):
     def __init__(self, node: Node, market: Market, around: Surroundings) -> None:
         self.node, self.market, self.around = node, market, around
+        prepare(node)
         self.log = around.tally.log
         repeats_s = {child.name: child.repeat_s for child in node.linked_children}
         self.roll = Roll(repeats_s, around.send_down, around.clock, around.tally)
@@ -61,4 +65,4 @@ class Agent(ABC):
         ):
             return None
         self._settled = revisions
-        return self._clearing.settle(self._award, self.roll.acks)
+        return self._clearing.settle(self._award, self.roll.acks, self.around.spool)

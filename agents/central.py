@@ -10,8 +10,8 @@ from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.market.figures import Figures, Round, relative_gap
 from bidtree.agents.market.ledger import Heard
-from bidtree.agents.market.master import Mix, best_mix
-from bidtree.agents.market.supply import Balance, CostCurve, Dispatch, Supply
+from bidtree.agents.market.master import Master
+from bidtree.agents.market.supply import CostCurve, Dispatch, Supply
 from bidtree.protocol.messages import Award, Bid, Bids, Guide, Prices, Vector, Weights
 
 PATIENT_ROUNDS = 2
@@ -65,8 +65,9 @@ class Central(Coordinator):
             # The master's own price is often the penalty at first, so it only hints at the size.
             size = np.maximum(abs(self._offer.price_per_kwh), 0.3 * abs(plan.figures.price_per_kwh))
             mix = steering.step(self.curve, size)
-            self._offer, congestion = mix.above.offer(mix.solution), mix.congestion_per_kwh
-            guides = steering.guides(mix, mix.above.slope_per_kwh_kw(mix.solution))
+            assert mix.answer.supply is not None
+            self._offer, congestion = mix.answer.supply.offer(), mix.answer.congestion_per_kwh
+            guides = steering.guides(mix, mix.answer.supply.slope_per_kwh_kw())
         elif steering:
             guides = steering.opening(self._offer.price_per_kwh, self.curve.opening_slope())
         prices = Prices(
@@ -127,20 +128,22 @@ class Central(Coordinator):
 
     def _solve_master(self, heard: Heard) -> Plan:
         ledger, price = self.ledger, self._offer.price_per_kwh
-        mix: Mix[Balance]
         if self._steering:
-            mix = ledger.best_mix(self.curve, price)
+            (mix,) = ledger.best_mixes([self.curve], price)
             weights: Weights = {ledger.record(0, mix.recipe): 1.0}
         else:
             # The paper's master: one weight for each round, the same for everybody.
             self._rounds_bids[ledger.record(0, heard.sums[0])] = ledger.bid(heard.sums[0])
             typical_price = ledger.typical_price_per_kwh(price)
-            mix = best_mix({"all": self._rounds_bids}, ledger.limits, self.curve, typical_price)
+            mix = Master({"all": self._rounds_bids}, ledger.limits).best_mix(
+                self.curve, typical_price
+            )
             weights = mix.recipe["all"]
-        total, marginal = ledger.net(mix.total), mix.above.offer(mix.solution)
+        assert mix.answer.supply is not None
+        total, marginal = ledger.net(mix.total), mix.answer.supply.offer()
         if not self._steering:
             self._offer = marginal
-        dispatch = mix.above.dispatch(mix.solution, total.load_kw)
+        dispatch = mix.answer.supply.dispatch(total.load_kw)
         figures = Figures(
             total.load_kw, marginal.price_per_kwh, dispatch.generation_cost, ledger.step_h
         )

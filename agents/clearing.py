@@ -6,7 +6,7 @@ import numpy as np
 
 from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.hosted import Host
+from bidtree.agents.hosted import Host, Spool
 from bidtree.agents.journal import Record
 from bidtree.agents.settlement import Account, settle
 from bidtree.protocol.messages import Ack, Award, Bids, Prices
@@ -37,10 +37,12 @@ class Clearing:
     def award(self, award: Award) -> Mapping[str, Award]:
         return {} if self._host else self.coordinator.award(award)
 
-    def settle(self, award: Award, received: Mapping[str, Ack]) -> tuple[Ack, list[Account]]:
+    def settle(
+        self, award: Award, received: Mapping[str, Ack], spool: Spool | None
+    ) -> tuple[Ack, list[Account]]:
         """The node's acknowledgement, and the accounts of all nodes in its process."""
         if self._host:
-            return self._host.follow(self.coordinator, award)
+            return self._host.follow(self.coordinator, award, spool)
         ack, account = settle(self.coordinator, award, self.award(award), received)
         return ack, [account]
 

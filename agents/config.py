@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from ipaddress import ip_address
 from itertools import islice
 from math import inf
@@ -10,6 +11,7 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.faults import Fault
+from bidtree.agents.fleet import Fleet
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.link import Link
 from bidtree.agents.market.limits import Limits
@@ -28,6 +30,8 @@ from bidtree.protocol.impairment import Quality
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.messages import Vector
 from bidtree.protocol.sockets import parse_address
+
+MAX_FLEET_HOME_SLOTS = 250_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +73,7 @@ class Node(Settings):
     link: Link | None = section(
         "Its link to its parent. Default: the tree's `link`.", Link, default=None
     )
+    fleet: Fleet | None = section("Generated homes, in place of `children`.", Fleet, default=None)
     faults: tuple[Fault, ...] | None = records("Scripted faults.", Fault, default=None)
     address: str | None = text(
         "For `deploy`: the `host:port` at which its children reach it. It uses the next port too.",
@@ -94,6 +99,13 @@ class Node(Settings):
                 yield key, str(error)
         if self.public_key is not None and not is_key(self.public_key):
             yield "public_key", "expected the 64 hexadecimal digits that `bidtree keygen` prints"
+        if self.fleet and (self.children or self.devices):
+            yield "fleet", "a node has a fleet, children or devices, but only one of them"
+        if self.fleet and self.fleet.homes * self.horizon.slots > MAX_FLEET_HOME_SLOTS:
+            yield (
+                "fleet",
+                f"homes times slots exceed the limit of {MAX_FLEET_HOME_SLOTS:,}; split it",
+            )
         for node in self._hosted():
             if node.faults:
                 yield "pack", f"node {node.name!r} has faults, so it needs a process of its own"
@@ -160,12 +172,30 @@ class Node(Settings):
             self.import_limit_kw, self.export_limit_kw, market.penalty_per_kwh, self.horizon.step_h
         )
 
-    def fallbacks_kw(self) -> dict[str, Vector]:
-        """By member. Devices share their home's process, so they are never missing."""
-        zeros = np.zeros(self.horizon.slots)
-        return {c.name: c.fallback_kw for c in self.children} | {
-            d.name: zeros for d in self.devices
-        }
+    def fleet_home(self, number: int) -> str:
+        return f"{self.name}-{number + 1}"
+
+    @cached_property
+    def hosted_homes(self) -> int:
+        """How many homes its process works for."""
+        nodes = self.walk() if self.hosts else ()
+        return sum(node.fleet.homes if node.fleet else bool(node.devices) for node in nodes)
+
+    def written_out(self) -> "Node":
+        """The same tree with each fleet as a packed feeder of ordinary homes."""
+        if self.fleet is None:
+            return replace(self, children=tuple(child.written_out() for child in self.children))
+        devices: list[list[Device]] = [[] for _ in range(self.fleet.homes)]
+        for owned in self.fleet.owned(0, self.fleet.homes):
+            for home, device in zip(owned.homes.tolist(), owned.devices(), strict=True):
+                devices[home].append(device)
+        blank = replace(
+            self._outside(), fallback_kw=0 * self.fallback_kw, link=None, public_key=None
+        )
+        homes = (
+            replace(blank, name=self.fleet_home(n), devices=tuple(d)) for n, d in enumerate(devices)
+        )
+        return replace(self, fleet=None, pack=True, children=tuple(homes))
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, parents first."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidtree.agents.cohorts import members_of
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.ledger import Heard, Ledger
 from bidtree.agents.market.master import PriceLine
@@ -25,9 +26,9 @@ class Coordinator:
 
     def __init__(self, node: Node, market: Market, epoch: int = 0) -> None:
         self.node = node
-        self.ledger = Ledger(node.fallbacks_kw(), node.limits(market), epoch)
+        self.ledger = Ledger(members_of(node), node.limits(market), epoch)
         # A home without a limit only sums its devices' bids, as every node does under `paper`.
-        self._steering = Steering(self.ledger) if node.children or self.ledger.limits else None
+        self._steering = Steering(self.ledger) if not node.devices or self.ledger.limits else None
         self._no_congestion = np.zeros(node.horizon.slots)
         self._congestion_by_round: dict[int, Vector] = {}
 
@@ -45,7 +46,7 @@ class Coordinator:
         else:
             mix = steering.step(self._price_line(guide, 1.0), guide.price_per_kwh)
             congestion, guides = (
-                mix.congestion_per_kwh,
+                mix.answer.congestion_per_kwh,
                 steering.guides(mix, guide.slope_per_kwh_kw),
             )
         return self._ask(prices, congestion, guides)
@@ -102,7 +103,7 @@ class Coordinator:
         # At a fixed price all factors ask the same question; the message keeps its size.
         factors = _SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else _SLOPE_FACTORS[:1]
         lines = [self._price_line(guide, factor) for factor in factors]
-        recipes = [self.ledger.best_mix(line, guide.price_per_kwh).recipe for line in lines]
+        recipes = [mix.recipe for mix in self.ledger.best_mixes(lines, guide.price_per_kwh)]
         return recipes * (len(_SLOPE_FACTORS) // len(factors))
 
     def _price_line(self, guide: Guide, factor: float) -> PriceLine:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -109,6 +109,16 @@ class Horizon:
         areas = np.bincount(between, held * np.diff(cuts_s), minlength=len(edges_s) - 1)
         return areas.astype(float)
 
+    def daily_windows(self, from_s: Vector, to_s: Vector, edges_s: Vector) -> Vector:
+        """A row for each daily window of the local clock: its seconds between the edges."""
+        clocks_s, which = np.unique(np.concatenate([from_s, to_s]), return_inverse=True)
+        edges = tuple(edges_s.tolist())
+        before_s = np.array([_before(self, int(clock_s), edges) for clock_s in clocks_s])
+        opens, closes = np.split(which, 2)
+        around_midnight = (to_s < from_s)[:, None] * np.diff(edges_s)
+        windows_s: Vector = before_s[closes] - before_s[opens] + around_midnight
+        return windows_s
+
     @cached_property
     def _clock_changes(self) -> tuple[Vector, Vector]:
         """From when each UTC offset holds, and what turns elapsed seconds into clock seconds."""
@@ -131,3 +141,9 @@ class Horizon:
                     after_s = middle_s
             changes_s.append(after_s)
         return np.array(changes_s, dtype=float), np.array([ahead_s(at_s) for at_s in changes_s])
+
+
+@lru_cache(maxsize=4096)
+def _before(horizon: Horizon, clock_s: int, edges_s: tuple[float, ...]) -> Vector:
+    """The seconds between neighbouring edges in which the local clock is short of `clock_s`."""
+    return horizon.daily_integral({Clock(0): 1.0, Clock(clock_s): 0.0}, np.array(edges_s))

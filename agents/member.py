@@ -83,7 +83,7 @@ class Member(Agent):
         return min(wake_s, self._keep_alive())
 
     def _begin(self, request: Request, arrived_s: float) -> None:
-        if self.node.children:
+        if not self.node.devices:
             self._say_hello()
         if self._open and self._open.session == request.session and isinstance(request, Prices):
             # Opening a round changes the state, so it is closed and journaled like any other.

@@ -28,6 +28,7 @@ class Root(Agent):
     ) -> None:
         super().__init__(node, market, around)
         self.outcome: Outcome | None = None
+        self.wait_s = market.round_timeout_s
         self._supply, self._on_round = supply, on_round
         self._central: Central | None = None
         self._due: tuple[int, float] | None = None
@@ -87,7 +88,7 @@ class Root(Agent):
         self.stopwatch.begin(step.round, self.around.clock())
         with self.stopwatch.computing():
             requests = self._clearing.ask(central.announce())
-        wait_s = self.market.round_timeout_s
+        wait_s = self.wait_s
         if central.plan is None:
             # There is nothing to award yet, so this round must end and leave time for the award.
             wait_s = min(wait_s, max(self._award_by_s() - self.around.clock(), 0.0) / 2)
@@ -128,7 +129,7 @@ class Root(Agent):
         outcome.lower_bound = central.bound.value
         outcome.status, outcome.price_per_kwh = status, award.price_per_kwh
         outcome.uncoordinated, outcome.dispatch = central.uncoordinated, central.plan.dispatch
-        self._pass_award(award, self.market.round_timeout_s)
+        self._pass_award(award, self.wait_s)
 
     def _confirm(
         self, central: Central, outcome: Outcome, ack: Ack, accounts: list[Account]

@@ -26,11 +26,14 @@ class Account:
     congestion_per_kwh: Vector
     awards: Mapping[str, Award] = field(default_factory=dict)
     attendance: Mapping[str, Attendance] = field(default_factory=dict)
-    """Both by child."""
+    awarded_kw: Mapping[str, Vector] = field(default_factory=dict)
+    """All three by linked child."""
     schedules: Mapping[str, Schedule] = field(default_factory=dict)
     """By device."""
     least_cost: float = 0.0
     """The devices' lowest payment minus benefit at the local price."""
+    fleet: Schedule | None = None
+    """The sum of a fleet's schedules, which are too many to keep."""
 
 
 def settle(
@@ -38,15 +41,16 @@ def settle(
 ) -> tuple[Ack, Account]:
     """Sum what the members confirmed. One that has not counts with what it was awarded."""
     ledger, node = coordinator.ledger, coordinator.node
-    plans, attendance = [], {}
+    plans, attendance, awarded_kw = [], {}, {}
     absences: dict[str, Attendance] = {}
     for name, pool in ledger.pools.items():
         weights, ack = awards[name].weights, acks.get(name)
         awarded = weighted(pool.bids, weights) if weights else pool.fallback
         plans.append(ack.plan if ack else awarded)
-        if node.children:
-            difference_kwh = _difference_kwh(plans[-1].load_kw, awarded.load_kw, ledger.step_h)
-            attendance[name] = Attendance(pool.silent_rounds, ack is not None, difference_kwh)
+        if node.linked_children:
+            awarded_kw[name] = awarded.load_kw
+            off_kwh = difference_kwh(plans[-1].load_kw, awarded.load_kw, ledger.step_h)
+            attendance[name] = Attendance(pool.silent_rounds, ack is not None, off_kwh)
             absences.update(ack.absences if ack else {})
     own = {name: each for name, each in attendance.items() if each != Attendance()}
     # A child's word on the nodes below it never replaces what this node saw for itself.
@@ -54,12 +58,14 @@ def settle(
     listed = dict(islice((own | below).items(), MAX_ABSENCES))
 
     congestion = coordinator.congestion_per_kwh(award.best_round)
-    by_child = awards if node.children else {}
-    account = Account(node.name, award.price_per_kwh + congestion, congestion, by_child, attendance)
+    by_child = awards if node.linked_children else {}
+    account = Account(
+        node.name, award.price_per_kwh + congestion, congestion, by_child, attendance, awarded_kw
+    )
     return Ack(award.session, award.round, ledger.net(summed(plans)), listed), account
 
 
-def _difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:
+def difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:
     difference_kw = float(np.abs(load_kw - awarded_kw).sum())
     rounding_kw = _ROUNDING * (1 + float(np.abs(awarded_kw).sum()))
     return step_h * difference_kw if difference_kw > rounding_kw else 0.0

@@ -14,6 +14,14 @@ from bidtree.scripts import deployment_commands, reporting_commands
 from bidtree.scripts.options import BAD_INPUT, FAILED, INTERRUPTED, PATH, out_option, tree_argument
 from bidtree.topology.errors import InputError, Problem, RunError
 
+_schedules_option = click.option(
+    "--schedules",
+    type=click.Choice(["all", "none"]),
+    default="all",
+    callback=lambda _context, _option, word: word == "all",
+    help="`none` skips schedules.csv, which takes a large fleet longer than its clearing.",
+)
+
 
 class _Commands(click.Group):
     """Turns what can go wrong into a message and an exit status."""
@@ -83,7 +91,7 @@ def expand(tree_file: Path) -> None:
     tree = load(tree_file)
     for warning in tree.warnings:
         click.echo(f"warning: {warning}", err=True)
-    click.echo(to_yaml(tree_values(tree)), nl=False)
+    click.echo(to_yaml(tree_values(tree.written_out())), nl=False)
 
 
 @main.command()
@@ -92,15 +100,24 @@ def expand(tree_file: Path) -> None:
 @click.option("--method", metavar="nested|paper", help="Overrides market.method.")
 @click.option("--gap", type=float, help="Stop at this relative gap. Overrides market.gap.")
 @click.option("--max-rounds", type=int, help="Overrides market.max_rounds.")
-def run(tree_file: Path, out: Path, **overrides: Any) -> None:
+@_schedules_option
+@click.option(
+    "--launcher",
+    type=click.Choice(["local", "dask"]),
+    help="Where the processes run: on this machine (the default), or on a Dask cluster's workers.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="The Dask scheduler, such as tcp://head:8786.")
+def run(tree_file: Path, out: Path, launcher: str | None, **options: Any) -> None:
     """Spawn the tree as processes, clear the market and write the plan."""
     import bidtree
     from bidtree.scripts.summary import progress, summary
 
+    if (launcher == "dask") != (options["scheduler"] is not None):
+        raise click.UsageError("--launcher dask and --scheduler ADDRESS go together")
     tree = bidtree.load(tree_file)
     try:
         with progress(tree) as on_round:
-            result = bidtree.run(tree, out, on_round=on_round, **overrides)
+            result = bidtree.run(tree, out, on_round=on_round, **options)
     except bidtree.Interrupted as interrupted:
         click.echo(summary(interrupted.result, out))
         sys.exit(INTERRUPTED)
@@ -110,9 +127,10 @@ def run(tree_file: Path, out: Path, **overrides: Any) -> None:
 @main.command()
 @tree_argument
 @out_option
-def solve(tree_file: Path, out: Path) -> None:
+@_schedules_option
+def solve(tree_file: Path, out: Path, schedules: bool) -> None:
     """Solve the same problem in one piece, with full knowledge."""
     import bidtree
     from bidtree.scripts.summary import summary
 
-    click.echo(summary(bidtree.solve(bidtree.load(tree_file), out), out))
+    click.echo(summary(bidtree.solve(bidtree.load(tree_file), out, schedules=schedules), out))

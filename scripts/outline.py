@@ -15,11 +15,13 @@ MOST_READINGS = 20
 
 def outline(tree: Tree) -> str:
     horizon, market, nodes = tree.horizon, tree.market, list(tree.root.walk())
-    homes = sum(tree.role(node) == "home" for node in nodes)
+    roles = [tree.role(node) for node in nodes]
+    generated = sum(node.fleet.homes for node in nodes if node.fleet)
     counts = [
-        plural(len(nodes) - homes - 1, "feeder"),
-        plural(homes, "home"),
+        plural(roles.count("feeder"), "feeder"),
+        plural(roles.count("home"), "home"),
         plural(sum(len(node.devices) for node in nodes), "device"),
+        *([f"{plural(generated, 'more home')} in fleets"] if generated else []),
         plural(sum(1 for _ in tree.root.processes()), "process", "processes"),
     ]
     lines = [
@@ -62,6 +64,8 @@ def _branch(tree: Tree, node: Node, head: str, indent: str) -> Iterator[str]:
     for side, limit_kw in (("import", node.import_limit_kw), ("export", node.export_limit_kw)):
         if np.isfinite(limit_kw).any():
             notes.append(f"{side} limit {_span(limit_kw)} kW")
+    if node.fleet:
+        notes.append(f"{plural(node.fleet.homes, 'home')}, seed {node.fleet.seed}")
     if node.pack:
         notes.append("packed")
     devices = ", ".join(device.name for device in node.devices)

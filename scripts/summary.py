@@ -14,6 +14,8 @@ from bidtree.topology.tree import Tree
 
 MOST_WARNINGS = 10
 
+_FILES = ("result.json", "schedules.csv", "report.html")
+
 _HEADLINES = {
     "optimal": "Optimal",
     "round_limit": "Stopped at the round limit",
@@ -79,7 +81,7 @@ def summary(result: Result, out: Path) -> str:
         ],
         [f"{label:{width}}  {a:>14}  {b:>14}  {change:>7}" for label, a, b, change in rows],
         warnings,
-        [f"Wrote {out / 'result.json'} and {out / 'schedules.csv'}"],
+        [f"Wrote {', '.join(str(out / name) for name in _FILES if (out / name).is_file())}"],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import bidtree
-from bidtree.topology.output import file_stem
+from bidtree.topology.folders import file_stem
 
 from support import commands
 from support.audit import Audit
@@ -159,6 +159,15 @@ def test_a_home_killed_as_its_award_arrives_gets_it_from_its_journal():
     result = run_with_fault("street-1", 30, action="kill")
     assert (result.status, result.nodes["street-1"].confirmed) == ("degraded", False)
     assert result.relative_gap <= 1e-6
+
+
+def test_a_home_killed_before_its_first_bid_is_reported_with_its_difference():
+    lost = home("lost", fallback_kw=1, faults=[{"action": "kill", "round": 1}])
+    content = tree(home("here"), lost, market={"round_timeout_s": 2})
+    result = bidtree.run(bidtree.from_dict(content))
+    Audit(content).check(result)
+    assert (result.status, result.lower_bound, result.relative_gap) == ("degraded", None, None)
+    assert result.nodes["lost"].difference_kwh == pytest.approx(3 + 1 + 1 + 1)
 
 
 @pytest.mark.parametrize(

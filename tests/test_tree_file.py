@@ -12,7 +12,7 @@ from input_files import written
 import bidtree
 from bidtree.scripts.cli import main
 from bidtree.topology import nodes
-from bidtree.topology.output import file_stem
+from bidtree.topology.folders import file_stem
 
 from support import trees
 

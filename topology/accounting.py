@@ -10,7 +10,7 @@ from bidtree.agents.market.figures import peak_to_average
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.outcome import Outcome
-from bidtree.agents.settlement import Account
+from bidtree.agents.settlement import Account, difference_kwh
 from bidtree.agents.timing import RoundTime
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
@@ -39,6 +39,7 @@ class Subtotal:
     plan: Bid
     bound_term: float
     unmet_kwh: float
+    homes: int = 0
 
 
 class Books:
@@ -57,25 +58,32 @@ class Books:
         pid = evidence.pids.get(name, pid)
         parts = [
             Subtotal(Bid(s.load_kw, s.benefit), 0.0, s.unmet_kwh)
-            for s in account.schedules.values()
+            for s in ([account.fleet] if account.fleet else account.schedules.values())
         ]
+        attendance = replace(attendance, difference_kwh=0.0)
         for child in node.children:
             # A hosted node is as present as the process that hosts it.
-            hosted = replace(attendance, difference_kwh=0.0)
-            seen = account.attendance[child.name] if child.name in evidence.pids else hosted
+            seen = account.attendance[child.name] if child.name in evidence.pids else attendance
             parts.append(self._add(child, node, seen, pid))
         total = summed(part.plan for part in parts)
         least_cost = account.least_cost + sum(part.bound_term for part in parts)
         unmet_kwh = sum(part.unmet_kwh for part in parts)
 
+        homes = node.fleet.homes if node.fleet else sum(p.homes for p in parts) + bool(node.devices)
+
         overload_kw = notices.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
         self.warnings += notices.overloads(node, overload_kw)
-        if name in evidence.pids:
+        if parent and name in evidence.pids:
+            # Schedules recovered without a journal differ in ways that the parent never heard of.
+            awarded_kw = evidence.accounts[parent.name].awarded_kw[name]
+            off_kwh = difference_kwh(total.load_kw, awarded_kw, step_h)
+            attendance = replace(attendance, difference_kwh=off_kwh)
             self.warnings += notices.absences(name, attendance)
         self.nodes[name] = NodeResult(
             role=self._tree.role(node),
             parent=parent.name if parent else None,
             pid=pid,
+            homes=homes,
             load_kw=total.load_kw,
             price_per_kwh=account.price_per_kwh,
             payment=step_h * float(account.price_per_kwh @ total.load_kw),
@@ -92,7 +100,9 @@ class Books:
             bytes_down_per_round=_per_round(evidence.down.get(name)),
         )
         plan = Bid(total.load_kw, total.benefit - limits.penalty(total.load_kw))
-        return Subtotal(plan, least_cost - limits.rent(account.congestion_per_kwh), unmet_kwh)
+        return Subtotal(
+            plan, least_cost - limits.rent(account.congestion_per_kwh), unmet_kwh, homes
+        )
 
 
 def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) -> Result:
@@ -158,9 +168,10 @@ def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) 
             *tree.warnings,
         ),
         schedules=tuple(
-            DeviceSchedule(name, device, schedule.load_kw, schedule.states)
-            for name in nodes
-            for device, schedule in evidence.accounts[name].schedules.items()
+            DeviceSchedule(node.name, device.name, schedule.load_kw, schedule.states)
+            for node in tree.root.walk()
+            for device in node.devices
+            for schedule in [evidence.accounts[node.name].schedules[device.name]]
         ),
     )
 

@@ -7,16 +7,17 @@ import pickle
 import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.agents.timing import RoundTime
+from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.traffic import Traffic
 
 _LENGTH_BYTES = 8
+_MOST_READS = 64
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,19 @@ class Assignment:
     market: Market
     supply: Supply | None
     """For the root alone."""
-    log: Path
-    journal: Path
+    spools: bool
+    """Whether the schedules of its fleets' homes are wanted."""
+    keys: KeyPair | None
+    parent: str | None
+    public_keys: Mapping[str, str]
+    """Its parent's and its children's, where links leave the machine."""
+
+
+@dataclass(frozen=True)
+class Patience:
+    """Tells the root how long to wait for a round."""
+
+    wait_s: float
 
 
 @dataclass(frozen=True)
@@ -58,14 +70,17 @@ class Channel:
         self.connection.sendall(len(data).to_bytes(_LENGTH_BYTES, "big") + data)
 
     def receive(self) -> list[object]:
-        """The values that one read completes. Raises `EOFError` once the other end is gone."""
-        try:
-            data = self.connection.recv(1 << 20)
-        except ConnectionError:
-            data = b""
-        if not data:
-            raise EOFError
-        self._received += data
+        """The values that have arrived whole. Raises `EOFError` once the other end is gone."""
+        for reads in range(_MOST_READS):
+            try:
+                data = self.connection.recv(1 << 20, socket.MSG_DONTWAIT if reads else 0)
+            except BlockingIOError:
+                break
+            except ConnectionError:
+                data = b""
+            if not data and not reads:
+                raise EOFError
+            self._received += data
         values = []
         while len(self._received) >= (
             end := _LENGTH_BYTES + int.from_bytes(self._received[:_LENGTH_BYTES], "big")

@@ -4,84 +4,80 @@ import sched
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bidtree.agents.clearing import Clearing, replay
+from bidtree.agents.cohorts import Sheaf
 from bidtree.agents.config import Node
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.faults import Fault
+from bidtree.agents.hosted import prepare
 from bidtree.agents.journal import Journal
 from bidtree.agents.market.figures import Round
 from bidtree.agents.service import codec_for
 from bidtree.agents.settlement import Account
+from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.messages import Award
 from bidtree.protocol.sockets import Address
 from bidtree.topology.accounting import Evidence, build_result
-from bidtree.topology.channel import Assignment, Failure, Report
+from bidtree.topology.channel import Assignment, Failure, Patience, Report
 from bidtree.topology.errors import RunError
 from bidtree.topology.output import Workspace
-from bidtree.topology.processes import Ended, Processes
+from bidtree.topology.processes import Ended, Launcher, Lost
 from bidtree.topology.result import Result
 from bidtree.topology.tree import Tree
 
-STARTING_PATIENCE_S = 30.0
+STARTING_PATIENCE_S = 60.0
 """With no process coming up for this long, the clearing starts without those that have not."""
+WORK_S_PER_HOME_SLOT = 20e-6
+"""Added to the round timeout for hosted homes, so that a large fleet does not pass for silent."""
 
 
 class Launch:
     def __init__(
-        self, tree: Tree, workspace: Workspace, on_round: Callable[[Round], None] | None
+        self,
+        tree: Tree,
+        workspace: Workspace,
+        launcher: Launcher,
+        on_round: Callable[[Round], None] | None,
     ) -> None:
         self.interrupted = False
         self._tree, self._workspace, self._on_round = tree, workspace, on_round
+        self._launcher, self._root = launcher, tree.root.name
         self._nodes = {node.name: node for node in tree.root.processes()}
-        self._journals = {name: workspace.scratch / f"{n}.db" for n, name in enumerate(self._nodes)}
-        self._starting = set(self._nodes)
-        self._clearing = False
+        self._parents = {c.name: n.name for n in self._nodes.values() for c in n.linked_children}
+        self._keys = {n: KeyPair.generate() for n in self._nodes} if launcher.needs_keys else {}
+        self._faults = {name: list(node.faults or ()) for name, node in self._nodes.items()}
+        self._starting, self._dead, self._restarted = set(self._nodes), set[str](), set[str]()
+        self._clearing = self._running = False
         self._reports: dict[str, Report] = {}
         self._addresses: dict[str, Address] = {}
-        self._faults = {name: list(node.faults or ()) for name, node in self._nodes.items()}
         self._restarts_s: dict[str, float] = {}
         self._timers = sched.scheduler()
         self._warnings: list[str] = []
-        self._processes: Processes | None = None
 
     def run(self) -> Result:
-        tree, root = self._tree, self._tree.root.name
-        with Processes(self._workspace.scratch, len(self._nodes)) as processes:
-            self._processes = processes
-            for name in self._nodes:
-                self._spawn(processes, name)
-            progress_s = time.monotonic()
-            while root not in self._reports:
-                next_s = self._timers.run(blocking=False)
-                for name, event in processes.events(min(1.0 if next_s is None else next_s, 1.0)):
-                    self._handle(processes, name, event)
-                    progress_s = time.monotonic()
-                stalled = time.monotonic() - progress_s > STARTING_PATIENCE_S
-                if not self._clearing and (stalled or not self._starting):
-                    if root in self._starting:
-                        raise RunError(f"node {root!r} did not start")
-                    self._clearing = True
-                    processes.tell(root, "clear")
-            self._processes = None
-
-        outcome = self._reports[root].outcome
+        try:
+            self._running = True
+            self._clear()
+        finally:
+            self._running = False
+            self._launcher.close(keep_journals=set(self._nodes) - set(self._reports))
+        outcome, reports = self._reports[self._root].outcome, self._reports.values()
         assert outcome is not None
-        accounts = {account.name: account for account in self._accounts(tree.root, None)}
-        reports = self._reports.values()
         evidence = Evidence(
-            accounts,
-            processes.pids,
+            {account.name: account for account in self._accounts(self._tree.root, None)},
+            self._launcher.pids,
             down={name: traffic for each in reports for name, traffic in each.down.items()},
             up={name: traffic for each in reports for name, traffic in each.up.items()},
             times={name: report.times for name, report in self._reports.items()},
             warnings=self._warnings,
         )
-        return build_result(tree, tree.market.method, outcome, evidence)
+        return build_result(self._tree, self._tree.market.method, outcome, evidence)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -91,8 +87,8 @@ class Launch:
             if self.interrupted or not self._clearing:
                 raise KeyboardInterrupt
             self.interrupted = True
-            if self._processes:
-                self._processes.tell(self._tree.root.name, "interrupt")
+            if self._running:
+                self._launcher.tell(self._root, "interrupt")
 
         main = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
@@ -103,48 +99,116 @@ class Launch:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-    def _spawn(self, processes: Processes, name: str) -> None:
-        tree, log = self._tree, self._workspace.log_file(name)
-        node = replace(self._nodes[name].own_part(), faults=tuple(self._faults[name]))
-        supply = tree.supply if name == tree.root.name else None
-        processes.spawn(Assignment(node, tree.market, supply, log, self._journals[name]))
-        if name in self._addresses:
-            processes.tell(name, self._addresses[name])
-        if supply and self._clearing:
-            processes.tell(name, "clear")
+    def _clear(self) -> None:
+        # The largest take longest to start, and are hardest to place.
+        for name in sorted(self._nodes, key=lambda name: -self._nodes[name].hosted_homes):
+            self._spawn(name)
+        progress_s = time.monotonic()
+        while not self._has_reported(self._root):
+            next_s = self._timers.run(blocking=False)
+            for name, event in self._launcher.events(min(1.0 if next_s is None else next_s, 1.0)):
+                self._handle(name, event)
+                progress_s = time.monotonic()
+            stalled = time.monotonic() - progress_s > STARTING_PATIENCE_S
+            if not self._clearing and (stalled or not self._starting):
+                if self._root in self._starting:
+                    raise RunError(f"node {self._root!r} did not start")
+                self._clearing = True
+                self._launcher.tell(self._root, "clear")
 
-    def _handle(self, processes: Processes, name: str, event: object) -> None:
+    def _has_reported(self, name: str) -> bool:
+        """Whether this process's results are in, and those of all below it that confirmed."""
+        if name not in self._reports:
+            return False
+        attendance = self._reports[name].accounts[0].attendance
+        return all(
+            self._has_reported(child) or child in self._dead or child in self._restarted
+            for child, seen in attendance.items()
+            if seen.confirmed
+        )
+
+    def _spawn(self, name: str) -> None:
+        tree, node = self._tree, self._nodes[name]
+        public = {each: self._keys[each].public for each in self._neighbours(node) if self._keys}
+        own = replace(node.own_part(), faults=tuple(self._faults[name]))
+        supply = tree.supply if name == self._root else None
+        spools = self._workspace.spools is not None
+        keys, parent = self._keys.get(name), self._parents.get(name)
+        self._launcher.spawn(Assignment(own, tree.market, supply, spools, keys, parent, public))
+        if supply:
+            self._discard(self._nodes.values())
+            self._restarted.clear()
+        elif self._clearing:
+            # It may have confirmed already, and then it does not report again.
+            self._restarted.add(name)
+            self._discard([node])
+        if name in self._addresses:
+            self._launcher.tell(name, self._addresses[name])
+        if supply:
+            self._tell_patience()
+        if supply and self._clearing:
+            self._launcher.tell(name, "clear")
+
+    def _neighbours(self, node: Node) -> list[str]:
+        parent = [self._parents[node.name]] if node.name in self._parents else []
+        return [*parent, *(child.name for child in node.linked_children)]
+
+    def _discard(self, nodes: Iterable[Node]) -> None:
+        """Forget results that these processes will give again."""
+        for node in nodes:
+            self._reports.pop(node.name, None)
+            if self._workspace.spools:
+                self._workspace.spools.discard(node.name)
+
+    def _tell_patience(self) -> None:
+        homes = sum(
+            node.hosted_homes for name, node in self._nodes.items() if name not in self._dead
+        )
+        work_s = WORK_S_PER_HOME_SLOT * homes * self._tree.horizon.slots
+        self._launcher.tell(self._root, Patience(self._tree.market.round_timeout_s + work_s))
+
+    def _handle(self, name: str, event: object) -> None:
         match event:
             case Address():
                 self._starting.discard(name)
                 for child in self._nodes[name].linked_children:
                     self._addresses[child.name] = event
-                    processes.tell(child.name, event)
-            case Fault(action=action, seconds=seconds):
-                self._faults[name].remove(event)
-                if action == "restart":
-                    self._restarts_s[name] = seconds or 0.0
-                elif action == "pause" and seconds is not None:
-                    self._timers.enter(seconds, 0, processes.resume, (name,))
-                elif action == "pause" and name == self._tree.root.name:
-                    raise RunError("the root was paused for good, so there can be no award")
-            case Ended() if name in self._restarts_s:
-                self._timers.enter(self._restarts_s.pop(name), 0, self._spawn, (processes, name))
+                    self._launcher.tell(child.name, event)
             case Round() if self._on_round:
                 self._on_round(event)
+            case Sheaf() if self._workspace.spools:
+                self._workspace.spools.add(name, event)
             case Report():
                 self._reports[name] = event
+            case Fault():
+                self._struck(name, event)
             case Failure(message):
                 raise RunError(f"node {name!r} failed: {message}")
+            case Lost(place) if name not in self._reports and name not in self._dead:
+                self._warnings.append(f"node {name!r} was lost with {place}, and started again.")
+                self._timers.enter(0, 0, self._spawn, (name,))
+            case Ended() if name in self._restarts_s:
+                self._timers.enter(self._restarts_s.pop(name), 0, self._spawn, (name,))
             case Ended(status, output) if status >= 0:
                 last_line = "".join(output.strip().splitlines()[-1:])
                 raise RunError(f"node {name!r} stopped with status {status}: {last_line}")
             case Ended(status) if name not in self._reports:
                 killed = f"was killed by signal {-status} ({signal.strsignal(-status)})"
-                if name == self._tree.root.name:
+                if name == self._root:
                     raise RunError(f"node {name!r}, the root, {killed}")
                 self._starting.discard(name)
+                self._dead.add(name)
                 self._warnings.append(f"node {name!r}: its process {killed}.")
+                self._tell_patience()
+
+    def _struck(self, name: str, fault: Fault) -> None:
+        self._faults[name].remove(fault)
+        if fault.action == "restart":
+            self._restarts_s[name] = fault.seconds or 0.0
+        elif fault.action == "pause" and fault.seconds is not None:
+            self._timers.enter(fault.seconds, 0, self._launcher.resume, (name,))
+        elif fault.action == "pause" and name == self._root:
+            raise RunError("the root was paused for good, so there can be no award")
 
     def _accounts(self, node: Node, award: Award | None) -> Iterator[Account]:
         """The accounts from `node` down. Those not reported come from journals and weights."""
@@ -158,9 +222,13 @@ class Launch:
             yield from self._accounts(child, accounts[0].awards[child.name])
 
     def _recover(self, node: Node, award: Award) -> list[Account]:
-        market, own_part = self._tree.market, node.own_part()
-        with closing(Journal(self._journals[node.name], codec_for(node.horizon))) as journal:
+        market, own_part, spools = self._tree.market, node.own_part(), self._workspace.spools
+        path = self._workspace.folders.journal(node.name)
+        with closing(Journal(path, codec_for(node.horizon))) as journal:
             record = journal.record()
-        clearing = replay(own_part, market, record) if record else None
+        prepare(own_part)
+        resumable = record is not None and record.session == award.session
+        clearing = replay(own_part, market, record) if record and resumable else None
         clearing = clearing or Clearing(Coordinator(own_part, market), market)
-        return clearing.settle(award, {})[1]
+        self._discard([node])
+        return clearing.settle(award, {}, partial(spools.add, node.name) if spools else None)[1]

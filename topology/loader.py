@@ -92,6 +92,17 @@ def _tree(top: Place, reader: Reader) -> Tree | None:
         key = "link" if root.link else "faults"
         message = "the root has no link to a parent; a `link` at the top of the file serves all"
         reader.complain(places["tree"], key, message)
+    names = {node.name for node in root.walk()}
+    fleets = {node.name: node.fleet.homes for node in root.walk() if node.fleet}
+    for name in sorted(names):
+        fleet, _, number = name.rpartition("-")
+        if (
+            number.isdecimal()
+            and number == str(int(number))
+            and 0 < int(number) <= fleets.get(fleet, 0)
+        ):
+            message = f"node {name!r} has the name of one of the homes of the fleet {fleet!r}"
+            reader.complain(places["tree"], None, message)
     root = _with_links(root, header.link) if header.link else root
     warnings = (*unit_doubts(market, supply, root), *reader.shelf.warnings, *reader.warnings)
     method_place = reader.file, line_of(top.value, "market", "method")

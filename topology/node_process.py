@@ -23,48 +23,58 @@ from bidtree.protocol.messages import Step
 from bidtree.protocol.parent_end import ParentEnd
 from bidtree.protocol.sockets import Address
 from bidtree.protocol.tally import Tally
-from bidtree.topology.channel import Assignment, Channel, Failure, Report
+from bidtree.topology.channel import Assignment, Channel, Failure, Patience, Report
+from bidtree.topology.folders import Folders
 from bidtree.topology.logs import json_log
-
-LOOPBACK = Address("127.0.0.1", 0, 0)
 
 
 class _Process:
-    def __init__(self, assignment: Assignment, channel: Channel, tally: Tally) -> None:
-        node, market = assignment.node, assignment.market
-        self._name, self._channel, self._codec = node.name, channel, codec_for(node.horizon)
+    def __init__(
+        self, assignment: Assignment, folders: Folders, host: str, channel: Channel, tally: Tally
+    ) -> None:
+        node, market, listen = assignment.node, assignment.market, Address(host, 0, 0)
+        self._assignment, self._channel, self._codec = assignment, channel, codec_for(node.horizon)
         self._faults = list(node.faults or ())
         self._service = service = Service(tally)
         if node.linked_children:
-            names = dict.fromkeys(child.name for child in node.linked_children)
-            service.below = ParentEnd(LOOPBACK, names, self._codec, tally)
-        journal = Journal(assignment.journal, self._codec, durable=False)
-        around = replace(service.surroundings(journal, self._report), starting=self._strike)
+            children = {c.name: assignment.public_keys.get(c.name) for c in node.linked_children}
+            service.below = ParentEnd(listen, children, self._codec, tally, assignment.keys)
+        journal = Journal(folders.journal(node.name), self._codec, durable=False)
+        around = replace(
+            service.surroundings(journal, self._report),
+            starting=self._strike,
+            spool=channel.send if assignment.spools else None,
+        )
         self._agent: Agent
         if assignment.supply:
             self._agent = Root(node, market, assignment.supply, around, on_round=channel.send)
         else:
             self._agent = Member(node, market, around, serial=secrets.randbits(32))
-        channel.send(service.below.address if service.below else LOOPBACK)
+        channel.send(service.below.address if service.below else listen)
 
     def serve(self) -> None:
         while True:
             self._service.turn(self._agent, {self._channel.connection.fileno(): self._obey})
 
     def _obey(self) -> None:
-        agent, service = self._agent, self._service
         for command in self._channel.receive():
-            if isinstance(command, Address):
-                if service.above:
-                    service.above.close()
-                uplink = Uplink(command, quality=agent.node.quality, seed=agent.market.seed)
-                service.above = ChildEnd(
-                    self._name, uplink, self._codec, service.tally, time.monotonic
-                )
-            elif command == "clear" and isinstance(agent, Root):
-                agent.clear(time.time_ns() // 1_000_000, within_s=agent.market.round_timeout_s)
-            elif command == "interrupt" and isinstance(agent, Root):
-                agent.interrupt()
+            match command, self._agent:
+                case Address() as address, _:
+                    self._connect(address)
+                case Patience(wait_s), Root() as root:
+                    root.wait_s = wait_s
+                case "clear", Root() as root:
+                    root.clear(time.time_ns() // 1_000_000, root.market.round_timeout_s)
+                case "interrupt", Root() as root:
+                    root.interrupt()
+
+    def _connect(self, address: Address) -> None:
+        service, told = self._service, self._assignment
+        if service.above:
+            service.above.close()
+        parent_key = told.public_keys.get(told.parent or "")
+        uplink = Uplink(address, told.keys, parent_key, told.node.quality, told.market.seed)
+        service.above = ChildEnd(told.node.name, uplink, self._codec, service.tally, time.monotonic)
 
     def _report(self, accounts: list[Account]) -> None:
         below, agent = self._service.below, self._agent
@@ -96,12 +106,12 @@ def main() -> None:
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     name, assignment_file, fd = sys.argv[1:]
     channel = Channel(socket.socket(fileno=int(fd)))
-    assignment: Assignment = pickle.loads(Path(assignment_file).read_bytes())
-    with assignment.log.open("a", encoding="utf-8") as file:
+    assignment, folders, host = pickle.loads(Path(assignment_file).read_bytes())
+    with folders.log(name).open("a", encoding="utf-8") as file:
         log = json_log(file, name)
-        log.info("started", pid=os.getpid())
+        log.info("started", pid=os.getpid(), curve=assignment.keys is not None)
         try:
-            _Process(assignment, channel, Tally(log, time.monotonic)).serve()
+            _Process(assignment, folders, host, channel, Tally(log, time.monotonic)).serve()
         except (EOFError, ConnectionError):
             pass  # the launcher is gone
         except Exception as error:

@@ -1,17 +1,14 @@
 """The output folder. An earlier result is replaced only by a complete new one."""
 
-import csv
 import fcntl
 import json
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields, is_dataclass, replace
 from datetime import datetime
-from hashlib import sha256
 from math import isfinite
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,39 +16,34 @@ from typing import Any, TextIO
 import numpy as np
 
 from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.folders import Folders
 from bidtree.topology.result import RESULT_FORMAT, Result
+from bidtree.topology.schedules_csv import as_text as as_text
+from bidtree.topology.schedules_csv import write_schedules
+from bidtree.topology.spools import Spools
 
 Writer = Callable[[Result, TextIO], None]
 
 _STAGING = ".bidtree-partial-"
-_PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,79}")
-
-
-def file_stem(name: str) -> str:
-    """A node's name as a file or unit name that stays in its folder and is no other node's."""
-    if _PLAIN_NAME.fullmatch(name):
-        return name
-    readable = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:40] or "node"
-    return f"{readable}.{sha256(name.encode()).hexdigest()[:12]}"
 
 
 class Workspace:
     """Where a run keeps its files until they are complete."""
 
-    def __init__(self, staging: Path, out: Path | None) -> None:
+    def __init__(self, staging: Path, out: Path | None, schedules: bool) -> None:
         self._staging, self._out = staging, out
-        self.scratch = staging / "scratch"
-        self.scratch.mkdir()
-        (staging / "logs").mkdir()
-
-    def log_file(self, name: str) -> Path:
-        return self._staging / "logs" / f"{file_stem(name)}.jsonl"
+        self.folders = Folders(staging).make()
+        self.spools = Spools(self.folders.scratch) if schedules else None
+        """None if no `schedules.csv` is wanted."""
 
     def publish(self, result: Result, extras: Mapping[str, Writer]) -> Result:
         """Write the plan and the `extras`. One that fails is a warning in the result returned."""
+        own = result
+        if self.spools:
+            result = replace(result, schedules=(*result.schedules, *self.spools.sample()))
         if self._out is None:
             return result
-        made, failed = [], []
+        made, absent = [], []
         for name, write in extras.items():
             try:
                 if (self._out / name).is_dir():
@@ -60,15 +52,20 @@ class Workspace:
                 made.append(name)
             except Exception as error:  # noqa: BLE001 - no fault here is worth the plan
                 (self._staging / name).unlink(missing_ok=True)
-                failed.append(name)
+                absent.append(name)
                 warning = f"{name} could not be written ({type(error).__name__}: {error})."
                 result = replace(result, warnings=(warning, *result.warnings))
-        writers = {"schedules.csv": _write_schedules, "result.json": _write_result}
+        writers: dict[str, Writer] = {}
+        if spools := self.spools:
+            writers["schedules.csv"] = lambda _, file: write_schedules(own, spools.sheaves(), file)
+        else:
+            absent.append("schedules.csv")
+        writers["result.json"] = _write_result
         for name, write in writers.items():
             self._stage(name, write, result)
         with _locked(self._out):
             self.keep_logs("logs")
-            for name in failed:
+            for name in absent:
                 # An earlier one would pass for this plan's.
                 with suppress(OSError):
                     (self._out / name).unlink()
@@ -85,7 +82,7 @@ class Workspace:
     def keep_logs(self, folder_name: str) -> Path | None:
         if self._out is None:
             return None
-        folder, logs = self._out / folder_name, list((self._staging / "logs").iterdir())
+        folder, logs = self._out / folder_name, list(self.folders.logs.iterdir())
         for old in folder.glob("*.jsonl"):
             old.unlink()
         for log in logs:
@@ -95,7 +92,7 @@ class Workspace:
 
 
 @contextmanager
-def workspace_in(out: Path | None) -> Iterator[Workspace]:
+def workspace_in(out: Path | None, schedules: bool = True) -> Iterator[Workspace]:
     """A workspace beside the results, so that publishing is a rename; or a temporary one."""
     with ExitStack() as stack:
         try:
@@ -113,7 +110,7 @@ def workspace_in(out: Path | None) -> Iterator[Workspace]:
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError([Problem(f"cannot be the output folder: {cause}", str(out))]) from None
-        workspace = Workspace(staging, out)
+        workspace = Workspace(staging, out, schedules)
         try:
             yield workspace
         except (RunError, OSError) as error:
@@ -167,29 +164,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, datetime):
         return value.isoformat()
     return None if isinstance(value, float) and not isfinite(value) else value
-
-
-def _write_schedules(result: Result, file: TextIO) -> None:
-    times = [time.isoformat() for time in result.times]
-    states = sorted({key for schedule in result.schedules for key in schedule.states})
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(["time", "home", "device", "kw", *states])
-    blank = [""] * len(times)
-    for schedule in result.schedules:
-        home, device = as_text(schedule.home), as_text(schedule.device)
-        columns = [_decimals(schedule.kw, 9)]
-        columns += [
-            _decimals(schedule.states[k], 4) if k in schedule.states else blank for k in states
-        ]
-        writer.writerows(
-            (time, home, device, *row) for time, *row in zip(times, *columns, strict=True)
-        )
-
-
-def _decimals(values: Any, places: int) -> list[str]:
-    return [f"{value:z.{places}f}" for value in values.tolist()]
-
-
-def as_text(name: str) -> str:
-    """A name that a spreadsheet will not run as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

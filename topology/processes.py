@@ -8,15 +8,16 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Self
 
 from bidtree.topology.channel import Assignment, Channel
 from bidtree.topology.errors import RunError
+from bidtree.topology.folders import Folders
 
 PROCESS_MB = 30
 """About what a home's process takes beyond the pages that it shares with the others."""
@@ -33,19 +34,47 @@ class Ended:
     output: str
 
 
-class Processes:
-    def __init__(self, scratch: Path, processes: int) -> None:
-        _make_room(processes)
-        self.pids: dict[str, int] = {}
-        self._scratch, self._numbers = scratch, count()
+@dataclass(frozen=True)
+class Lost:
+    """A process has gone with the machine that it was on, and can be started on another."""
+
+    place: str
+
+
+class Launcher(ABC):
+    """Somewhere to run a tree's processes."""
+
+    pids: dict[str, int]
+    needs_keys = False
+
+    @abstractmethod
+    def spawn(self, assignment: Assignment) -> None: ...
+
+    @abstractmethod
+    def tell(self, name: str, command: object) -> None: ...
+
+    @abstractmethod
+    def resume(self, name: str) -> None:
+        """Continue a process that has stopped itself, or is just about to."""
+
+    @abstractmethod
+    def events(self, timeout_s: float) -> Iterator[tuple[str, object]]:
+        """What the processes have said, by name, waiting this long if none has."""
+
+    @abstractmethod
+    def close(self, keep_journals: Collection[str]) -> None:
+        """End all processes. Their logs, and these nodes' journals, are then on this machine."""
+
+
+class Processes(Launcher):
+    def __init__(self, folders: Folders, host: str = "127.0.0.1") -> None:
+        self.pids = {}
+        self._folders, self._host, self._numbers = folders, host, count()
         self._running: dict[str, tuple[subprocess.Popen[bytes], Channel, Path]] = {}
         self._selector = selectors.DefaultSelector()
         self._lifeline = os.pipe()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self, keep_journals: Collection[str]) -> None:
         # Their results are in hand and their logs are flushed, so nothing is gained by asking.
         os.close(self._lifeline[1])
         for process, _channel, _output in self._running.values():
@@ -57,11 +86,11 @@ class Processes:
         self._selector.close()
 
     def spawn(self, assignment: Assignment) -> None:
-        name, stem = assignment.node.name, self._scratch / str(next(self._numbers))
+        name, stem = assignment.node.name, self._folders.scratch / str(next(self._numbers))
         if name in self._running:
             self._running[name][1].connection.close()
         assignment_file, output_file = stem.with_suffix(".pickle"), stem.with_suffix(".out")
-        assignment_file.write_bytes(pickle.dumps(assignment))
+        assignment_file.write_bytes(pickle.dumps((assignment, self._folders, self._host)))
         ours, theirs = socket.socketpair()
         command = [
             "-m",
@@ -89,7 +118,6 @@ class Processes:
         self._selector.register(ours, selectors.EVENT_READ, name)
 
     def resume(self, name: str) -> None:
-        """Continue a process that has stopped itself, or is just about to."""
         process = self._running[name][0]
         if process.poll() is None:
             os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
@@ -100,21 +128,18 @@ class Processes:
         with suppress(ConnectionError):
             self._running[name][1].send(command)
 
-    def events(self, timeout_s: float | None) -> Iterator[tuple[str, object]]:
-        """What the processes have said by the time that none has more to say."""
-        ready = self._selector.select(timeout_s)
-        while ready:
-            for key, _ in ready:
-                process, channel, output_file = self._running[key.data]
-                try:
-                    yield from ((key.data, value) for value in channel.receive())
-                except EOFError:
-                    self._selector.unregister(channel.connection)
-                    yield key.data, Ended(process.wait(), output_file.read_text(errors="replace"))
-            ready = self._selector.select(0)
+    def events(self, timeout_s: float) -> Iterator[tuple[str, object]]:
+        for key, _ in self._selector.select(timeout_s):
+            process, channel, output_file = self._running[key.data]
+            try:
+                yield from ((key.data, value) for value in channel.receive())
+            except EOFError:
+                self._selector.unregister(channel.connection)
+                yield key.data, Ended(process.wait(), output_file.read_text(errors="replace"))
 
 
-def _make_room(processes: int) -> None:
+def make_room(processes: int) -> None:
+    """Refuse more processes than this machine can hold, and allow for their descriptors."""
     memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**20
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     # A parent holds two descriptors for each child, and inherits this process's limit.

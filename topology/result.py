@@ -15,6 +15,7 @@ class NodeResult:
     role: str
     parent: str | None
     pid: int
+    homes: int
     load_kw: Vector
     price_per_kwh: Vector
     payment: float

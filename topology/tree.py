@@ -1,6 +1,6 @@
 """A tree that has been checked and is ready to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bidtree.agents.config import Market, Node
 from bidtree.agents.horizon import Horizon
@@ -22,5 +22,11 @@ class Tree:
     method_place: tuple[str | None, int | None] = (None, None)
     """The file and line of `market.method`, which an override may yet replace."""
 
+    def written_out(self) -> "Tree":
+        """The same tree with its fleets' homes as ordinary ones."""
+        return replace(self, root=self.root.written_out())
+
     def role(self, node: Node) -> str:
-        return "central" if node is self.root else "home" if node.devices else "feeder"
+        if node is self.root:
+            return "central"
+        return "fleet" if node.fleet else "home" if node.devices else "feeder"

@@ -13,11 +13,11 @@ import numpy as np
 
 from bidtree.agents.config import Node
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.hosted import checked_bid
+from bidtree.agents.hosted import checked_bid, prepare
 from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.program import Linear, Mark, Program, Solution
-from bidtree.agents.market.supply import CostCurve
+from bidtree.agents.market.supply import CostCurve, Served
 from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.protocol.messages import Bid, Vector
@@ -28,7 +28,15 @@ from bidtree.topology.tree import Tree
 
 
 def solve_whole(tree: Tree) -> Result:
+    result = _solve(tree.written_out())
+    # A fleet is one entry among the nodes, though the schedules are those of its homes.
+    nodes = {n.name: replace(result.nodes[n.name], role=tree.role(n)) for n in tree.root.walk()}
+    return replace(result, nodes=nodes)
+
+
+def _solve(tree: Tree) -> Result:
     started_s = time.monotonic()
+    prepare(replace(tree.root, pack=True))
     devices = [(node, device) for node in tree.root.walk() for device in node.devices]
     _require_constraints(devices)
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
@@ -43,7 +51,8 @@ def solve_whole(tree: Tree) -> Result:
     if not solution.converged:
         raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
 
-    offer = balance.offer(solution)
+    served = Served(balance, solution)
+    offer = served.offer()
     accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
     evidence = Evidence(
         {account.name: account for account in accounts}, {tree.root.name: os.getpid()}
@@ -55,7 +64,7 @@ def solve_whole(tree: Tree) -> Result:
         lower_bound=offer.bound_term + Books(tree, evidence).total.bound_term,
         price_per_kwh=offer.price_per_kwh,
         uncoordinated=curve.figures(summed(first_bids).load_kw),
-        dispatch=balance.dispatch(solution, solution.value(load_kw)),
+        dispatch=served.dispatch(solution.value(load_kw)),
     )
     return build_result(tree, "solve", outcome, evidence)
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.kernel import Store
-from bidtree.agents.devices.storage import Input, cheapest_course
+from bidtree.agents.devices.base import end_cost
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
+from bidtree.agents.devices.storage import Stores
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import number
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Vector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Battery(Device):
+class Battery(BatchedDevice):
     """A battery. At negative prices it may alternate between charging and discharging in a slot."""
 
     capacity_kwh: float = number("The most it holds.", "kWh", least=0)
@@ -41,76 +40,88 @@ class Battery(Device):
             if (getattr(self, key) or 0.0) > self.capacity_kwh:
                 yield key, f"expected at most capacity_kwh ({self.capacity_kwh:g})"
 
-    def bid(self, price_per_kwh: Vector) -> Bid:
-        slots, step_h, efficiency = self.horizon.slots, self.horizon.step_h, self.efficiency
-        # From full discharge, the level is raised by holding back and by charging.
-        hold_kwh, charge_kwh = self._out_kw * step_h / efficiency, self.max_kw * step_h * efficiency
-        hold_cost = (price_per_kwh - self.wear_cost_per_kwh) * efficiency
-        charge_cost = price_per_kwh / efficiency
-        # Where charging is the cheaper of the two, they go together: it shares the slot's time.
-        alternates = (charge_cost < hold_cost) & (charge_kwh > 0)
-        both_kwh = hold_kwh + charge_kwh
-        both_cost = (hold_cost * hold_kwh + charge_cost * charge_kwh) / (both_kwh or 1.0)
-        inputs = [
-            Input(np.where(alternates, 0.0, hold_kwh), hold_cost),
-            Input(
-                np.where(alternates, both_kwh, charge_kwh),
-                np.where(alternates, both_cost, charge_cost),
-            ),
-        ]
-        course = cheapest_course(self._store, np.full(slots, -hold_kwh), inputs)
-        first_kwh, second_kwh = course.inputs_kwh
-        held_kwh = np.where(alternates, second_kwh * hold_kwh / (both_kwh or 1.0), first_kwh)
-        out_kw = (hold_kwh - held_kwh) * efficiency / step_h
-        in_kw = (first_kwh + second_kwh - held_kwh) / efficiency / step_h
-        return Bid(in_kw - out_kw, -course.cost - self._wear_cost(out_kw))
-
-    def follow(self, award: Bid) -> Schedule:
-        step_h, efficiency = self.horizon.step_h, self.efficiency
-        in_kw, out_kw = np.maximum(award.load_kw, 0.0), np.maximum(-award.load_kw, 0.0)
-        # Alternating in the time left leaves the load as it is and sheds energy from the store.
-        shed_kwh_per_kw = (1 / efficiency - efficiency) * step_h
-        spare_kw = np.zeros_like(in_kw)
-        if self.max_kw and self._out_kw and shed_kwh_per_kw:
-            spare_share = np.maximum(1 - in_kw / self.max_kw - out_kw / self._out_kw, 0.0)
-            spare_kw = spare_share / (1 / self.max_kw + 1 / self._out_kw)
-        shed_kwh = spare_kw * shed_kwh_per_kw
-        wear_per_kwh_shed = self.wear_cost_per_kwh * step_h / (shed_kwh_per_kw or 1.0)
-        # The tiny reward settles ties, so that nothing is shed that could be kept.
-        keeping = Input(shed_kwh, np.full_like(in_kw, -wear_per_kwh_shed - 1e-12))
-        added_kwh = step_h * (efficiency * in_kw - out_kw / efficiency)
-        course = cheapest_course(self._store, added_kwh - shed_kwh, [keeping])
-        shedding_cost = wear_per_kwh_shed * float((shed_kwh - course.inputs_kwh[0]).sum())
-        cost = course.cost + self._wear_cost(out_kw) + shedding_cost
-        return Schedule(award.load_kw, -cost, {"level_kwh": course.level_kwh})
+    @classmethod
+    def batch_of(cls, columns: Columns) -> Batch:
+        return _Batteries(columns)
 
     def constrain(self, program: Program) -> Linear:
-        slots, step_h, store = self.horizon.slots, self.horizon.step_h, self._store
+        slots, step_h = self.horizon.slots, self.horizon.step_h
+        most_out_kw = self.max_kw if self.max_discharge_kw is None else self.max_discharge_kw
+        initial_kwh = self.capacity_kwh / 2 if self.initial_kwh is None else self.initial_kwh
+        final_kwh = initial_kwh if self.final_kwh is None else self.final_kwh
         in_kw = program.variables(slots, 0.0, self.max_kw)
-        out_kw = program.variables(slots, 0.0, self._out_kw)
-        level_kwh = program.variables(slots, store.min_kwh, self.capacity_kwh)
+        out_kw = program.variables(slots, 0.0, most_out_kw)
+        level_kwh = program.variables(slots, min(self.min_kwh, initial_kwh), self.capacity_kwh)
         added_kwh = step_h * (self.efficiency * in_kw - out_kw / self.efficiency)
-        program.equal(level_kwh, level_kwh.before(store.initial_kwh) + added_kwh)
-        if self.max_kw and self._out_kw:
-            program.at_most(in_kw / self.max_kw + out_kw / self._out_kw, 1.0)
+        program.equal(level_kwh, level_kwh.before(initial_kwh) + added_kwh)
+        if self.max_kw and most_out_kw:
+            program.at_most(in_kw / self.max_kw + out_kw / most_out_kw, 1.0)
         program.minimise(self.wear_cost_per_kwh * step_h * out_kw)
-        program.minimise(self.end_cost_per_kwh * program.excess(store.final_kwh - level_kwh[-1:]))
+        program.minimise(self.end_cost_per_kwh * program.excess(final_kwh - level_kwh[-1:]))
         return in_kw - out_kw
 
-    def _wear_cost(self, out_kw: Vector) -> float:
-        return self.wear_cost_per_kwh * float(out_kw.sum()) * self.horizon.step_h
 
-    @property
-    def _out_kw(self) -> float:
-        return self.max_kw if self.max_discharge_kw is None else self.max_discharge_kw
-
-    @cached_property
-    def _store(self) -> Store:
-        initial_kwh = self.capacity_kwh / 2 if self.initial_kwh is None else self.initial_kwh
-        return Store(
+class _Batteries(Batch):
+    def __init__(self, columns: Columns) -> None:
+        self._step_h, self._efficiency = columns.horizon.step_h, columns["efficiency"]
+        self._in_kw, self._wear = columns["max_kw"], columns["wear_cost_per_kwh"]
+        self._out_kw = columns.unless_none("max_discharge_kw", self._in_kw)
+        initial_kwh = columns.unless_none("initial_kwh", columns["capacity_kwh"] / 2)
+        self._stores = Stores(
+            columns.count,
+            columns.horizon.slots,
             initial_kwh=initial_kwh,
-            final_kwh=initial_kwh if self.final_kwh is None else self.final_kwh,
-            end_cost_per_kwh=self.end_cost_per_kwh,
-            min_kwh=min(self.min_kwh, initial_kwh),
-            max_kwh=self.capacity_kwh,
+            final_kwh=columns.unless_none("final_kwh", initial_kwh),
+            end_cost_per_kwh=columns["end_cost_per_kwh"],
+            min_kwh=np.minimum(columns["min_kwh"], initial_kwh),
+            max_kwh=columns["capacity_kwh"],
         )
+
+    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
+        step_h, efficiency = self._step_h, self._efficiency
+        # From full discharge, the level is raised by holding back and by charging.
+        hold_kwh, charge_kwh = self._out_kw * step_h / efficiency, self._in_kw * step_h * efficiency
+        hold_cost, charge_cost = (
+            (price_per_kwh - self._wear) * efficiency,
+            price_per_kwh / efficiency,
+        )
+        # Where charging is the cheaper of the two, they go together: it shares the slot's time.
+        alternates = (charge_cost < hold_cost) & (charge_kwh > 0)
+        hold_share = np.where(alternates, _ratio(hold_kwh, hold_kwh + charge_kwh), 0.0)
+        courses = self._stores.cheapest(
+            -hold_kwh,
+            (~alternates * hold_kwh, hold_cost),
+            (
+                charge_kwh + alternates * hold_kwh,
+                charge_cost + hold_share * (hold_cost - charge_cost),
+            ),
+        )
+        first_kwh, second_kwh = courses.inputs_kwh
+        out_kw = (hold_kwh - first_kwh - hold_share * second_kwh) * efficiency / step_h
+        in_kw = (1 - hold_share) * second_kwh / efficiency / step_h
+        return in_kw - out_kw, -courses.costs - self._wear_costs(out_kw)
+
+    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
+        step_h, efficiency = self._step_h, self._efficiency
+        in_kw, out_kw = np.maximum(load_kw, 0.0), np.maximum(-load_kw, 0.0)
+        # Alternating in the time left leaves the load as it is and sheds energy from the store.
+        spare_share = np.maximum(1 - _ratio(in_kw, self._in_kw) - _ratio(out_kw, self._out_kw), 0.0)
+        spare_kw = spare_share * _ratio(self._in_kw * self._out_kw, self._in_kw + self._out_kw)
+        shed_kwh_per_kw = (1 / efficiency - efficiency) * step_h
+        shed_kwh = spare_kw * shed_kwh_per_kw
+        # The tiny reward settles ties, so that nothing is shed that could be kept.
+        keeping = shed_kwh, -_ratio(self._wear * step_h, shed_kwh_per_kw) - 1e-12
+        added_kwh = step_h * (efficiency * in_kw - out_kw / efficiency)
+        courses = self._stores.cheapest(added_kwh - shed_kwh, keeping)
+        alternated_kw = _ratio(shed_kwh - courses.inputs_kwh[0], shed_kwh_per_kw)
+        costs = courses.costs + self._wear_costs(out_kw + alternated_kw)
+        return Followed(load_kw, -costs, {"level_kwh": courses.level_kwh})
+
+    def _wear_costs(self, out_kw: Matrix) -> Vector:
+        costs: Vector = (self._wear * out_kw).sum(axis=1) * self._step_h
+        return costs
+
+
+def _ratio(part: Matrix, whole: Matrix) -> Matrix:
+    """Zero where the whole is, since the part then is too."""
+    return part / np.where(whole > 0, whole, np.inf)

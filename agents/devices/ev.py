@@ -1,18 +1,21 @@
 """An electric car: equations 13 to 15 of the paper."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.devices import engine, kernel
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
 from bidtree.agents.horizon import DAY_S, Clock
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import Settings, moment, number, records, series
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Vector
 
 _ROUNDING_KWH = 1e-9
 
@@ -42,8 +45,31 @@ class Need:
     unmet_kwh: float
 
 
+@dataclass(frozen=True, eq=False)
+class Cars(Batch):
+    """A row for each need, of which a car may have any number."""
+
+    most_kw: Matrix
+    needs_kwh: Vector
+    cars: NDArray[np.int64]
+    unmet_kwh: Vector
+    """By car."""
+    step_h: float
+
+    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
+        # One sort serves all cars. It is stable, so the earlier slot wins a tie.
+        order = np.argsort(price_per_kwh, kind="stable")
+        load_kw = np.zeros((len(self.unmet_kwh), len(order)))
+        given = [order, self.most_kw, self.needs_kwh / self.step_h, self.cars]
+        engine.call(kernel.charge_cars, given, [load_kw])
+        return load_kw, np.zeros(len(load_kw))
+
+    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
+        return Followed(load_kw, benefits, unmet_kwh=self.unmet_kwh)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Ev(Device):
+class Ev(BatchedDevice):
     """An electric car, which takes its energy in the cheapest slots while it is plugged in."""
 
     max_kw: Vector = series("The charger's power.", "kW", least=0)
@@ -97,18 +123,36 @@ class Ev(Device):
         if self.energy_kwh and not self.needs:
             yield "the car is not plugged in at any time inside the horizon"
 
-    def bid(self, price_per_kwh: Vector) -> Bid:
-        step_h = self.horizon.step_h
-        cheapest_first = np.argsort(price_per_kwh, kind="stable")  # the earlier slot wins a tie
-        load_kw = np.zeros(self.horizon.slots)
-        for need in self.needs:
-            most_kw = need.most_kw[cheapest_first]
-            left_kw = need.energy_kwh / step_h - (np.cumsum(most_kw) - most_kw)
-            load_kw[cheapest_first] += np.minimum(np.maximum(left_kw, 0.0), most_kw)
-        return Bid(load_kw, 0.0)
+    @classmethod
+    def batch(cls, devices: Sequence[Self]) -> Batch:
+        horizon = devices[0].horizon
+        needs = [(car, need) for car, device in enumerate(devices) for need in device.needs]
+        return Cars(
+            np.array([need.most_kw for _, need in needs]).reshape(-1, horizon.slots),
+            np.array([need.energy_kwh for _, need in needs]),
+            np.array([car for car, _ in needs], dtype=np.int64),
+            np.array([device.unmet_kwh for device in devices]),
+            horizon.step_h,
+        )
 
-    def follow(self, award: Bid) -> Schedule:
-        return Schedule(award.load_kw, 0.0, unmet_kwh=self.unmet_kwh)
+    @classmethod
+    def batch_of(cls, columns: Columns) -> Batch:
+        """Cars on daily routines, with `arrive` and `depart` in seconds of the local clock."""
+        horizon, count = columns.horizon, columns.count
+        arrive_s, depart_s = columns["arrive"][:, 0], columns["depart"][:, 0]
+        shares, wanted_kwh = [], []
+        for day_s in horizon.days_s():
+            plugged_s = horizon.daily_windows(arrive_s, depart_s, np.clip(horizon.edges_s, *day_s))
+            stay_s = horizon.daily_windows(arrive_s, depart_s, np.array(day_s))[:, 0]
+            shares.append(plugged_s / (horizon.step_minutes * 60))
+            wanted_kwh.append(columns["energy_kwh"][:, 0] * plugged_s.sum(axis=1) / stay_s)
+        most_kw = np.concatenate([columns["max_kw"] * share for share in shares])
+        needs_kwh = np.minimum(np.concatenate(wanted_kwh), most_kw.sum(axis=1) * horizon.step_h)
+        unmet_kwh = np.sum(wanted_kwh, axis=0) - needs_kwh.reshape(-1, count).sum(axis=0)
+        unmet_kwh[unmet_kwh < _ROUNDING_KWH] = 0.0
+        return Cars(
+            most_kw, needs_kwh, np.tile(np.arange(count), len(shares)), unmet_kwh, horizon.step_h
+        )
 
     def constrain(self, program: Program) -> Linear:
         loads_kw = [Linear.fixed(np.zeros(self.horizon.slots))]

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.kernel import Store
-from bidtree.agents.devices.storage import Input, cheapest_course
+from bidtree.agents.devices.base import end_cost
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
+from bidtree.agents.devices.storage import Heaters, Stores
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import choice, number, series
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Vector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class HeatPump(Device):
+class HeatPump(BatchedDevice):
     """A heat pump, which stores energy in the building and weighs the price against comfort."""
 
     max_kw: float = number("Electric power.", "kW", least=0)
@@ -38,60 +37,36 @@ class HeatPump(Device):
             when = f"{self.horizon.times[slot]:%Y-%m-%d %H:%M}"
             yield "max_c", f"expected at least min_c ({self.min_c[slot]:g} at {when})"
 
-    def bid(self, price_per_kwh: Vector) -> Bid:
-        moved_kwh_per_kw = self.cop * self.horizon.step_h
-        pump = Input(self.max_kw * moved_kwh_per_kw, price_per_kwh / self.cop)
-        course = cheapest_course(self._store, self._outdoor_kwh, [pump], band_kwh=self._band_kwh)
-        return Bid(course.inputs_kwh[0] / moved_kwh_per_kw, -course.cost)
-
-    def follow(self, award: Bid) -> Schedule:
-        added_kwh = self._outdoor_kwh + award.load_kw * self.cop * self.horizon.step_h
-        course = cheapest_course(self._store, added_kwh, [], band_kwh=self._band_kwh)
-        states = {"temperature_c": course.level_kwh / self._stored_kwh_per_c}
-        return Schedule(award.load_kw, -course.cost, states)
+    @classmethod
+    def batch_of(cls, columns: Columns) -> Batch:
+        step_h, capacity = columns.horizon.step_h, columns["capacity_kwh_per_c"]
+        sign = np.where(np.asarray(columns.raw("mode")) == "heat", 1.0, -1.0)
+        kwh_per_c, loss_kwh_per_c = sign * capacity, step_h * columns["loss_kw_per_c"]
+        edges_kwh = kwh_per_c * columns["min_c"], kwh_per_c * columns["max_c"]
+        rooms = Stores(
+            columns.count,
+            columns.horizon.slots,
+            band_kwh=(np.minimum(*edges_kwh), np.maximum(*edges_kwh)),
+            initial_kwh=kwh_per_c * columns["initial_c"],
+            final_kwh=kwh_per_c * columns.unless_none("final_c", columns["initial_c"]),
+            end_cost_per_kwh=columns["end_cost_per_kwh"],
+            decay=1 + loss_kwh_per_c / capacity,
+            discomfort_cost_per_kwh=columns["discomfort_cost_per_c_hour"] * step_h / capacity,
+        )
+        outdoor_kwh = sign * loss_kwh_per_c * columns["outdoor_c"]
+        return Heaters(rooms, outdoor_kwh, columns["max_kw"], columns["cop"], kwh_per_c, step_h)
 
     def constrain(self, program: Program) -> Linear:
         slots, step_h = self.horizon.slots, self.horizon.step_h
+        sign = 1.0 if self.mode == "heat" else -1.0
+        final_c = self.initial_c if self.final_c is None else self.final_c
         load_kw = program.variables(slots, 0.0, self.max_kw)
         room_c = program.variables(slots)
-        heat_kw = self._sign * self.cop * load_kw - self.loss_kw_per_c * (room_c - self.outdoor_c)
+        heat_kw = sign * self.cop * load_kw - self.loss_kw_per_c * (room_c - self.outdoor_c)
         warming_c = step_h * heat_kw / self.capacity_kwh_per_c
         program.equal(room_c, room_c.before(self.initial_c) + warming_c)
         outside_c = program.excess(self.min_c - room_c) + program.excess(room_c - self.max_c)
         program.minimise(self.discomfort_cost_per_c_hour * step_h * outside_c)
-        missing_kwh = program.excess((self._final_c - room_c[-1:]) * self._stored_kwh_per_c)
+        missing_kwh = program.excess((final_c - room_c[-1:]) * sign * self.capacity_kwh_per_c)
         program.minimise(self.end_cost_per_kwh * missing_kwh)
         return load_kw
-
-    @property
-    def _sign(self) -> float:
-        return 1.0 if self.mode == "heat" else -1.0
-
-    @property
-    def _stored_kwh_per_c(self) -> float:
-        return self._sign * self.capacity_kwh_per_c
-
-    @property
-    def _final_c(self) -> float:
-        return self.initial_c if self.final_c is None else self.final_c
-
-    @property
-    def _outdoor_kwh(self) -> Vector:
-        """The part of each slot's exchange with outdoors that does not depend on the room."""
-        return self._sign * self.loss_kw_per_c * self.horizon.step_h * self.outdoor_c
-
-    @cached_property
-    def _store(self) -> Store:
-        step_h, kwh_per_c = self.horizon.step_h, self._stored_kwh_per_c
-        return Store(
-            initial_kwh=kwh_per_c * self.initial_c,
-            final_kwh=kwh_per_c * self._final_c,
-            end_cost_per_kwh=self.end_cost_per_kwh,
-            decay=1 + step_h * self.loss_kw_per_c / self.capacity_kwh_per_c,
-            discomfort_cost_per_kwh=self.discomfort_cost_per_c_hour * step_h / abs(kwh_per_c),
-        )
-
-    @cached_property
-    def _band_kwh(self) -> tuple[Vector, Vector]:
-        edges_kwh = self._stored_kwh_per_c * self.min_c, self._stored_kwh_per_c * self.max_c
-        return np.minimum(*edges_kwh), np.maximum(*edges_kwh)

@@ -1,6 +1,6 @@
-"""The exact cheapest plan for one stored quantity, without an LP solver.
+"""Exact cheapest plans without an LP solver: for cars, and for any one stored quantity.
 
-The least cost of reaching each level of the store is convex and piecewise linear, so it is a
+The least cost of reaching each level of a store is convex and piecewise linear, so it is a
 list of segments sorted by slope. A forward pass updates that list slot by slot: an input merges
 a segment, a bound trims, a loss rescales and a comfort cost splits. A backward pass reads off
 how much of each input the best final level uses.
@@ -9,11 +9,12 @@ Levels are in kWh. The code is plain loops over buffers that the caller owns, so
 lists as it stands and on arrays once compiled.
 """
 
-from collections.abc import MutableSequence
+from collections.abc import MutableSequence, Sequence
 from math import inf
 from typing import NamedTuple
 
 Buffer = MutableSequence[float]
+Rows = Sequence[Buffer]
 
 SEGMENTS_PER_SLOT = 6
 """Two inputs, two comfort corners and two from a draw."""
@@ -241,3 +242,63 @@ def simulate(
         if store.discomfort_cost_per_kwh > 0:
             cost += store.discomfort_cost_per_kwh * max(low[slot] - level, level - high[slot], 0.0)
     return cost + store.end_cost_per_kwh * max(store.final_kwh - level, 0.0)
+
+
+def plan_stores(
+    stores: Rows,
+    drift: Rows,
+    wanted: Rows,
+    low: Rows,
+    high: Rows,
+    most: Rows,
+    costs: Rows,
+    work: Rows,
+    used: Rows,
+    levels: Rows,
+    own_costs: Buffer,
+) -> None:
+    """Fill `used`, `levels` and `own_costs` for each store. A series of one row serves them all.
+
+    `work` is five buffers of `SEGMENTS_PER_SLOT` entries for each slot.
+    """
+    lengths, slopes, begins, worthwhile, short = work[0], work[1], work[2], work[3], work[4]
+    for row in range(len(stores)):
+        s = stores[row]
+        store = Store(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9])
+        added, drawn = drift[row % len(drift)], wanted[row % len(wanted)]
+        lowest, highest = low[row % len(low)], high[row % len(high)]
+        offered, prices = most[row % len(most)], costs[row % len(costs)]
+        final = forward(
+            store,
+            added,
+            drawn,
+            lowest,
+            highest,
+            offered,
+            prices,
+            lengths,
+            slopes,
+            begins,
+            worthwhile,
+        )
+        backward(store, final, added, drawn, offered, begins, worthwhile, used[row], short)
+        own_costs[row] = simulate(
+            store, added, drawn, lowest, highest, used[row], short, levels[row]
+        )
+
+
+def charge_cars(
+    order: Sequence[int], most: Rows, needs: Buffer, cars: Sequence[int], loads: Rows
+) -> None:
+    """The paper's rule: fill each need's slots in `order`, and add that to its car's load.
+
+    `needs` are in kW times slots.
+    """
+    for need in range(len(needs)):
+        left, plugged, load = needs[need], most[need], loads[cars[need]]
+        for slot in order:
+            if left <= 0:
+                break
+            taken = plugged[slot] if plugged[slot] < left else left
+            load[slot] += taken
+            left -= taken

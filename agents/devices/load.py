@@ -2,20 +2,34 @@
 
 from dataclasses import dataclass
 
-from bidtree.agents.devices.base import Device
+import numpy as np
+
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Matrix
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import series
 from bidtree.protocol.messages import Bid, Vector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Load(Device):
+class Load(BatchedDevice):
     """Consumption that does not respond to prices."""
 
     kw: Vector = series("Power drawn; negative feeds in.", "kW")
 
-    def bid(self, price_per_kwh: Vector) -> Bid:
-        return Bid(self.kw, 0.0)
+    @classmethod
+    def batch_of(cls, columns: Columns) -> Batch:
+        return _Loads(columns["kw"])
 
     def constrain(self, program: Program) -> Linear:
         return Linear.fixed(self.kw)
+
+
+class _Loads(Batch):
+    def __init__(self, load_kw: Matrix) -> None:
+        self._load_kw, self._total = load_kw, Bid(load_kw.sum(axis=0), 0.0)
+
+    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
+        return self._load_kw, np.zeros(len(self._load_kw))
+
+    def total(self, price_per_kwh: Vector) -> Bid:
+        return self._total

@@ -1,55 +1,92 @@
-"""Water heater, battery and heat pump as one problem: a store, with inputs that cost money."""
+"""Water heater, battery and heat pump as one problem: a store, with inputs that cost money.
 
-from collections.abc import Sequence
+Arrays have a row for each device and a column for each slot; either may be one for all.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from bidtree.agents.devices import kernel
+from bidtree.agents.devices import engine, kernel
+from bidtree.agents.devices.batch import Batch, Followed, Matrix
 from bidtree.agents.devices.kernel import Store
 from bidtree.protocol.messages import Vector
 
-
-@dataclass(frozen=True, eq=False)
-class Input:
-    """Energy that may be added to the store in each slot."""
-
-    most_kwh: Vector
-    cost_per_kwh: Vector
+Input = tuple[Matrix, Matrix]
+"""The most kWh that may be added in each slot, and the cost of each."""
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
-    """A store's cheapest plan."""
+class Courses:
+    """The stores' cheapest plans."""
 
-    inputs_kwh: Vector
-    """One row for each input."""
-    level_kwh: Vector
-    cost: float
+    inputs_kwh: list[Matrix]
+    level_kwh: Matrix
+    costs: Vector
     """Of shortfall, discomfort and the final level; not of the inputs."""
 
 
-def cheapest_course(
-    store: Store,
-    drift_kwh: Vector,
-    inputs: Sequence[Input],
-    wanted_kwh: Vector | None = None,
-    band_kwh: tuple[Vector, Vector] | None = None,
-) -> Course:
-    """Minimise the cost of the inputs plus the store's own."""
-    slots = len(drift_kwh)
-    drift = drift_kwh.tolist()
-    wanted = [0.0] * slots if wanted_kwh is None else wanted_kwh.tolist()
-    low, high = ([], []) if band_kwh is None else (edge.tolist() for edge in band_kwh)
-    most = [kwh for each in inputs for kwh in each.most_kwh.tolist()]
-    costs = [cost for each in inputs for cost in each.cost_per_kwh.tolist()]
-    lengths, slopes = ([0.0] * (kernel.SEGMENTS_PER_SLOT * slots) for _ in range(2))
-    begins, used = ([0.0] * len(most) for _ in range(2))
-    worthwhile, short, levels = ([0.0] * slots for _ in range(3))
+class Stores:
+    def __init__(
+        self,
+        count: int,
+        slots: int,
+        *,
+        wanted_kwh: Matrix | None = None,
+        band_kwh: tuple[Matrix, Matrix] | None = None,
+        **figures: Matrix,
+    ) -> None:
+        """`figures` are the fields of the kernel's `Store`."""
+        self._count, self._slots = count, slots
+        self._figures = np.empty((count, len(Store._fields)))
+        for column, name in enumerate(Store._fields):
+            self._figures[:, column, None] = (Store._field_defaults | figures)[name]
+        nothing = np.zeros((1, slots))
+        wanted_kwh = nothing if wanted_kwh is None else wanted_kwh
+        self._fixed = [self._by_slot(each) for each in (wanted_kwh, *(band_kwh or (nothing,) * 2))]
 
-    final_kwh = kernel.forward(
-        store, drift, wanted, low, high, most, costs, lengths, slopes, begins, worthwhile
-    )
-    kernel.backward(store, final_kwh, drift, wanted, most, begins, worthwhile, used, short)
-    cost = kernel.simulate(store, drift, wanted, low, high, used, short, levels)
-    return Course(np.array(used).reshape(-1, slots), np.array(levels), cost)
+    def cheapest(self, drift_kwh: Matrix, *inputs: Input) -> Courses:
+        """Minimise the cost of the inputs plus each store's own."""
+        count, slots = self._count, self._slots
+        most_kwh, costs = (self._side_by_side([each[n] for each in inputs]) for n in (0, 1))
+        work = np.zeros((5, kernel.SEGMENTS_PER_SLOT * slots))
+        filled = [np.empty((count, len(inputs) * slots)), np.empty((count, slots)), np.empty(count)]
+        given = [self._figures, self._by_slot(drift_kwh), *self._fixed, most_kwh, costs, work]
+        engine.call(kernel.plan_stores, given, filled)
+        used_kwh = [filled[0][:, n * slots : (n + 1) * slots] for n in range(len(inputs))]
+        return Courses(used_kwh, filled[1], filled[2])
+
+    def _by_slot(self, values: Matrix) -> Matrix:
+        return values if values.shape[1] == self._slots else values.repeat(self._slots, axis=1)
+
+    def _side_by_side(self, parts: list[Matrix]) -> Matrix:
+        if len(parts) == 1:
+            return self._by_slot(parts[0])
+        joined = np.empty((max(map(len, parts), default=1), len(parts) * self._slots))
+        for n, part in enumerate(parts):
+            joined[:, n * self._slots : (n + 1) * self._slots] = part
+        return joined
+
+
+@dataclass(frozen=True, eq=False)
+class Heaters(Batch):
+    """Stores of heat or cold, each with one electric input."""
+
+    stores: Stores
+    drift_kwh: Matrix
+    max_kw: Matrix
+    cop: Matrix
+    kwh_per_c: Matrix
+    step_h: float
+
+    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
+        kwh_per_kw = self.cop * self.step_h
+        element = self.max_kw * kwh_per_kw, price_per_kwh / self.cop
+        courses = self.stores.cheapest(self.drift_kwh, element)
+        return courses.inputs_kwh[0] / kwh_per_kw, -courses.costs
+
+    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
+        courses = self.stores.cheapest(self.drift_kwh + load_kw * self.cop * self.step_h)
+        return Followed(
+            load_kw, -courses.costs, {"temperature_c": courses.level_kwh / self.kwh_per_c}
+        )

@@ -2,22 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from bidtree.agents.devices.base import Device, Schedule, end_cost
-from bidtree.agents.devices.kernel import Store
-from bidtree.agents.devices.storage import Input, cheapest_course
+from bidtree.agents.devices.base import end_cost
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
+from bidtree.agents.devices.storage import Heaters, Stores
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import number, series
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Vector
 
 WATER_KWH_PER_L_C = 0.001163
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class WaterHeater(Device):
+class WaterHeater(BatchedDevice):
     """A fully mixed hot-water tank, which weighs the price against lukewarm water."""
 
     volume_l: float = number("The tank's volume.", "l", above=0)
@@ -48,21 +47,31 @@ class WaterHeater(Device):
             key = "initial_c" if self.initial_c < self.inlet_c else "ambient_c"
             yield key, f"leaves the tank colder than inlet_c ({self.inlet_c:g}) when water is drawn"
 
-    def bid(self, price_per_kwh: Vector) -> Bid:
-        slots, step_h = self.horizon.slots, self.horizon.step_h
-        element = Input(np.full(slots, self.max_kw * step_h), price_per_kwh)
-        ambient_kwh = np.full(slots, self._ambient_kwh)
-        course = cheapest_course(self._store, ambient_kwh, [element], self._wanted_kwh)
-        return Bid(course.inputs_kwh[0] / step_h, -course.cost)
-
-    def follow(self, award: Bid) -> Schedule:
-        heat_kwh = self._ambient_kwh + award.load_kw * self.horizon.step_h
-        course = cheapest_course(self._store, heat_kwh, [], self._wanted_kwh)
-        states = {"temperature_c": course.level_kwh / self._kwh_per_c}
-        return Schedule(award.load_kw, -course.cost, states)
+    @classmethod
+    def batch_of(cls, columns: Columns) -> Batch:
+        step_h, min_c, inlet_c = columns.horizon.step_h, columns["min_c"], columns["inlet_c"]
+        kwh_per_c, initial_c = WATER_KWH_PER_L_C * columns["volume_l"], columns["initial_c"]
+        loss = columns["loss_per_hour"] * step_h
+        tanks = Stores(
+            columns.count,
+            columns.horizon.slots,
+            wanted_kwh=WATER_KWH_PER_L_C * step_h * (min_c - inlet_c) * columns["draw_l_per_h"],
+            initial_kwh=kwh_per_c * initial_c,
+            final_kwh=kwh_per_c * columns.unless_none("final_c", initial_c),
+            end_cost_per_kwh=columns["end_cost_per_kwh"],
+            decay=1 + loss,
+            max_kwh=kwh_per_c * np.maximum(columns["max_c"], initial_c),
+            no_service_kwh=kwh_per_c * inlet_c,
+            full_service_kwh=kwh_per_c * min_c,
+            shortfall_cost_per_kwh=columns["shortfall_cost_per_kwh"],
+        )
+        from_room_kwh = kwh_per_c * loss * columns["ambient_c"]
+        return Heaters(tanks, from_room_kwh, columns["max_kw"], np.ones((1, 1)), kwh_per_c, step_h)
 
     def constrain(self, program: Program) -> Linear:
-        slots, step_h, wanted_kwh = self.horizon.slots, self.horizon.step_h, self._wanted_kwh
+        slots, step_h = self.horizon.slots, self.horizon.step_h
+        wanted_kwh = WATER_KWH_PER_L_C * self.draw_l_per_h * step_h * (self.min_c - self.inlet_c)
+        final_c = self.initial_c if self.final_c is None else self.final_c
         load_kw = program.variables(slots, 0.0, self.max_kw)
         short_kwh = program.variables(slots, 0.0, wanted_kwh)
         tank_c = program.variables(slots, upper=self._top_c)
@@ -75,7 +84,7 @@ class WaterHeater(Device):
         lukewarm_kwh = wanted_kwh * (self.min_c - tank_c) / (self.min_c - self.inlet_c)
         program.at_most(lukewarm_kwh[wanted_kwh > 0], short_kwh[wanted_kwh > 0])
         program.minimise(self.shortfall_cost_per_kwh * short_kwh)
-        missing_kwh = program.excess((self._final_c - tank_c[-1:]) * self._kwh_per_c)
+        missing_kwh = program.excess((final_c - tank_c[-1:]) * self._kwh_per_c)
         program.minimise(self.end_cost_per_kwh * missing_kwh)
         return load_kw
 
@@ -87,40 +96,13 @@ class WaterHeater(Device):
     def _top_c(self) -> float:
         return max(self.max_c, self.initial_c)
 
-    @property
-    def _final_c(self) -> float:
-        return self.initial_c if self.final_c is None else self.final_c
-
-    @cached_property
-    def _wanted_kwh(self) -> Vector:
-        drawn_l = self.draw_l_per_h * self.horizon.step_h
-        return WATER_KWH_PER_L_C * drawn_l * (self.min_c - self.inlet_c)
-
-    @property
-    def _ambient_kwh(self) -> float:
-        """The part of each slot's exchange with the room that does not depend on the tank."""
-        return self._kwh_per_c * self.loss_per_hour * self.horizon.step_h * self.ambient_c
-
-    @cached_property
-    def _store(self) -> Store:
-        kwh_per_c = self._kwh_per_c
-        return Store(
-            initial_kwh=kwh_per_c * self.initial_c,
-            final_kwh=kwh_per_c * self._final_c,
-            end_cost_per_kwh=self.end_cost_per_kwh,
-            decay=1 + self.loss_per_hour * self.horizon.step_h,
-            max_kwh=kwh_per_c * self._top_c,
-            no_service_kwh=kwh_per_c * self.inlet_c,
-            full_service_kwh=kwh_per_c * self.min_c,
-            shortfall_cost_per_kwh=self.shortfall_cost_per_kwh,
-        )
-
     def _stays_above_inlet(self) -> bool:
         """Whether the equations have a solution: at full power, delivering nothing."""
-        gain_c = (self._ambient_kwh + self.max_kw * self.horizon.step_h) / self._kwh_per_c
+        loss = self.loss_per_hour * self.horizon.step_h
+        gain_c = loss * self.ambient_c + self.max_kw * self.horizon.step_h / self._kwh_per_c
         tank_c = self.initial_c
-        for drawn in self.draw_l_per_h > 0:
-            tank_c = min((tank_c + gain_c) / self._store.decay, self._top_c)
+        for drawn in (self.draw_l_per_h > 0).tolist():
+            tank_c = min((tank_c + gain_c) / (1 + loss), self._top_c)
             if drawn and tank_c < self.inlet_c:
                 return False
         return True

@@ -1,13 +1,13 @@
 """A coordinator's books: its members' bids, and the recipes of the bids that it made of them."""
 
 from collections import defaultdict
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.master import Above, Handle, Mix, PriceLine, best_mix
+from bidtree.agents.market.master import Above, Master, Mix, PriceLine
 from bidtree.agents.market.pool import Pool, Recipe, summed, weighted
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Vector, Weights, price_check
 
@@ -61,17 +61,17 @@ class Ledger:
         ]
         return Heard(sums, term, proven)
 
-    def best_mix(
-        self, above: Above[Handle], price_per_kwh: Vector, damper: PriceLine | None = None
-    ) -> Mix[Handle]:
-        """Solve the master with a weight for each bid of each member."""
-        active = {name: pool.active for name, pool in self.pools.items()}
-        mix = best_mix(
-            active, self.limits, above, self.typical_price_per_kwh(price_per_kwh), damper
-        )
-        for name, weights in mix.recipe.items():
-            self.pools[name].use(weights, self.round)
-        return mix
+    def best_mixes(
+        self, aboves: Sequence[Above], price_per_kwh: Vector, damper: PriceLine | None = None
+    ) -> list[Mix]:
+        """Solve the master, with a weight for each bid of each member, under each cost in turn."""
+        master = Master({name: pool.active for name, pool in self.pools.items()}, self.limits)
+        typical_price = self.typical_price_per_kwh(price_per_kwh)
+        mixes = [master.best_mix(above, typical_price, damper) for above in aboves]
+        for mix in mixes:
+            for name, weights in mix.recipe.items():
+                self.pools[name].use(weights, self.round)
+        return mixes
 
     def record(self, index: int, recipe: Recipe) -> int:
         """Note how this round's bid `index` is made, and return its number."""

@@ -2,25 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from bidtree.agents.market import interior
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.pool import Recipe, summed, weighted
-from bidtree.agents.market.program import Linear, Program, Solution
-from bidtree.protocol.messages import Bid, Vector, Weights
+from bidtree.agents.market.pool import Recipe, summed
+from bidtree.agents.market.program import Linear, Program
+from bidtree.agents.market.supply import CostCurve, Served
+from bidtree.protocol.messages import Bid, Vector
 
 _NEGLIGIBLE_WEIGHT = 1e-7
 
-Handle = TypeVar("Handle")
-Handle_co = TypeVar("Handle_co", covariant=True)
-
-
-class Above(Protocol[Handle_co]):
-    """What a node's load costs: the supply at the root, the parent's price anywhere else."""
-
-    def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> Handle_co: ...
+# Beyond this many slots, a dense system is larger than the sparse one.
+_MOST_DENSE_SLOTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +27,9 @@ class PriceLine:
     reference_kw: Vector
     step_h: float
 
+    def at(self, load_kw: Vector) -> Vector:
+        return self.price_per_kwh + self.slope_per_kwh_kw * (load_kw - self.reference_kw)
+
     def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> None:
         program.minimise(self.step_h * self.price_per_kwh * load_kw)
         if self.slope_per_kwh_kw.any():
@@ -40,78 +38,148 @@ class PriceLine:
 
 
 @dataclass(frozen=True, eq=False)
-class Mix(Generic[Handle]):
-    """A master's answer."""
+class Answer:
+    weights: Vector
+    local_price_per_kwh: Vector | None
+    """None if the solver did not converge."""
+    congestion_per_kwh: Vector
+    supply: Served | None = None
+    """At the root."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """A master's answer, as bids."""
 
     recipe: Recipe
     members: Mapping[str, Bid]
-    local_price_per_kwh: Vector
-    congestion_per_kwh: Vector
-    solution: Solution
-    above: Handle
+    answer: Answer
 
     @property
     def total(self) -> Bid:
         return summed(self.members.values())
 
 
-def best_mix(
-    pools: Mapping[str, Mapping[int, Bid]],
-    limits: Limits,
-    above: Above[Handle],
-    typical_price_per_kwh: float,
-    damper: PriceLine | None = None,
-) -> Mix[Handle]:
-    """Minimise the cost above, plus penalties, minus benefit; each pool's weights sum to 1.
-
-    A `damper` is an imaginary supplier beside the node's own. It keeps the prices near its own,
-    and the loads then do not add up to what passes the limit: such a mix is only for pricing.
-    """
-    base_kw, differences_kw, costs = _columns(pools)
-    sizes = [len(pool) for pool in pools.values()]
-    swing_kw = max(float(np.abs(differences_kw).max()), 1e-3 * float(np.abs(base_kw).max()), 1e-6)
-    typical_kw = max(swing_kw, float(np.abs(base_kw).mean()))
-
-    program = Program()
-    weights = program.variables(len(costs), lower=0.0)
-    program.equal(weights.totals(sizes), 1.0)
-    program.minimise(weights * costs)
-    load_kw = program.variables(len(base_kw), typical=swing_kw) + base_kw
-    drawn_kw = weights.through(differences_kw.T) + base_kw
-    if damper:
-        lent_kw = program.variables(len(base_kw), typical=swing_kw)
-        damper.constrain(program, lent_kw, swing_kw)
-        drawn_kw = drawn_kw - lent_kw
-    balance = program.equal(drawn_kw, load_kw)
-    congestion = limits.constrain(program, load_kw, swing_kw)
-    handle = above.constrain(program, load_kw, typical_kw)
-    solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
-
-    by_pool = np.split(solution.value(weights), np.cumsum(sizes[:-1], dtype=int))
-    recipe = {name: _tidy(pools[name], raw) for name, raw in zip(pools, by_pool, strict=True)}
-    members = {name: weighted(pools[name], recipe[name]) for name in pools}
-    local_price = solution.dual(balance) / limits.step_h
-    return Mix(recipe, members, local_price, congestion.price_per_kwh(solution), solution, handle)
+Above = PriceLine | CostCurve
+"""What a node's load costs: the supply at the root, the parent's price anywhere else."""
 
 
-def _columns(pools: Mapping[str, Mapping[int, Bid]]) -> tuple[Vector, Vector, Vector]:
-    """Each bid as its difference from its pool's slot-wise median, which is mostly zeros."""
-    bases_kw, differences_kw, costs = [], [], []
-    for pool in pools.values():
-        loads_kw = np.array([bid.load_kw for bid in pool.values()])
-        benefits = np.array([bid.benefit for bid in pool.values()])
-        bases_kw.append(np.sort(loads_kw, axis=0)[len(pool) // 2])
-        differences_kw.append(loads_kw - bases_kw[-1])
-        costs.append(benefits.max() - benefits)
-    stacked_kw = np.concatenate(differences_kw)
-    stacked_kw[np.abs(stacked_kw) < 1e-12 * np.abs(stacked_kw).max()] = 0.0
-    return np.sum(bases_kw, axis=0), stacked_kw, np.concatenate(costs)
+class Master:
+    """Minimises the cost above, plus penalties, minus benefit; each pool's weights sum to 1."""
 
+    def __init__(self, pools: Mapping[str, Mapping[int, Bid]], limits: Limits) -> None:
+        self._limits = limits
+        self._numbers = {name: list(pool) for name, pool in pools.items()}
+        self._sizes = [len(pool) for pool in pools.values()]
+        self._firsts = np.cumsum([0, *self._sizes[:-1]])
+        bids = [bid for pool in pools.values() for bid in pool.values()]
+        self._loads_kw = np.array([bid.load_kw for bid in bids])
+        self._benefits = np.array([bid.benefit for bid in bids])
 
-def _tidy(pool: Mapping[int, Bid], raw: Vector) -> Weights:
-    """Weights that sum to 1 whatever the solver made of the problem, so the plan is feasible."""
-    kept = np.where(raw > _NEGLIGIBLE_WEIGHT, raw, 0.0)
-    if not kept.any():
-        kept[-1] = 1.0
-    shares = (kept / kept.sum()).tolist()
-    return {number: share for number, share in zip(pool, shares, strict=True) if share}
+        # Each bid as its difference from its pool's slot-wise median, which is often zero.
+        by_pool = np.split(self._loads_kw, self._firsts[1:])
+        medians_kw = np.array([np.sort(each, axis=0)[len(each) // 2] for each in by_pool])
+        self._base_kw = medians_kw.sum(axis=0)
+        self._columns_kw = self._loads_kw - self._each_bid(medians_kw)
+        widest_kw = float(np.abs(self._columns_kw).max())
+        self._columns_kw[np.abs(self._columns_kw) < 1e-12 * widest_kw] = 0.0
+        self._costs = (
+            self._each_bid(np.maximum.reduceat(self._benefits, self._firsts)) - self._benefits
+        )
+        self._swing_kw = max(widest_kw, 1e-3 * float(np.abs(self._base_kw).max()), 1e-6)
+
+    def best_mix(
+        self, above: Above, typical_price_per_kwh: float, damper: PriceLine | None = None
+    ) -> Mix:
+        """A `damper` is an imaginary supplier beside the node's own, which keeps the prices near
+        its own. The loads then do not add up to what passes the limit: such a mix is for pricing.
+        """
+        answer = None
+        if isinstance(above, PriceLine) and len(self._base_kw) <= _MOST_DENSE_SLOTS:
+            answer = self.dense(above, typical_price_per_kwh, damper)
+        answer = answer or self.general(above, typical_price_per_kwh, damper)
+
+        # The weights sum to 1 whatever the solver made of the problem, so the plan is feasible.
+        weights = np.where(answer.weights > _NEGLIGIBLE_WEIGHT, answer.weights, 0.0)
+        weights[self._firsts] += np.add.reduceat(weights, self._firsts) == 0
+        weights /= self._each_bid(np.add.reduceat(weights, self._firsts))
+        loads_kw = np.add.reduceat(weights[:, None] * self._loads_kw, self._firsts)
+        benefits = np.add.reduceat(weights * self._benefits, self._firsts).tolist()
+        shares = iter(weights.tolist())
+        recipe = {
+            name: {number: share for number, share in zip(numbers, shares, strict=False) if share}
+            for name, numbers in self._numbers.items()
+        }
+        return Mix(recipe, dict(zip(recipe, map(Bid, loads_kw, benefits), strict=True)), answer)
+
+    def general(
+        self, above: Above, typical_price_per_kwh: float, damper: PriceLine | None
+    ) -> Answer:
+        limits, base_kw, swing_kw = self._limits, self._base_kw, self._swing_kw
+        program = Program()
+        weights = program.variables(len(self._costs), lower=0.0)
+        program.equal(weights.totals(self._sizes), 1.0)
+        program.minimise(weights * self._costs)
+        load_kw = program.variables(len(base_kw), typical=swing_kw) + base_kw
+        drawn_kw = weights.through(self._columns_kw.T) + base_kw
+        if damper:
+            lent_kw = program.variables(len(base_kw), typical=swing_kw)
+            damper.constrain(program, lent_kw, swing_kw)
+            drawn_kw = drawn_kw - lent_kw
+        passed = program.equal(drawn_kw, load_kw)
+        congestion = limits.constrain(program, load_kw, swing_kw)
+        balance = above.constrain(program, load_kw, max(swing_kw, float(np.abs(base_kw).mean())))
+        solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
+        return Answer(
+            solution.value(weights),
+            solution.dual(passed) / limits.step_h if solution.converged else None,
+            congestion.price_per_kwh(solution),
+            Served(balance, solution) if balance else None,
+        )
+
+    def dense(self, line: PriceLine, unit_price: float, damper: PriceLine | None) -> Answer | None:
+        """The same problem, with the cost of the load as pieces: export overload, none, import."""
+        limits, unit_kw, slots = self._limits, self._swing_kw, len(self._base_kw)
+        # The pieces reach beyond any mix of the bids, so that their ends never bind.
+        least_kw = np.minimum.reduceat(self._loads_kw, self._firsts).sum(axis=0) - unit_kw
+        most_kw = np.maximum.reduceat(self._loads_kw, self._firsts).sum(axis=0) + unit_kw
+        reach_kw = np.zeros(slots)
+        if damper:
+            outside_kw = np.maximum(*(np.abs(limits.overload_kw(kw)) for kw in (least_kw, most_kw)))
+            far = np.abs(line.at(least_kw) - damper.price_per_kwh) + np.abs(
+                line.at(most_kw) - damper.price_per_kwh
+            )
+            reach_kw = (
+                outside_kw + far / (damper.slope_per_kwh_kw + line.slope_per_kwh_kw) + unit_kw
+            )
+        least_kw, most_kw = least_kw - reach_kw, most_kw + reach_kw
+        edges_kw = np.clip(
+            [least_kw, -limits.export_kw, limits.import_kw, most_kw], least_kw, most_kw
+        )
+        widths_kw = [*np.diff(edges_kw, axis=0), 2 * reach_kw]
+        slopes = [line.at(edges_kw[n]) + (n - 1) * limits.penalty_per_kwh for n in range(3)]
+        curvatures = [line.slope_per_kwh_kw] * 3
+        slopes.append((damper or line).at(-reach_kw))
+        curvatures.append((damper or line).slope_per_kwh_kw)
+
+        kinds, piece_slots = exist = np.nonzero(np.array(widths_kw) > 1e-12 * unit_kw)
+        pieces = interior.Pieces(
+            piece_slots,
+            np.array(widths_kw)[exist] / unit_kw,
+            np.array(slopes)[exist] / unit_price,
+            np.array(curvatures)[exist] * unit_kw / unit_price,
+        )
+        costs = self._costs / (unit_kw * unit_price * limits.step_h)
+        base = (least_kw - reach_kw - self._base_kw) / unit_kw
+        found = interior.minimise(self._columns_kw / unit_kw, costs, self._sizes, pieces, base)
+        if found is None:
+            return None
+        weights, amounts, prices = found
+        load_kw = least_kw + unit_kw * np.bincount(piece_slots, amounts * (kinds < 3), slots)
+        congestion = unit_price * prices - line.at(load_kw)
+        # Only rounding gives a price to a limit that is out of reach, and its rent would be large.
+        in_reach = np.where(congestion > 0, widths_kw[2], widths_kw[0]) > 0
+        return Answer(weights, unit_price * prices, limits.admissible(congestion * in_reach))
+
+    def _each_bid(self, by_pool: Vector) -> Vector:
+        return np.repeat(by_pool, self._sizes, axis=0)

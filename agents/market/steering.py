@@ -5,12 +5,10 @@ such prices are far from any good plan. So prices take the proximal step of a bu
 This only chooses where to ask: no plan and no bound depends on it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bidtree.agents.market.ledger import Ledger
-from bidtree.agents.market.master import Above, Handle, Mix, PriceLine
+from bidtree.agents.market.master import Above, Mix, PriceLine
 from bidtree.protocol.messages import Guide, Vector
 
 # Drawing the members' whole load from the damper raises a price by this share, at the tightest.
@@ -40,7 +38,7 @@ class Steering:
         slope = slope_per_kwh_kw * len(pools)
         return {n: Guide(price_per_kwh, slope, zeros, spread, p.needed) for n, p in pools.items()}
 
-    def step(self, above: Above[Handle], price_above_per_kwh: Vector) -> Mix[Handle]:
+    def step(self, above: Above, price_above_per_kwh: Vector) -> Mix:
         """The damped master, whose duals are the next prices."""
         ledger, last = self._ledger, self.price_per_kwh
         assert last is not None
@@ -48,13 +46,13 @@ class Steering:
         level = np.maximum(np.abs(last), ledger.typical_price_per_kwh(price_above_per_kwh))
         slope = self._looseness * _DAMPER_SLOPE * level / sum(ledger.sizes_kw().values())
         self._damper = PriceLine(last, slope, np.zeros_like(last), ledger.step_h)
-        mix = ledger.best_mix(above, price_above_per_kwh, self._damper)
-        return mix if mix.solution.converged else replace(mix, local_price_per_kwh=last)
+        return ledger.best_mixes([above], price_above_per_kwh, self._damper)[0]
 
-    def guides(self, mix: Mix[Handle], slope_above_per_kwh_kw: Vector) -> dict[str, Guide]:
+    def guides(self, mix: Mix, slope_above_per_kwh_kw: Vector) -> dict[str, Guide]:
         """Tell each member the new price, and how fast its own load would move it."""
-        ledger, damper, price = self._ledger, self._damper, mix.local_price_per_kwh
+        ledger, damper, price = self._ledger, self._damper, mix.answer.local_price_per_kwh
         assert damper is not None
+        price = damper.price_per_kwh if price is None else price
         self.price_per_kwh = price
         move = np.abs(price - damper.price_per_kwh)
         self._promised = ledger.step_h * float((move**2 / damper.slope_per_kwh_kw).sum())
@@ -62,7 +60,7 @@ class Steering:
         spread = _SPREAD_OF_MOVE * (move + move.mean()) / 2 + _LEAST_SPREAD * typical
 
         # The damper and the supply above share any extra load, unless a limit leaves it to one.
-        congested = np.abs(mix.congestion_per_kwh) > _CONGESTED * typical
+        congested = np.abs(mix.answer.congestion_per_kwh) > _CONGESTED * typical
         above = np.where(congested, np.inf, slope_above_per_kwh_kw)
         # A loosened damper's slope would freeze the members, so they are told of the tightest.
         own = damper.slope_per_kwh_kw / self._looseness

@@ -117,8 +117,10 @@ class CostCurve:
         typical_kw = max(float(np.abs(load_kw).max()), 1e-3)
         program = Program()
         balance = self.constrain(program, Linear.fixed(load_kw), typical_kw)
-        solution = program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
-        return balance.dispatch(solution, load_kw), balance.offer(solution).price_per_kwh
+        served = Served(
+            balance, program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
+        )
+        return served.dispatch(load_kw), served.offer().price_per_kwh
 
     def figures(self, load_kw: Vector) -> Figures:
         dispatch, price_per_kwh = self.serve(load_kw)
@@ -171,18 +173,28 @@ class CostCurve:
 
 @dataclass(frozen=True)
 class Balance:
-    """Reads the dispatch and the marginal price off a solution."""
+    """The supply's part in a program."""
 
     curve: CostCurve
     outputs: list[tuple[Linear, list[Constraint]]]
-    served: Constraint
+    constraint: Constraint
 
-    def dispatch(self, solution: Solution, load_kw: Vector) -> Dispatch:
-        return self.curve.dispatch(load_kw, [solution.value(output) for output, _ in self.outputs])
 
-    def slope_per_kwh_kw(self, solution: Solution) -> Vector:
+class Served:
+    """Reads the dispatch and the marginal price off a solution."""
+
+    def __init__(self, balance: Balance, solution: Solution) -> None:
+        self.curve, self.outputs, self.served = balance.curve, balance.outputs, balance.constraint
+        self._solution = solution
+
+    def dispatch(self, load_kw: Vector) -> Dispatch:
+        return self.curve.dispatch(
+            load_kw, [self._solution.value(output) for output, _ in self.outputs]
+        )
+
+    def slope_per_kwh_kw(self) -> Vector:
         """How fast the price rises with the load; infinite where no source has room."""
-        outputs_kw = [solution.value(output) for output, _ in self.outputs]
+        outputs_kw = [self._solution.value(output) for output, _ in self.outputs]
         near_kw = 1e-4 * float(np.abs(outputs_kw).max())
         kw_per_price = np.zeros(self.curve.horizon.slots)
         for source, output_kw in zip(self.curve.sources, outputs_kw, strict=True):
@@ -192,15 +204,15 @@ class Balance:
             kw_per_price[free] += 1 / (2 * source.quadratic_cost) if source.quadratic_cost else inf
         return np.divide(1.0, kw_per_price, np.full_like(kw_per_price, inf), where=kw_per_price > 0)
 
-    def offer(self, solution: Solution) -> Offer:
+    def offer(self) -> Offer:
         horizon = self.curve.horizon
         ramp_prices = [
-            solution.dual(ramps[0]) - solution.dual(ramps[1])
+            self._solution.dual(ramps[0]) - self._solution.dual(ramps[1])
             if ramps
             else np.zeros(horizon.slots - 1)
             for _, ramps in self.outputs
         ]
-        return self.curve.offer(solution.dual(self.served) / horizon.step_h, ramp_prices)
+        return self.curve.offer(self._solution.dual(self.served) / horizon.step_h, ramp_prices)
 
 
 def _arbitrage(when: str, caps: dict[str, float], floors: dict[str, float]) -> str:

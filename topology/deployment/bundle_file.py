@@ -18,8 +18,8 @@ from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
 from bidtree.topology.document import line_of, read_document
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.expand import horizon_values, to_yaml, values_of
+from bidtree.topology.folders import file_stem
 from bidtree.topology.nodes import NodeReader
-from bidtree.topology.output import file_stem
 from bidtree.topology.reader import GiveUpError, Place, Reader
 from bidtree.topology.sections import HorizonSettings
 from bidtree.topology.tree import Tree

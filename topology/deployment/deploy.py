@@ -19,7 +19,7 @@ from bidtree.topology.deployment.key_files import (
 )
 from bidtree.topology.deployment.unit import unit_name, unit_text
 from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.output import file_stem
+from bidtree.topology.folders import file_stem
 from bidtree.topology.tree import Tree
 
 

@@ -3,7 +3,7 @@
 from bidtree.agents.config import Node
 from bidtree.topology.deployment.bundle import STATE_ROOT
 
-_BASE_MB = 128
+_BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4
 # A master's matrices and factors for one member, per slot squared, with room to spare.
 _MB_PER_MEMBER_SLOT2 = 4e-4
 
@@ -16,6 +16,8 @@ def memory_cap_mb(node: Node) -> int:
     """In steps of a power of two, so that adding a home seldom changes the unit."""
     members = sum(len(each.children) + len(each.devices) for each in node.own_part().walk())
     wanted_mb = _BASE_MB * 0.75 + members * (0.5 + _MB_PER_MEMBER_SLOT2 * node.horizon.slots**2)
+    if node.hosted_homes > 1:
+        wanted_mb += _COMPILER_MB + node.hosted_homes * node.horizon.slots * _MB_PER_HOME_SLOT
     return max(1 << int(wanted_mb).bit_length(), _BASE_MB)
 
 
