@@ -102,7 +102,7 @@ def _run(point: Point, seed: int) -> Run:
     )
     try:
         tree = point.tree(seed)
-        result = plans.run(tree)
+        result = plans.run(tree, schedules=False)
     except Exception as error:  # noqa: BLE001 - one run must not end the others
         known = isinstance(error, RunError | InputError)
         return run("failed", error=str(error) if known else repr(error))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count, pairwise
+from itertools import accumulate, count, pairwise
 from math import ceil
 from typing import Any
 
@@ -19,7 +19,7 @@ _FIXED_POWERS = ("fixed_load_kw", "fixed_generation_kw")
 class Shape(Settings):
     """What is left out stays as in the tree file."""
 
-    homes: int | None = integer("How many homes.", default=None, least=1, most=MAX_NODES)
+    homes: int | None = integer("How many homes.", default=None, least=1)
     fan_out: int | None = integer("Children of a coordinator.", default=None, least=1)
     depth: int | None = integer(
         "Links from the root to a home.", default=None, least=1, most=MAX_LEVELS - 1
@@ -34,13 +34,12 @@ class Shape(Settings):
 def shaped(tree: Values, shape: Shape, usual_link: Any) -> Values:
     """`usual_link` is for new feeders in a tree that had none to take one from."""
     root, supply = tree["tree"], tree["supply"]
-    if shape.homes or shape.depth or shape.fan_out:
-        for node in walk(root):
-            if not below(node) and "devices" not in node:
-                raise refusal(f"does not apply to a fleet; set nodes.{node['name']}.fleet.homes")
     if shape.homes:
+        written = sum("devices" in node for node in walk(root))
+        if written * shape.homes / _homes_in(root) > MAX_NODES:
+            raise refusal(f"makes more nodes than the limit of {MAX_NODES:,}; use a fleet")
         supply = _scaled_supply(supply, shape.homes / _homes_in(root))
-        (root,) = _multiplied(root, iter(_even_parts(shape.homes, _homes_in(root))))
+        (root,) = _multiplied(root, _shares(shape.homes, _homes_by_leaf(root)))
     if shape.depth or shape.fan_out:
         root = _Regrouping(root, shape.fan_out, usual_link).of(root, shape.depth)
     if shape.pack is not None:
@@ -48,12 +47,18 @@ def shaped(tree: Values, shape: Shape, usual_link: Any) -> Values:
     return tree | {"tree": root, "supply": supply}
 
 
+def _homes_by_leaf(node: Values) -> list[int]:
+    return [each.get("fleet", {}).get("homes", 1) for each in walk(node) if not below(each)]
+
+
 def _homes_in(node: Values) -> int:
-    return sum(not below(each) for each in walk(node))
+    return sum(_homes_by_leaf(node))
 
 
-def _even_parts(total: int, parts: int) -> list[int]:
-    return [b - a for a, b in pairwise(ceil(total * n / parts) for n in range(parts + 1))]
+def _shares(total: int, weights: list[int]) -> Iterator[int]:
+    """Whole numbers in proportion to the weights, which add up to the total."""
+    ends = list(accumulate(weights, initial=0))
+    return (b - a for a, b in pairwise(ceil(total * end / ends[-1]) for end in ends))
 
 
 def _times(block: Values, keys: tuple[str, ...], factor: float) -> Values:
@@ -72,18 +77,21 @@ def _scaled_supply(supply: Values, factor: float) -> Values:
     return _times(supply, _FIXED_POWERS, factor) | {"sources": sources}
 
 
-def _multiplied(node: Values, copies: Iterator[int]) -> list[Values]:
-    """What takes a node's place: copies of a home, or a feeder with limits to match."""
-    if not below(node):
+def _multiplied(node: Values, homes: Iterator[int]) -> list[Values]:
+    """What takes a node's place: copies of a home, or a fleet or feeder with limits to match."""
+    if "devices" in node:
         return [
             node | {"name": f"{node['name']}_{n + 1}", "faults": None} if n else node
-            for n in range(next(copies))
+            for n in range(next(homes))
         ]
-    children = [each for child in below(node) for each in _multiplied(child, copies)]
-    if not children:
+    if "fleet" in node:
+        grown = node | {"fleet": node["fleet"] | {"homes": next(homes)}}
+    elif children := [each for child in below(node) for each in _multiplied(child, homes)]:
+        grown = node | {"children": children}
+    else:
         return []
-    grown = node | {"children": children}
-    return [_times(grown, _NODE_POWERS, _homes_in(grown) / _homes_in(node))]
+    factor = _homes_in(grown) / _homes_in(node)
+    return [_times(grown, _NODE_POWERS, factor)] if factor else []
 
 
 class _Regrouping:
@@ -129,7 +137,7 @@ class _Regrouping:
                 )
             parts = min(fan_out, len(some)) if depth else ceil(len(some) / fan_out ** (levels - 1))
             feeders, start = [], 0
-            for size in _even_parts(len(some), parts):
+            for size in _shares(len(some), [1] * parts):
                 feeder = {"name": next(self._names), "link": links[0], "pack": pack and levels == 2}
                 feeders.append(
                     feeder | {"children": grouped(some[start : start + size], levels - 1)}

@@ -37,7 +37,7 @@ def answer(plan: PlanView) -> Html:
     count = len(plan.warnings)
     header = tag(
         "header",
-        tag("h1", heading(plan), f", with {plural(count, 'warning')}" if count else ""),
+        tag("h1", heading(plan), f" ({plural(count, 'warning')})" if count else ""),
         tag(
             "p",
             f"{edges[0]:%Y-%m-%d %H:%M} to {edges[-1]:%Y-%m-%d %H:%M}, in "

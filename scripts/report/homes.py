@@ -18,15 +18,13 @@ def homes(page: Page, plan: PlanView, sample: Sample) -> Html:
     if not sample.homes:
         return section("homes", "Homes", note("No schedules were kept, so no home can be shown."))
     options = {name: _home(page, plan, name, devices) for name, devices in sample.homes.items()}
-    shown = len(options)
-    # The schedules at hand may be only some of a fleet's, so their number is not the tree's.
-    has_fleet = any(node.role == "fleet" for node in plan.nodes.values())
+    # The schedules at hand may be only some of a fleet's.
+    total = max([sample.out_of, *(node.homes for node in plan.nodes.values())])
     limits: str = ""
-    if shown < sample.out_of or has_fleet:
+    if len(options) < total:
         limits = note(
-            f"This page holds a sample of {shown:,} ",
-            "homes" if has_fleet else f"of the {sample.out_of:,} homes",
-            ". To see another, run ",
+            f"This page holds a sample of {len(options):,} of the {total:,} homes. "
+            "To see another, run ",
             tag("code", "bidtree report DIR --home NAME"),
             ".",
         )

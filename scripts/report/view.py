@@ -38,6 +38,7 @@ class Profile(_View):
 class NodeView(Profile):
     role: str
     parent: str | None = None
+    homes: int = 0
     import_limit_kw: Series | None = None
     export_limit_kw: Series | None = None
     overload_kwh: float = 0.0
