@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 LINKED := build/typing/bidtree
 
-.PHONY: setup demo test lint types
+.PHONY: setup demo test lint types reference bench
 
 setup: $(INSTALLED)
 
@@ -28,3 +28,12 @@ types: setup
 	mkdir -p $(LINKED)
 	for part in agents protocol scripts topology scripts/api/*.py; do ln -sfn "../../../$$part" "$(LINKED)/$${part##*/}"; done
 	MYPYPATH=$(dir $(LINKED)) $(BIN)/mypy --exclude 'scripts/api/' -p bidtree
+
+reference: setup
+	$(BIN)/python -m bidtree.scripts.reference docs
+
+# The peers are large, and are kept out of the environment that the tests use.
+bench:
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet '.[bench]'
+	.venv-bench/bin/bidtree bench

@@ -69,6 +69,7 @@ class Root(Agent):
             return now_s
         if central and outcome and (settled := self._settle()):
             self._confirm(central, outcome, *settled)
+            return now_s  # the caller may want to start the next
         return wake_s
 
     def _start(self, session: int) -> None:

@@ -1,7 +1,7 @@
 """Messages as msgpack, and back. Nothing that is decoded is trusted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any, TypeVar
 
 import msgpack
@@ -88,6 +88,8 @@ class Codec:
 
 def _plain(value: Any) -> Any:
     """A message in msgpack's types."""
+    if isinstance(value, int | float | None):
+        return value
     if isinstance(value, np.ndarray):
         return value.astype("<f8").tobytes()
     if isinstance(value, Step):
@@ -96,7 +98,7 @@ def _plain(value: Any) -> Any:
         return [_plain(each) for each in value]
     if not is_dataclass(value):
         return value
-    body = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    body = {name: _plain(each) for name, each in vars(value).items()}
     if isinstance(value, Needed):
         body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
     elif isinstance(value, Award):

@@ -14,6 +14,7 @@ from bidtree.scripts import deployment_commands, reporting_commands
 from bidtree.scripts.options import BAD_INPUT, FAILED, INTERRUPTED, PATH, out_option, tree_argument
 from bidtree.topology.errors import InputError, Problem, RunError
 
+_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "trees")
 _schedules_option = click.option(
     "--schedules",
     type=click.Choice(["all", "none"]),
@@ -134,3 +135,45 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
     from bidtree.scripts.summary import summary
 
     click.echo(summary(bidtree.solve(bidtree.load(tree_file), out, schedules=schedules), out))
+
+
+@main.command()
+@click.argument("suites", metavar="[SUITE]...", nargs=-1, type=click.Choice(_SUITES))
+@click.option("--tree", "trees", type=PATH, multiple=True, help="For `trees`. May be repeated.")
+@click.option("--out", type=PATH, metavar="FILE", default="bench.json", show_default=True)
+@click.option(
+    "--share",
+    type=click.FloatRange(0, 10, min_open=True),
+    default=1.0,
+    help="Scales every size, for a quick look. Targets are judged at 1 only.",
+)
+@click.option("--repeats", type=click.IntRange(1), default=3, help="Of runs under five seconds.")
+@click.option(
+    "--within-s", type=click.FloatRange(1), default=900.0, help="Stop any run after this."
+)
+def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: Any) -> None:
+    """Measure time and memory beside the alternatives.
+
+    The suites are solve, peers, kernel, million, round, memory and trees. The default is all of
+    them, or only trees if --tree is given.
+    """
+    from importlib.util import find_spec
+    from tempfile import TemporaryDirectory
+
+    import bidtree
+
+    if not find_spec("psutil"):
+        raise InputError([Problem("bench needs the extra `bench`: install bidtree with `[bench]`")])
+    if out.is_dir() or not out.parent.is_dir():
+        raise InputError([Problem("expected a file in a folder that exists", str(out))])
+    for tree in trees:
+        bidtree.load(tree)
+    from bidtree.scripts.bench.conduct import conduct
+    from bidtree.scripts.bench.suites import Bench
+    from bidtree.scripts.experiment.measures import machine
+
+    chosen = [*suites, *["trees"] * bool(trees)] or _SUITES[:-1]
+    with TemporaryDirectory() as folder:
+        conduct(
+            Bench(Path(folder), trees=trees, **sizes), list(dict.fromkeys(chosen)), machine(), out
+        )

@@ -1,6 +1,7 @@
 """The package as it installs, away from the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -100,3 +101,9 @@ def test_imports_run_one_way(layer, above):
     assert sources
     for name in above.split():
         assert not [path for path, text in sources.items() if f"from bidtree.{name}" in text]
+
+
+@pytest.mark.parametrize("page", ["python.md", "own-devices.md"])
+def test_the_python_in_the_docs_runs(page, tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (PROJECT / "docs" / page).read_text(), re.DOTALL)
+    call(sys.executable, "-c", code, cwd=tmp_path)

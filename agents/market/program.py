@@ -186,7 +186,7 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self._count = 0
+        self.size = 0
         self._equalities, self._inequalities = _Rows(), _Rows()
         self._costs, self._squares = _Rows(), _Rows()
 
@@ -201,8 +201,8 @@ class Program:
         if not typical:
             widest = float((high[free] - low[free]).max(initial=0.0))
             typical = widest if 0 < widest < np.inf else 1.0
-        columns = np.arange(self._count, self._count + len(rows))
-        self._count += len(rows)
+        columns = np.arange(self.size, self.size + len(rows))
+        self.size += len(rows)
         new = Linear(rows, columns, np.full(len(rows), typical), np.where(free, 0.0, low))
         for sign, bound in ((-1.0, low), (1.0, high)):
             bounded = free & np.isfinite(bound)
@@ -239,15 +239,17 @@ class Program:
     def mark(self) -> Mark:
         return self._costs.count, self._squares.count
 
+    def parts(self) -> list[Linear]:
+        """What must be zero, what must not be positive, the costs and what is squared."""
+        rows = self._equalities, self._inequalities, self._costs, self._squares
+        return [each.stacked() for each in rows]
+
     def solve(self, typical_cost: float = 1.0) -> Solution:
+        equal, at_most, costs, squares = self.parts()
         everything = _Rows()
-        everything.add(self._equalities.stacked())
-        everything.add(self._inequalities.stacked())
-        limits, costs, squares = (
-            everything.stacked(),
-            self._costs.stacked(),
-            self._squares.stacked(),
-        )
+        everything.add(equal)
+        everything.add(at_most)
+        limits = everything.stacked()
 
         row_size = np.zeros(len(limits))
         np.maximum.at(row_size, limits.rows, np.abs(limits.factors))
@@ -260,10 +262,10 @@ class Program:
 
         duals = np.zeros(len(limits))
         values, converged = np.zeros(0), True
-        if self._count:
+        if self.size:
 
             def by_variable(of: Linear, values: Vector) -> Vector:
-                return np.bincount(of.columns, values, minlength=self._count) / typical_cost
+                return np.bincount(of.columns, values, minlength=self.size) / typical_cost
 
             curvature = by_variable(squares, 2 * squares.factors**2)
             slope = by_variable(costs, costs.factors)
@@ -277,9 +279,9 @@ class Program:
             # Every program here has a solution, so a certificate of the opposite is only noise.
             settings.tol_infeas_rel = 0.0
             answer = clarabel.DefaultSolver(
-                _Sparse(Linear(curved, curved, curvature[curved], curvature), self._count),
+                _Sparse(Linear(curved, curved, curvature[curved], curvature), self.size),
                 slope.tolist(),
-                _Sparse(scaled, self._count),
+                _Sparse(scaled, self.size),
                 (-scaled.constant).tolist(),
                 [
                     clarabel.ZeroConeT(equalities),
