@@ -14,7 +14,7 @@ from bidtree.scripts.report.page import Page
 from bidtree.scripts.summary import plural
 
 _MOST_LABEL = 16
-_NARROWEST_STEP = 1 / 9
+_NARROWEST_STEP = 1 / 11
 """Numbers closer than this share of the axis would collide, so they are spaced evenly."""
 
 Groups = Mapping[str, Sequence[Outcome]]
@@ -81,13 +81,15 @@ def _charts(page: Page, findings: Findings) -> Html:
 def _axis(key: str, labels: list[str]) -> tuple[Across, dict[str, int]]:
     """The axis, and each label's turn on it."""
     numbers = {label: x for label in labels if (x := number_in(label)) is not None and isfinite(x)}
-    places = [float(n) for n in range(len(labels))]
+    title, places = key, [float(n) for n in range(len(labels))]
     if len(numbers) == len(labels):
         labels, xs = sorted(labels, key=numbers.__getitem__), sorted(numbers.values())
         if all(b - a > _NARROWEST_STEP * (xs[-1] - xs[0]) for a, b in pairwise(xs)):
             places = [x - xs[0] for x in xs]
+        else:
+            title = f"{key} (not to scale)"
     names = [each if len(each) <= _MOST_LABEL else f"{each[:_MOST_LABEL]}…" for each in labels]
-    return Across(key, places, names), {label: n for n, label in enumerate(labels)}
+    return Across(title, places, names), {label: n for n, label in enumerate(labels)}
 
 
 def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Iterator[Chart]:
