@@ -52,7 +52,7 @@ class Central(Coordinator):
         # The bound that would hold if silent nodes could only repeat their bids. It proves
         # nothing, but says when the others have settled, and at which prices.
         self._working_bound = self.bound
-        self._settled_rounds = 0
+        self._proving, self._settled_rounds = True, 0
         self._rounds_bids: dict[int, Bid] = {}
 
     def announce(self) -> dict[str, Prices]:
@@ -70,14 +70,7 @@ class Central(Coordinator):
             guides = steering.guides(mix, mix.answer.supply.slope_per_kwh_kw())
         elif steering:
             guides = steering.opening(self._offer.price_per_kwh, self.curve.opening_slope())
-        prices = Prices(
-            self.session,
-            ledger.round + 1,
-            self._offer.price_per_kwh,
-            (self.bound.round, self._working_bound.round),
-            patient=self._settled_rounds > 0,
-        )
-        return self._ask(prices, congestion, guides)
+        return self._ask(self._prices_of_round(self._offer.price_per_kwh), congestion, guides)
 
     def clear(self, answers: Mapping[str, Bids]) -> None:
         """Close the round: raise the bound (equation 30), and solve the master (equation 6)."""
@@ -90,7 +83,7 @@ class Central(Coordinator):
 
         value = self._offer.bound_term + heard.bound_term
         bound = Bound(value, self.ledger.round, self._offer.price_per_kwh)
-        if heard.proven:
+        if heard.proven and self._proving:
             self.bound = self._working_bound = max(self.bound, bound, key=lambda each: each.value)
         elif value > self._working_bound.value:
             self._working_bound = bound
@@ -122,9 +115,22 @@ class Central(Coordinator):
     def decide(self) -> Award:
         """The award of the best plan so far."""
         assert self.plan is not None
-        bound = self._working_bound
+        bound = self._settled_at()
         weights = self.plan.weights
         return Award(self.session, self.ledger.round, weights, bound.price_per_kwh, bound.round)
+
+    def _settled_at(self) -> Bound:
+        """The bound at whose prices the award is settled."""
+        return self._working_bound
+
+    def _prices_of_round(self, price_per_kwh: Vector) -> Prices:
+        best_rounds, patient = (
+            (self.bound.round, self._settled_at().round),
+            self._settled_rounds > 0,
+        )
+        return Prices(
+            self.session, self.ledger.round + 1, price_per_kwh, best_rounds, patient=patient
+        )
 
     def _solve_master(self, heard: Heard) -> Plan:
         ledger, price = self.ledger, self._offer.price_per_kwh

@@ -127,7 +127,9 @@ def _is_plain(node: Node) -> bool:
         bool(node.devices)
         and not limited
         and all(
-            type(device).bid is BatchedDevice.bid and type(device).follow is BatchedDevice.follow
+            type(device).bid is BatchedDevice.bid
+            and type(device).follow is BatchedDevice.follow
+            and device.switching is None
             for device in node.devices
         )
     )

@@ -4,7 +4,7 @@ A coordinator's members are its children or, in a home, its devices. It does not
 they are across a link or in the same process.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +14,13 @@ from bidtree.agents.config import Market, Node
 from bidtree.agents.market.ledger import Heard, Ledger
 from bidtree.agents.market.master import PriceLine
 from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.selection import select
 from bidtree.agents.market.steering import Steering
-from bidtree.protocol.messages import Award, Bids, Guide, Prices, Vector
+from bidtree.protocol.messages import Award, Bid, Bids, Guide, Prices, Rounding, Vector
 
 # Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
 _SLOPE_FACTORS = (1.0, 0.1, 0.0)
+_TRACKING_FACTORS = (0.0, 0.01, 0.1, 1.0)
 
 
 class Coordinator:
@@ -31,12 +33,16 @@ class Coordinator:
         self._steering = Steering(self.ledger) if not node.devices or self.ledger.limits else None
         self._no_congestion = np.zeros(node.horizon.slots)
         self._congestion_by_round: dict[int, Vector] = {}
+        self._relaxed: Bid | None = None
+        """In the round of proposals, the plan that they should come close to."""
 
     def open(self, prices: Prices) -> dict[str, Prices]:
         """Pass the price down, with the price of this node's own limit added."""
+        if prices.rounding:
+            return self._rounded(prices.rounding, lambda: self.open(replace(prices, rounding=None)))
         guide, steering, pools = prices.guide, self._steering, self.ledger.pools
         if guide is None:
-            return self._ask(prices, self._no_congestion, {})
+            return self._ask(prices, self.congestion_per_kwh(prices.best_rounds[1]), {})
         self.ledger.keep_only(guide.needed)
         congestion = self._no_congestion
         if steering is None:
@@ -56,18 +62,19 @@ class Coordinator:
         prices, ledger = self._prices, self.ledger
         heard = self._hear(answers)
         recipes = heard.sums
-        if prices.guide and self._steering:
+        if self._relaxed and not self.node.devices:
+            recipes = self._selections(heard)
+        elif prices.guide and self._steering:
             recipes = [recipes[0], *self._best_mixes(prices.guide)]
         for index, recipe in enumerate(recipes):
             ledger.record(index, recipe)
         bids = tuple(ledger.bid(recipe) for recipe in recipes)
-        return prices.answer(ledger.epoch, bids, heard.bound_term, heard.proven)
+        answer = prices.answer(ledger.epoch, bids, heard.bound_term, heard.proven)
+        return replace(answer, on_off=True) if ledger.on_off else answer
 
     def award(self, award: Award) -> dict[str, Award]:
         """Pass the weights down (equation 17), with the local price of the best bound."""
-        # Weights on bids that were never made, or were lost, leave the members to the price alone.
-        known = all(number in self.ledger.recipes for number in award.weights)
-        recipe = self.ledger.unfold(award.weights) if known else {}
+        recipe = self.ledger.unfold(award.weights)
         price = award.price_per_kwh + self.congestion_per_kwh(award.best_round)
         return {
             name: replace(award, weights=recipe.get(name, {}), price_per_kwh=price)
@@ -77,10 +84,42 @@ class Coordinator:
     def congestion_per_kwh(self, round_: int) -> Vector:
         return self._congestion_by_round.get(round_, self._no_congestion)
 
+    def _rounded(
+        self, rounding: Rounding, ask: Callable[[], dict[str, Prices]]
+    ) -> dict[str, Prices]:
+        """Open a round in which on/off devices propose plans, or commit to one."""
+        recipe = self.ledger.unfold(rounding.weights)
+        if rounding.commit:
+            self.ledger.restrict(recipe)
+        requests = ask()
+        if not rounding.commit:
+            self._relaxed = self.ledger.bid(recipe) if recipe else Bid(self._no_congestion, 0.0)
+        return {
+            name: replace(request, rounding=replace(rounding, weights=recipe.get(name, {})))
+            for name, request in requests.items()
+        }
+
+    def _selections(self, heard: Heard) -> list[Recipe]:
+        """Whole proposals that keep the limits, and stay more or less near the relaxed plan."""
+        ledger, price = self.ledger, self._prices.price_per_kwh
+        assert self._relaxed is not None
+        proposals = {n: [ledger.pools[n].bids[k] for k in heard.numbers[n]] for n in ledger.pools}
+        slope = ledger.typical_price_per_kwh(price) / sum(ledger.sizes_kw().values())
+        recipes: list[Recipe] = []
+        for seed, factor in enumerate(_TRACKING_FACTORS):
+            line = PriceLine(
+                price, np.full_like(price, factor * slope), self._relaxed.load_kw, ledger.step_h
+            )
+            places = select(proposals, ledger.limits, line, seed)
+            recipes.append(
+                {name: {heard.numbers[name][place]: 1.0} for name, place in places.items()}
+            )
+        return recipes
+
     def _ask(
         self, prices: Prices, congestion: Vector, guides: Mapping[str, Guide]
     ) -> dict[str, Prices]:
-        self._prices, self.ledger.round = prices, prices.round
+        self._prices, self.ledger.round, self._relaxed = prices, prices.round, None
         kept = {round_: self.congestion_per_kwh(round_) for round_ in prices.best_rounds}
         self._congestion_by_round = kept | {prices.round: congestion}
         self._local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion, guide=None)

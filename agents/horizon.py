@@ -72,6 +72,14 @@ class Horizon:
         )
         return today_s if today_s >= after_s else tomorrow_s
 
+    def time_s(
+        self, time: Clock | datetime | None, default_s: float, after_s: float = 0.0
+    ) -> float:
+        """The elapsed time of a date, or of a clock time's first occurrence from `after_s` on."""
+        if isinstance(time, Clock):
+            return self.next_s(time, after_s)
+        return default_s if time is None else self.elapsed_s(time)
+
     def days_s(self) -> list[tuple[float, float]]:
         """Whole days counted from the start; the last may end after the horizon."""
         ends_s = [0.0]

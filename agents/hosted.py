@@ -3,18 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from zlib import crc32
 
-import numpy as np
-
+from bidtree.agents.bidder import Bidder, checked_bid
 from bidtree.agents.cohorts import Sheaf, build_cohort, cohort_homes, members_of
 from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.devices.base import Schedule
 from bidtree.agents.devices.engine import compile_kernel
-from bidtree.agents.market.pool import net_cost, summed, weighted
+from bidtree.agents.market.pool import summed
 from bidtree.agents.settlement import Account, settle
-from bidtree.protocol.messages import BIDS_PER_ROUND, Ack, Award, Bid, Bids, Prices, Vector
+from bidtree.protocol.messages import Ack, Award, Bid, Bids, Prices
 
 PROBES = 4
 """Under `nested`, the number of extra bids on prices that each device perturbs by itself."""
@@ -28,57 +26,6 @@ Spool = Callable[[Sheaf], None]
 """Takes some of a fleet's schedules."""
 
 
-class DeviceError(RuntimeError):
-    """A device broke its interface."""
-
-
-def checked_bid(device: Device, price_per_kwh: Vector) -> Bid:
-    """A device's bid, in arrays that it can no longer change."""
-    bid = device.bid(price_per_kwh.copy())
-    load_kw, benefit = np.array(bid.load_kw, dtype=float), float(bid.benefit)
-    if load_kw.shape != price_per_kwh.shape or not np.isfinite(load_kw.sum() + benefit):
-        raise DeviceError(
-            f"device {device.name!r} must bid a finite benefit, and a finite load in each slot"
-        )
-    return Bid(load_kw, benefit)
-
-
-class _Bidder:
-    """Bids for a device or a cohort, and remembers what an award may name."""
-
-    def __init__(self, bid: Callable[[Vector], Bid], seed: str, probes: int, step_h: float) -> None:
-        self.bid_on = bid
-        self.made: dict[int, tuple[Vector, Bid]] = {}
-        self._seed, self._probes, self._step_h = crc32(seed.encode()), probes, step_h
-
-    def answer(self, prices: Prices) -> Bids:
-        asked = [prices.price_per_kwh]
-        if guide := prices.guide:
-            self.made = {
-                number: made for number, made in self.made.items() if number in guide.needed
-            }
-            random = np.random.default_rng([self._seed, prices.round])
-            noise = guide.spread_per_kwh * random.normal(size=(self._probes, len(asked[0])))
-            asked += [guide.price_per_kwh, *(guide.price_per_kwh + noise)]
-        bids = tuple(map(self.bid_on, asked))
-        self.made.update(enumerate(zip(asked, bids, strict=True), prices.round * BIDS_PER_ROUND))
-        term = net_cost(bids[0], prices.price_per_kwh, self._step_h)
-        return prices.answer(0, bids, term, proven=True)
-
-    def awarded(self, award: Award) -> Bid:
-        """The mix of its bids; with no weights, its answer to the price alone."""
-        if not award.weights:
-            return self.bid_on(award.price_per_kwh)
-        return weighted({number: self.made[number][1] for number in award.weights}, award.weights)
-
-    def weighted_prices(self, award: Award) -> list[tuple[float, Vector]]:
-        weighted = [(weight, self.made[number][0]) for number, weight in award.weights.items()]
-        return weighted or [(1.0, award.price_per_kwh)]
-
-    def least_cost(self, price_per_kwh: Vector) -> float:
-        return net_cost(self.bid_on(price_per_kwh), price_per_kwh, self._step_h)
-
-
 class Host:
     """A coordinator's members, all of them in this process and answering at once."""
 
@@ -88,14 +35,18 @@ class Host:
             name: build_cohort(node, homes) for name, homes in cohort_homes(node).items()
         }
         self._bidders = {
-            device.name: _Bidder(
-                partial(checked_bid, device), f"{node.name}/{device.name}", PROBES, step_h
+            device.name: Bidder(
+                partial(checked_bid, device),
+                f"{node.name}/{device.name}",
+                PROBES,
+                step_h,
+                device.switching,
             )
             for device in node.devices
         }
         for name, cohort in self._cohorts.items():
             probes = PROBES if cohort.homes < _LARGE_COHORT else _PROBES_WHEN_LARGE
-            self._bidders[name] = _Bidder(cohort.bid, f"{node.name}/{name}", probes, step_h)
+            self._bidders[name] = Bidder(cohort.bid, f"{node.name}/{name}", probes, step_h)
         members = members_of(node)
         hosted = [replace(child, pack=True) for child in node.children if child.name in members]
         self._children = {c.name: (Coordinator(c, market), Host(c, market)) for c in hosted}
@@ -114,9 +65,9 @@ class Host:
         plans: dict[str, Schedule] = {}
         accounts: list[Account] = []
         for device in node.devices:
-            plans[device.name] = device.follow(
-                self._bidders[device.name].awarded(awards[device.name])
-            )
+            own = awards[device.name]
+            plan = self._bidders[device.name].plan(own.weights, own.price_per_kwh)
+            plans[device.name] = device.follow(plan.bid)
         for name in self._cohorts:
             plans[name] = self._follow_cohort(name, awards[name], spool, accounts)
         acks = {
@@ -139,11 +90,11 @@ class Host:
         self, name: str, award: Award, spool: Spool | None, accounts: list[Account]
     ) -> Schedule:
         """A fleet's schedules go to the spool, if any are wanted; packed homes get accounts."""
-        bidder, cohort, price = self._bidders[name], self._cohorts[name], award.price_per_kwh
+        cohort, price = self._cohorts[name], award.price_per_kwh
+        plan = self._bidders[name].plan(award.weights, price)
         if self._node.fleet and spool is None:
-            plan = bidder.awarded(award)
-            return Schedule(plan.load_kw, plan.benefit)
-        sheaf = cohort.follow(bidder.weighted_prices(award))
+            return Schedule(plan.bid.load_kw, plan.bid.benefit)
+        sheaf = cohort.follow(plan.prices)
         if self._node.fleet and spool:
             spool(sheaf)
         else:

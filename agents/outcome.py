@@ -1,6 +1,6 @@
 """The root's view of a clearing."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from math import inf
 
@@ -41,12 +41,13 @@ class Outcome:
             len(self.history), self.seconds, objective, self.lower_bound, figures
         ), dispatch
 
-    def judge(self, gap: float | None, wanted_gap: float, nodes: Iterable[Attendance]) -> str:
+    def judge(self, gap: float | None, wanted_gap: float, nodes: Collection[Attendance]) -> str:
         """The status of the plan as confirmed, which may differ from that of the last round."""
-        absent = [node for node in nodes if node != Attendance()]
-        kept = all(node.confirmed and not node.difference_kwh for node in absent)
+        absent = [node for node in nodes if node.silent_rounds or not node.confirmed]
+        kept = all(node.confirmed and not node.difference_kwh for node in nodes)
         if self.status == "interrupted":
             return self.status
         if kept and (self.status == "optimal" or (gap is not None and gap <= wanted_gap)):
             return "optimal"
-        return "degraded" if absent else self.status
+        # On/off devices that are stopped before they commit round their awards by themselves.
+        return "degraded" if absent or self.status == "optimal" else self.status

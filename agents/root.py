@@ -5,8 +5,8 @@ from math import inf
 from statistics import median
 
 from bidtree.agents.agent import Agent, Surroundings
-from bidtree.agents.central import Central
 from bidtree.agents.clearing import Clearing
+from bidtree.agents.commitment import RESERVED_ROUNDS, Committing
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.figures import Round
 from bidtree.agents.market.supply import Supply
@@ -30,7 +30,7 @@ class Root(Agent):
         self.outcome: Outcome | None = None
         self.wait_s = market.round_timeout_s
         self._supply, self._on_round = supply, on_round
-        self._central: Central | None = None
+        self._central: Committing | None = None
         self._due: tuple[int, float] | None = None
         self._started_s = 0.0
         self._round_lengths_s: list[float] = []
@@ -74,7 +74,7 @@ class Root(Agent):
 
     def _start(self, session: int) -> None:
         self._due, self._award, self._started_s = None, None, self.around.clock()
-        self._central = Central(self.node, self.market, self._supply, session)
+        self._central = Committing(self.node, self.market, self._supply, session)
         self._clearing = Clearing(self._central, self.market)
         self.outcome = Outcome(session)
         self.stopwatch.rounds.clear()
@@ -82,7 +82,7 @@ class Root(Agent):
         self.log.info("clearing", session=session, missing=self.roll.missing)
         self._open_round(self._central)
 
-    def _open_round(self, central: Central) -> None:
+    def _open_round(self, central: Committing) -> None:
         assert self._clearing is not None
         step = Step(central.session, central.ledger.round + 1)
         self.around.starting(step)
@@ -95,7 +95,7 @@ class Root(Agent):
             wait_s = min(wait_s, max(self._award_by_s() - self.around.clock(), 0.0) / 2)
         self.roll.ask(step, requests, wait_s)
 
-    def _close_round(self, central: Central, outcome: Outcome) -> None:
+    def _close_round(self, central: Committing, outcome: Outcome) -> None:
         assert self._clearing is not None
         with self.stopwatch.computing():
             central.clear(self._clearing.answers(self.roll.take_bids()))
@@ -106,6 +106,8 @@ class Root(Agent):
             "round", round=round_.round, objective=round_.objective, gap=round_.relative_gap
         )
         self._on_round(round_)
+        if self._cut_short(rounds_to_fit=RESERVED_ROUNDS) == "deadline":
+            central.hurry("deadline")
         if status := central.status() or self._cut_short(rounds_to_fit=1):
             self._end(central, outcome, status)
         else:
@@ -123,7 +125,7 @@ class Root(Agent):
         round_s = median(self._round_lengths_s or [0.0])
         return self._started_s + self.market.deadline_s - (_AWARD_MARGIN + rounds_to_fit) * round_s
 
-    def _end(self, central: Central, outcome: Outcome, status: str) -> None:
+    def _end(self, central: Committing, outcome: Outcome, status: str) -> None:
         assert central.plan is not None
         award = central.decide()
         self.around.starting(Step.of(award))
@@ -133,7 +135,7 @@ class Root(Agent):
         self._pass_award(award, self.wait_s)
 
     def _confirm(
-        self, central: Central, outcome: Outcome, ack: Ack, accounts: list[Account]
+        self, central: Committing, outcome: Outcome, ack: Ack, accounts: list[Account]
     ) -> None:
         if outcome.ack is None:
             outcome.seconds = self.around.clock() - self._started_s

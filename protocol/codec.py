@@ -21,8 +21,10 @@ from bidtree.protocol.messages import (
     Message,
     Needed,
     Prices,
+    Rounding,
     Step,
     Vector,
+    Weights,
     Welcome,
 )
 
@@ -101,7 +103,7 @@ def _plain(value: Any) -> Any:
     body = {name: _plain(each) for name, each in vars(value).items()}
     if isinstance(value, Needed):
         body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
-    elif isinstance(value, Award):
+    elif isinstance(value, Award | Rounding):
         body["numbers"] = np.array(list(value.weights), dtype="<u4").tobytes()
         body["weights"] = _plain(np.array(list(value.weights.values())))
     elif isinstance(value, Ack):
@@ -164,7 +166,11 @@ class _Part:
         guide = None if self._body.get("guide") is None else self._part("guide")._guide()
         price, wait_s = self._vector("price_per_kwh"), self._number("wait_s", least=0)
         patient = self.get("patient", bool)
-        return Prices(session, round_, price, (best[0], best[1]), guide, wait_s, patient)
+        rounding = None
+        if self._body.get("rounding") is not None:
+            part = self._part("rounding")
+            rounding = Rounding(part.get("commit", bool), part._weights())
+        return Prices(session, round_, price, (best[0], best[1]), guide, wait_s, patient, rounding)
 
     def _guide(self) -> Guide:
         needed = self._part("needed")
@@ -183,17 +189,22 @@ class _Part:
             raise RejectedError("wrong_length", f"{len(bids)} bids")
         epoch, check = self._count("epoch", 2**32), self._count("price_check", 2**32)
         term, proven = self._number("bound_term"), self.get("proven", bool)
-        return Bids(session, round_, epoch, bids, term, proven, check)
+        on_off = self._body.get("on_off") is True
+        return Bids(session, round_, epoch, bids, term, proven, check, on_off)
 
     def _award(self, session: int, round_: int) -> Award:
+        price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)
+        wait_s = self._number("wait_s", least=0)
+        return Award(session, round_, self._weights(), price, best_round, wait_s)
+
+    def _weights(self) -> Weights:
         count, spare = divmod(len(self.get("numbers", bytes)), 4)
         shares = self._vector("weights", least=0, length=count)
         numbers = np.frombuffer(self._body["numbers"], dtype="<u4", count=count).tolist()
         weights = dict(zip(numbers, shares.tolist(), strict=True))
         if spare or (weights and abs(sum(weights.values()) - 1) > 1e-9):
             raise RejectedError("malformed", "the weights do not sum to 1")
-        price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)
-        return Award(session, round_, weights, price, best_round, self._number("wait_s", least=0))
+        return weights
 
     def _step(self) -> Step:
         step = self._part("step")

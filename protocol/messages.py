@@ -68,6 +68,14 @@ class Guide:
     needed: Needed
 
 
+@dataclass(frozen=True)
+class Rounding:
+    """Asks on/off devices for plans near this mix of earlier bids, or to commit to it."""
+
+    commit: bool
+    weights: Weights
+
+
 @dataclass(frozen=True, eq=False)
 class Prices:
     """Opens a round."""
@@ -83,6 +91,7 @@ class Prices:
     """How long the parent waits for the answer."""
     patient: bool = False
     """Whether to wait even for children that are known to be silent."""
+    rounding: Rounding | None = None
 
     def answer(self, epoch: int, bids: tuple[Bid, ...], bound_term: float, proven: bool) -> "Bids":
         check = price_check(self.price_per_kwh)
@@ -104,6 +113,8 @@ class Bids:
     """False if a silent node's term was taken from its earlier bids."""
     price_check: int
     """Of the price answered, which a parent that has restarted may no longer be asking."""
+    on_off: bool = False
+    """Whether some device below cannot follow every mix of its bids."""
 
 
 @dataclass(frozen=True, eq=False)

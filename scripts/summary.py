@@ -21,6 +21,7 @@ _HEADLINES = {
     "round_limit": "Stopped at the round limit",
     "deadline": "Stopped at the deadline",
     "interrupted": "Interrupted, with the best plan so far",
+    "rounded": "Rounded to plans that on/off devices can follow",
     "degraded": "Degraded: some nodes were silent",
 }
 

@@ -22,14 +22,14 @@ def test_version_1_is_what_the_protocol_page_says():
     bid = {"load_kw": np.array([1.0, 2.5], "<f8").tobytes(), "benefit": -3}
     body = {"v": 1, "type": "bids", "start_s": 3600, "step_s": 900, "session": 5, "round": 2}
     body |= {"epoch": 9, "bids": [bid], "bound_term": 0.5, "proven": True, "price_check": 7}
-    assert fields(MESSAGES["bids"]) == body
+    assert fields(MESSAGES["bids"]) == body | {"on_off": False}
     assert repr(CODEC.decode(msgpack.packb(body | {"later": [1]}))) == repr(MESSAGES["bids"])
     assert {
         name: sorted(fields(message)) for name, message in MESSAGES.items() if name != "bids"
     } == {
         name: sorted(f"v type start_s step_s {keys}".split())
         for name, keys in {
-            "prices": "session round price_per_kwh best_rounds guide wait_s patient",
+            "prices": "session round price_per_kwh best_rounds guide wait_s patient rounding",
             "award": "session round numbers weights price_per_kwh best_round wait_s",
             "ack": "session round plan absences revision",
             "hello": "step welcomed missing revision",

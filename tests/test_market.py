@@ -116,7 +116,8 @@ def test_two_cars_share_the_valley():
     assert result.objective == pytest.approx(0.36)
     assert result.uncoordinated.load_kw.tolist() == [8, 4, 0, 0]
     assert result.uncoordinated.generation_cost == pytest.approx(0.8)
-    assert result.uncoordinated.payment == pytest.approx(1.6)
+    assert result.uncoordinated.payment == pytest.approx(1.6, abs=1e-5)
+    assert result.uncoordinated.price_per_kwh == pytest.approx([0.16, 0.08, 0, 0], abs=1e-3)
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])

@@ -47,6 +47,7 @@ class Books:
 
     def __init__(self, tree: Tree, evidence: Evidence) -> None:
         self._tree, self._evidence = tree, evidence
+        self._rounds = any(d.switching for node in tree.root.walk() for d in node.devices)
         self.nodes: dict[str, NodeResult] = {}
         self.warnings: list[str] = []
         self.total = self._add(tree.root, None, Attendance(), pid=0)
@@ -78,7 +79,9 @@ class Books:
             awarded_kw = evidence.accounts[parent.name].awarded_kw[name]
             off_kwh = difference_kwh(total.load_kw, awarded_kw, step_h)
             attendance = replace(attendance, difference_kwh=off_kwh)
-            self.warnings += notices.absences(name, attendance)
+            # On/off devices that are stopped early round their awards, which is no fault.
+            if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
+                self.warnings += notices.absences(name, attendance)
         self.nodes[name] = NodeResult(
             role=self._tree.role(node),
             parent=parent.name if parent else None,

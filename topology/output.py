@@ -18,7 +18,6 @@ import numpy as np
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.folders import Folders
 from bidtree.topology.result import RESULT_FORMAT, Result
-from bidtree.topology.schedules_csv import as_text as as_text
 from bidtree.topology.schedules_csv import write_schedules
 from bidtree.topology.spools import Spools
 

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidtree.agents.bidder import checked_bid
 from bidtree.agents.config import Node
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.hosted import checked_bid, prepare
+from bidtree.agents.hosted import prepare
 from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.program import Linear, Mark, Program, Solution
@@ -25,6 +26,9 @@ from bidtree.topology.accounting import Books, Evidence, build_result
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.result import Result
 from bidtree.topology.tree import Tree
+
+SEARCH_S = 60.0
+"""For on/off devices, unless `market.deadline_s` is given."""
 
 
 def solve_whole(tree: Tree) -> Result:
@@ -51,22 +55,51 @@ def _solve(tree: Tree) -> Result:
     if not solution.converged:
         raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
 
-    served = Served(balance, solution)
-    offer = served.offer()
-    accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
-    evidence = Evidence(
-        {account.name: account for account in accounts}, {tree.root.name: os.getpid()}
-    )
+    offer = Served(balance, solution).offer()
+
+    def evidence_of(solution: Solution) -> Evidence:
+        accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
+        return Evidence({each.name: each for each in accounts}, {tree.root.name: os.getpid()})
+
+    evidence = evidence_of(solution)
+    bound = offer.bound_term + Books(tree, evidence).total.bound_term
+    on_off = bool(model.program.switch_columns)
+    if on_off:
+        solution, bound = _with_whole_numbers(tree, model.program, solution, bound)
+        evidence = evidence_of(solution)
     outcome = Outcome(
         session=0,
-        status="optimal",
+        status="rounded" if on_off else "optimal",
         seconds=time.monotonic() - started_s,
-        lower_bound=offer.bound_term + Books(tree, evidence).total.bound_term,
+        lower_bound=bound,
         price_per_kwh=offer.price_per_kwh,
         uncoordinated=curve.figures(summed(first_bids).load_kw),
-        dispatch=served.dispatch(solution.value(load_kw)),
+        dispatch=Served(balance, solution).dispatch(solution.value(load_kw)),
     )
     return build_result(tree, "solve", outcome, evidence)
+
+
+def _with_whole_numbers(
+    tree: Tree, program: Program, relaxed: Solution, bound: float
+) -> tuple[Solution, float]:
+    # Imported here, as scipy.optimize takes longer to load than a small tree takes to solve.
+    from bidtree.agents.market.mixed_integer import solve_whole_numbers
+
+    if len(relaxed.squares):
+        message = (
+            "solve handles on/off devices only where all costs are linear, and this tree has a "
+            f"quadratic one. What it can offer is a bound: no plan costs less than {bound:,.6f} "
+            f"{tree.currency}. `bidtree run` gives a plan that the devices can follow."
+        )
+        raise InputError([Problem(message)])
+    within_s = tree.market.deadline_s or SEARCH_S
+    whole = solve_whole_numbers(program, relaxed, min(tree.market.gap, 1e-7), within_s)
+    if whole is None:
+        raise RunError(
+            f"HiGHS found no plan for the on/off devices in {within_s:g} s; raise "
+            f"market.deadline_s, or use run. No plan costs less than {bound:,.6f} {tree.currency}"
+        )
+    return whole.solution, max(bound, whole.lower_bound)
 
 
 class _Model:
@@ -107,6 +140,9 @@ class _Model:
     def _schedule(self, device: Device, solution: Solution) -> Schedule:
         load_kw, before, after = self._devices[device]
         plan = Bid(solution.value(load_kw), -solution.cost_between(before, after))
+        if device.switching:
+            # HiGHS keeps a minimum only within its tolerance.
+            plan = Bid(device.switching.nearest(plan.load_kw), plan.benefit)
         # The device adds its states; the benefit stays the solver's own.
         return replace(device.follow(plan), benefit=plan.benefit)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bidtree.agents.devices.switching import Switching
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import Settings, number, text
@@ -28,6 +29,11 @@ class Device(Settings, ABC):
 
     horizon: Horizon
     name: str = text("Unique in its home. Default: its type (`ev`, then `ev-2`).", default=None)
+
+    @property
+    def switching(self) -> Switching | None:
+        """Only for the built-in on/off devices."""
+        return None
 
     @abstractmethod
     def bid(self, price_per_kwh: Vector) -> Bid:

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from bidtree.agents.devices import engine, kernel
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
+from bidtree.agents.devices.charger import Charger, Range
+from bidtree.agents.devices.switching import Switching
 from bidtree.agents.horizon import DAY_S, Clock
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import Settings, moment, number, records, series
@@ -91,8 +93,16 @@ class Ev(BatchedDevice):
         Session,
         default=None,
     )
+    min_kw: float = number(
+        "It charges at 0 or from this up, but may stop early in one slot.",
+        "kW",
+        default=0.0,
+        least=0,
+    )
 
     def problems(self) -> Iterator[tuple[str, str]]:
+        for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < self.min_kw)][:1]:
+            yield "min_kw", f"expected at most max_kw ({most_kw:g})"
         if self.sessions is not None:
             for key in ("energy_kwh", "arrive", "depart"):
                 if getattr(self, key) is not None:
@@ -161,8 +171,27 @@ class Ev(BatchedDevice):
             most_kw = need.most_kw if need.energy_kwh else 0.0
             load_kw = program.variables(self.horizon.slots, least_kw, most_kw)
             program.equal(load_kw.total() * self.horizon.step_h, need.energy_kwh)
+            if self.min_kw and need.energy_kwh and not need.unmet_kwh:
+                plugged = need.most_kw > 0
+                on, early = (program.switches(int(plugged.sum())) for _ in range(2))
+                program.at_most(load_kw[plugged], need.most_kw[plugged] * on)
+                program.at_most(self._least_kw(need)[plugged] * (on - early), load_kw[plugged])
+                program.at_most(early.total(), 1.0)
+                program.prefer_few(on - on.before(0.0))
             loads_kw.append(load_kw)
         return Linear.sum(loads_kw)
+
+    @cached_property
+    def switching(self) -> Switching | None:
+        if not self.min_kw:
+            return None
+        step_h = self.horizon.step_h
+        ranges = [Range(self._least_kw(n), n.most_kw, n.energy_kwh / step_h) for n in self.needs]
+        return Charger(ranges, self.horizon.slots)
+
+    def _least_kw(self, need: Need) -> Vector:
+        """Plugged in for too little of a slot to average the minimum, it takes all of that."""
+        return np.minimum(need.most_kw, self.min_kw)
 
     @property
     def unmet_kwh(self) -> float:
@@ -196,11 +225,6 @@ class Ev(BatchedDevice):
                 stay_s = horizon.daily_integral(plugged, np.array(day_s))[0]
                 yield plugged_s / (horizon.step_minutes * 60), stay_s, self.energy_kwh
         else:
-            from_s = self._elapsed_s(arrive, default_s=0.0, after_s=0.0)
-            to_s = self._elapsed_s(depart, default_s=horizon.length_s, after_s=1.0)
+            from_s = horizon.time_s(arrive, default_s=0.0, after_s=0.0)
+            to_s = horizon.time_s(depart, default_s=horizon.length_s, after_s=1.0)
             yield horizon.share(from_s, to_s), to_s - from_s, self.energy_kwh
-
-    def _elapsed_s(self, time: Clock | datetime | None, default_s: float, after_s: float) -> float:
-        if isinstance(time, Clock):
-            return self.horizon.next_s(time, after_s)
-        return default_s if time is None else self.horizon.elapsed_s(time)

@@ -2,6 +2,7 @@
 
 from importlib.metadata import entry_points
 
+from bidtree.agents.devices.appliance import Appliance
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery
 from bidtree.agents.devices.ev import Ev
@@ -19,6 +20,7 @@ BUILT_IN: dict[str, type[Device]] = {
     "pv": Pv,
     "battery": Battery,
     "heat_pump": HeatPump,
+    "appliance": Appliance,
 }
 
 

@@ -21,6 +21,7 @@ class Heard:
 
     sums: list[Recipe]
     """Everybody's first bid, everybody's second, and so on."""
+    numbers: Mapping[str, list[int]]
     bound_term: float
     proven: bool
 
@@ -32,6 +33,7 @@ class Ledger:
         self.step_h = limits.step_h
         self.epoch = epoch
         self.round = 0
+        self.on_off = False
         self.recipes: dict[int, Recipe] = {}
 
     def hear(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> Heard:
@@ -42,6 +44,7 @@ class Ledger:
         for name, pool in self.pools.items():
             answer = answers.get(name)
             withdrawn |= answer is not None and answer.epoch != pool.epoch
+            self.on_off |= answer is not None and answer.on_off
             added = pool.add(answer, self.round) if answer else []
             if answer and (answer.round, answer.price_check) == asked:
                 numbers.append(added)
@@ -59,7 +62,7 @@ class Ledger:
             {name: {number: 1.0} for name, number in zip(self.pools, each, strict=True)}
             for each in zip(*numbers, strict=False)
         ]
-        return Heard(sums, term, proven)
+        return Heard(sums, dict(zip(self.pools, numbers, strict=True)), term, proven)
 
     def best_mixes(
         self, aboves: Sequence[Above], price_per_kwh: Vector, damper: PriceLine | None = None
@@ -90,12 +93,20 @@ class Ledger:
 
     def unfold(self, weights: Weights) -> Recipe:
         """Turn weights on this node's bids into weights on its members' (equation 17)."""
+        if not all(number in self.recipes for number in weights):
+            # Bids that were never made, or were lost, leave the members to the price alone.
+            return {}
         unfolded: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         for number, weight in weights.items():
             for member, shares in self.recipes[number].items():
                 for part, share in shares.items():
                     unfolded[member][part] += weight * share
         return {member: dict(shares) for member, shares in unfolded.items()}
+
+    def restrict(self, recipe: Recipe) -> None:
+        """From now on, mix none of the earlier bids but these."""
+        for name, weights in recipe.items():
+            self.pools[name].restrict(weights, self.round)
 
     def keep_only(self, needed: Container[int]) -> None:
         """Drop the recipes that no award can name, and the idle bids that no recipe names."""

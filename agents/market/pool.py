@@ -82,6 +82,9 @@ class Pool:
             if weight > _USED_WEIGHT:
                 self._use[number] = max(self._use[number], (round_, weight))
 
+    def restrict(self, weights: Weights, round_: int) -> None:
+        self._use = {number: (round_, weight) for number, weight in weights.items()}
+
     def best(self, price_per_kwh: Vector, step_h: float) -> tuple[int, float]:
         """The number and net cost of the active bid that suits a price best."""
         costs = {n: net_cost(self.bids[n], price_per_kwh, step_h) for n in self._use}

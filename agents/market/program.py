@@ -189,6 +189,8 @@ class Program:
         self.size = 0
         self._equalities, self._inequalities = _Rows(), _Rows()
         self._costs, self._squares = _Rows(), _Rows()
+        self.switch_columns: list[Indices] = []
+        self.tie_breaks: list[Linear] = []
 
     def variables(
         self, size: int, lower: Values = -np.inf, upper: Values = np.inf, typical: float = 0.0
@@ -209,6 +211,18 @@ class Program:
             if bounded.any():
                 self.at_most(sign * new[bounded], sign * bound[bounded])
         return new
+
+    def switches(self, size: int) -> Linear:
+        """New variables of 0 or 1. `solve` relaxes them; `mixed_integer` does not."""
+        new = self.variables(size, 0.0, 1.0)
+        self.switch_columns.append(new.columns)
+        return new
+
+    def prefer_few(self, amount: Linear) -> None:
+        """Among equally cheap whole-number solutions, keep the sum of its positive entries low."""
+        counted = self.variables(len(amount), 0.0, 1.0)
+        self.at_most(amount, counted)
+        self.tie_breaks.append(counted)
 
     def excess(self, amount: Linear) -> Linear:
         """`max(amount, 0)`, provided that the result is given a cost."""

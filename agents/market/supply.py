@@ -123,8 +123,10 @@ class CostCurve:
         return served.dispatch(load_kw), served.offer().price_per_kwh
 
     def figures(self, load_kw: Vector) -> Figures:
-        dispatch, price_per_kwh = self.serve(load_kw)
-        return Figures(load_kw, price_per_kwh, dispatch.generation_cost, self.horizon.step_h)
+        # At a source's bound the price is not unique; that of a little more load is.
+        more_kw = load_kw + 1e-7 * max(float(np.abs(load_kw).max()), 1.0)
+        cost, price_per_kwh = self.serve(load_kw)[0].generation_cost, self.serve(more_kw)[1]
+        return Figures(load_kw, price_per_kwh, cost, self.horizon.step_h)
 
     def offer(self, price_per_kwh: Vector, ramp_prices: list[Vector]) -> Offer:
         """The nearest price at which profit is limited, with min over D of C(D) - price * D."""

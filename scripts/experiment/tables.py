@@ -10,7 +10,7 @@ from typing import Any
 from bidtree.scripts.experiment.findings import Findings, Outcome, Spread, spread_of
 from bidtree.scripts.experiment.measures import Figures, LevelFigures, Run
 from bidtree.scripts.summary import plural
-from bidtree.topology.output import as_text
+from bidtree.topology.schedules_csv import as_text
 
 CSV_FORMAT = 1
 

@@ -5,10 +5,9 @@ from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from hashlib import sha256
-from importlib.metadata import distribution, version
+from importlib.metadata import version
 from importlib.resources import files
 from math import isfinite
-from pathlib import Path
 from string import Template
 from typing import Any
 
@@ -50,11 +49,12 @@ class Page:
             "series": list(self._series),
             "charts": self._charts,
         }
-        script = f"{_own('uplot-licence.js')}\n{_uplot('uPlot.iife.js')}\n{_own('page.js')}"
-        return Template(_own("page.html")).substitute(
+        notice = f"/* This page includes uPlot.\n\n{_packaged('vendor/LICENSE')}*/"
+        script = f"{notice}\n{_packaged('vendor/uPlot.iife.min.js')}\n{_packaged('page.js')}"
+        return Template(_packaged("page.html")).substitute(
             title=join(title),
             version=join(version("bidtree")),
-            style=f"{_uplot('uPlot.min.css')}\n{_own('page.css')}",
+            style=f"{_packaged('vendor/uPlot.min.css')}\n{_packaged('page.css')}",
             body=join(*body),
             # With no `<` in it, no name can end the element that holds the data.
             data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
@@ -90,11 +90,5 @@ def _has_values(chart: Chart) -> bool:
     return any((np.asarray(line.values, dtype=float) > least).any() for line in chart.lines)
 
 
-def _own(name: str) -> str:
+def _packaged(name: str) -> str:
     return files("bidtree.scripts.report").joinpath(name).read_text(encoding="utf-8")
-
-
-def _uplot(name: str) -> str:
-    # Importing the package would import IPython.
-    file = distribution("uplot-python").locate_file(f"uplot/static/{name}")
-    return Path(str(file)).read_text(encoding="utf-8")

@@ -15,8 +15,8 @@ from bidtree.scripts.report.sampling import Sample, room_for, sampled
 from bidtree.scripts.report.view import PlanView
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.expectations import nearest
-from bidtree.topology.output import as_text
 from bidtree.topology.result import RESULT_FORMAT, DeviceSchedule
+from bidtree.topology.schedules_csv import as_text
 
 _COLUMNS = ["time", "home", "device", "kw"]
 _MOST_PROBLEMS = 10

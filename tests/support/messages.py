@@ -14,6 +14,7 @@ from bidtree.protocol.messages import (
     Hello,
     Needed,
     Prices,
+    Rounding,
     Step,
     Welcome,
 )
@@ -22,7 +23,7 @@ CODEC = Codec(start_s=3600, step_s=900, slots=2)
 PRICE, BID = np.array([0.1, -0.2]), Bid(np.array([1.0, 2.5]), -3.0)
 GUIDE = Guide(PRICE, abs(PRICE), BID.load_kw, abs(PRICE) / 10, Needed.of({8, 9}, 16))
 MESSAGES = {
-    "prices": Prices(5, 2, PRICE, (1, 1), GUIDE, 7.5, True),
+    "prices": Prices(5, 2, PRICE, (1, 1), GUIDE, 7.5, True, Rounding(True, {9: 1.0})),
     "bids": Bids(5, 2, 9, (BID,), 0.5, True, 7),
     "award": Award(5, 2, {8: 0.25, 17: 0.75}, PRICE, 1, 7.5),
     "ack": Ack(5, 2, BID, {"far": Attendance(3, False, 0.5)}),

@@ -156,3 +156,24 @@ def random_supply(rng, slots, size):
         "fixed_load_kw": (rng.uniform(0, 2, slots) * size).tolist(),
         "fixed_generation_kw": (rng.uniform(0, 2, slots) * size).tolist(),
     }
+
+
+def on_off_tree(seed, limits=True):
+    """A few homes with chargers that have a minimum, and appliances, on a linear supply."""
+    rng = np.random.default_rng(seed)
+    slots, step_minutes = int(rng.integers(6, 13)), int(rng.choice([30, 60]))
+    step_h, homes = step_minutes / 60, []
+    for number in range(int(rng.integers(2, 7))):
+        devices = [random_device(rng, "ev", slots, step_h) | {"min_kw": float(rng.uniform(1, 3))}]
+        opens = int(rng.integers(0, slots - 3))
+        window = [(START + timedelta(hours=step_h * slot)).isoformat() for slot in (opens, slots)]
+        minutes = float(rng.integers(20, 3 * step_minutes))
+        appliance = {"type": "appliance", "kw": float(rng.uniform(1, 3)), "minutes": minutes}
+        devices.append(appliance | dict(zip(("earliest", "latest"), window, strict=True)))
+        extra = rng.choice(["water_heater", "battery", "load", "none"])
+        devices += [] if extra == "none" else [random_device(rng, str(extra), slots, step_h)]
+        homes.append(home(f"h{number}", *devices))
+    limit = {"import_limit_kw": float(rng.uniform(2, 5)) * len(homes[1:])} if limits else {}
+    sources = [{"price_per_kwh": rng.uniform(0.05, 0.3, slots).round(2).tolist(), "min_kw": -50}]
+    lane = feeder("lane", *homes[1:], **limit)
+    return tree(homes[0], lane, hours=slots * step_h, step_minutes=step_minutes, sources=sources)

@@ -1,0 +1,126 @@
+"""A dishwasher or the like, which runs once and unbroken."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.switching import Switching
+from bidtree.agents.horizon import DAY_S, Clock
+from bidtree.agents.market.program import Linear, Program
+from bidtree.agents.settings import moment, number
+from bidtree.protocol.messages import Bid, Vector
+
+_INSTANT_S = 1e-3
+_SPARE_PROPOSALS = 2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Appliance(Device, Switching):
+    """Runs once in the horizon, unbroken, from a slot boundary, inside its window."""
+
+    kw: float = number("Power while it runs.", "kW", above=0)
+    minutes: float = number("How long it runs.", "min", above=0)
+    earliest: Clock | datetime | None = moment(
+        "When it may start. Default: the horizon's start.", default=None
+    )
+    latest: Clock | datetime | None = moment(
+        "When it must have finished. Default: the horizon's end.", default=None
+    )
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if {type(self.earliest), type(self.latest)} == {Clock, datetime}:
+            yield "latest", "earliest and latest must both be clock times or both have a date"
+        elif not len(self._starts):
+            longest_s = max(self._room_s, default=0.0)
+            yield (
+                "minutes",
+                f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
+                f"leaves at most {longest_s / 60:g} unbroken minutes inside the horizon",
+            )
+
+    @property
+    def switching(self) -> Switching:
+        return self
+
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        costs = self._each_start(price_per_kwh)
+        # Sums of equal prices can differ by rounding; the earliest of the cheapest wins.
+        cheapest = costs <= costs.min() + 1e-14 * np.abs(costs).max()
+        return Bid(self._from(self._starts[cheapest.argmax()]), 0.0)
+
+    def constrain(self, program: Program) -> Linear:
+        chosen = program.switches(len(self._starts))
+        program.equal(chosen.total(), 1.0)
+        return chosen.through(np.array([self._from(start) for start in self._starts]).T)
+
+    def nearest(self, load_kw: Vector) -> Vector:
+        return self._from(self._starts[self._weights(load_kw).argmax()])
+
+    def proposals(
+        self, load_kw: Vector, price_per_kwh: Vector, count: int, random: np.random.Generator
+    ) -> list[Vector]:
+        weights = self._weights(load_kw)
+        # Drawn by weight, so that over many homes the first proposals add up to the mixes.
+        luck = random.exponential(size=len(weights)) / np.maximum(weights, 1e-12)
+        drawn = [each for each in np.argsort(luck).tolist() if weights[each] > 1e-3 * weights.max()]
+        own = [drawn[n % len(drawn)] for n in range(count - _SPARE_PROPOSALS)]
+        # Where whole runs do not fit a limit, one that the mix left alone may have to move.
+        by_cost = np.argsort(self._each_start(price_per_kwh), kind="stable").tolist()
+        spare = [
+            each for each in dict.fromkeys([*drawn, *by_cost]) if each not in own
+        ] + own * count
+        return [self._from(self._starts[each]) for each in (own + spare)[:count]]
+
+    def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
+        return lambda _: Bid(plan_kw, 0.0)
+
+    @cached_property
+    def _run_kw(self) -> Vector:
+        """The last slot draws the share that is left."""
+        slots = self.minutes / self.horizon.step_minutes
+        run_kw: Vector = self.kw * np.minimum(slots - np.arange(np.ceil(slots - 1e-9)), 1.0)
+        return run_kw
+
+    @cached_property
+    def _room_s(self) -> Vector:
+        """For how long the window stays open from each slot's start."""
+        horizon, earliest, latest = self.horizon, self.earliest, self.latest
+        begins_s = horizon.edges_s[:-1]
+        if isinstance(earliest, Clock) and isinstance(latest, Clock):
+            opens, closes = (Clock(each.seconds % DAY_S) for each in (earliest, latest))
+            if opens == closes and earliest != latest:
+                return horizon.length_s - begins_s
+            first_instants_s = np.stack([begins_s, begins_s + _INSTANT_S], axis=1).ravel()
+            open_s = horizon.daily_integral({closes: 0.0, opens: 1.0}, first_instants_s)[::2]
+            inside = np.greater(open_s, 0)
+            ends_s = [horizon.next_s(closes, after_s=begin_s + 1) for begin_s in begins_s.tolist()]
+        else:
+            inside = begins_s >= horizon.time_s(earliest, default_s=0.0)
+            ends_s = [horizon.time_s(latest, default_s=horizon.length_s, after_s=1.0)]
+        room_s: Vector = inside * np.maximum(np.minimum(ends_s, horizon.length_s) - begins_s, 0.0)
+        return room_s
+
+    @cached_property
+    def _starts(self) -> np.ndarray[tuple[int, ...], np.dtype[np.intp]]:
+        return np.flatnonzero(self._room_s >= self.minutes * 60 - 1e-9)
+
+    def _from(self, start: int) -> Vector:
+        load_kw = np.zeros(self.horizon.slots)
+        load_kw[start : start + len(self._run_kw)] = self._run_kw
+        return load_kw
+
+    def _each_start(self, values: Vector) -> Vector:
+        """The sum of `values` times the load, for each start."""
+        return np.correlate(values, self._run_kw).astype(float)[self._starts]
+
+    def _weights(self, load_kw: Vector) -> Vector:
+        """Each start's share in a mix. A slot's load that no earlier start explains is its own."""
+        left_kw, weights = load_kw.copy(), []
+        for start in self._starts:
+            weights.append(max(left_kw[start] / self._run_kw[0], 0.0))
+            left_kw[start : start + len(self._run_kw)] -= weights[-1] * self._run_kw
+        return np.array(weights)

@@ -1,0 +1,58 @@
+"""Whole-number weights: one proposal from each member (the end of the paper's section 5.2)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.master import PriceLine
+from bidtree.protocol.messages import Bid, Vector
+
+_MOST_SWEEPS, _RESTARTS_TIMES_MEMBERS = 20, 60
+# A later proposal must be cheaper by this share of a member's payment, since members put those
+# with fewer starts first.
+_PREFERENCE = 2e-4
+
+
+def select(
+    proposals: Mapping[str, Sequence[Bid]], limits: Limits, line: PriceLine, seed: int
+) -> dict[str, int]:
+    """The place of each member's chosen proposal, by local search.
+
+    Members change their choice one at a time while that lowers the cost along `line` plus the
+    penalties. When none can, no single change would ease an overload.
+    """
+    loads_kw = [np.array([bid.load_kw for bid in bids]) for bids in proposals.values()]
+    own_costs = []
+    for bids, load_kw in zip(proposals.values(), loads_kw, strict=True):
+        payment = line.step_h * float(np.abs(line.price_per_kwh * load_kw[0]).sum())
+        handicaps = (_PREFERENCE * payment + 1e-12) * np.arange(len(bids))
+        own_costs.append(handicaps - [bid.benefit for bid in bids])
+
+    def costs(totals_kw: Vector) -> Vector:
+        curved = (totals_kw - line.reference_kw) ** 2 @ line.slope_per_kwh_kw / 2
+        penalties = limits.penalty_per_kwh * np.abs(limits.overload_kw(totals_kw)).sum(axis=1)
+        hourly: Vector = totals_kw @ line.price_per_kwh + curved + penalties
+        return line.step_h * hourly
+
+    def descend(chosen: list[int]) -> tuple[float, list[int]]:
+        total_kw = np.sum([load_kw[n] for load_kw, n in zip(loads_kw, chosen, strict=True)], axis=0)
+        for _ in range(_MOST_SWEEPS):
+            before = list(chosen)
+            for member in random.permutation(len(chosen)).tolist():
+                totals_kw = total_kw - loads_kw[member][chosen[member]] + loads_kw[member]
+                chosen[member] = int((costs(totals_kw) + own_costs[member]).argmin())
+                total_kw = totals_kw[chosen[member]]
+            if chosen == before:
+                break
+        own = sum(each[n] for each, n in zip(own_costs, chosen, strict=True))
+        return float(costs(total_kw[None])[0] + own), chosen
+
+    # Few members leave few single changes, and there further starts cost little.
+    random = np.random.default_rng(seed)
+    restarts = range(_RESTARTS_TIMES_MEMBERS // len(loads_kw))
+    starts = [
+        [0] * len(loads_kw),
+        *([int(random.integers(len(kw))) for kw in loads_kw] for _ in restarts),
+    ]
+    return dict(zip(proposals, min(map(descend, starts))[1], strict=True))
