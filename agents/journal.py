@@ -7,7 +7,7 @@ the latest confirmed plans. Each call that writes is one transaction.
 import json
 import sqlite3
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE clearing (session INTEGER, epoch INTEGER, configuration TEXT);
 CREATE TABLE messages (entry INTEGER NOT NULL, role TEXT NOT NULL, child TEXT, body BLOB NOT NULL);
-CREATE TABLE plans (id INTEGER PRIMARY KEY, session INTEGER UNIQUE, ack BLOB, plan TEXT NOT NULL);
+CREATE TABLE plans (id INTEGER PRIMARY KEY, session INTEGER UNIQUE, configuration TEXT,
+                    ack BLOB, plan TEXT NOT NULL);
 PRAGMA user_version = {JOURNAL_FORMAT};
 COMMIT;
 """
@@ -52,6 +53,14 @@ class Record:
     session: int
     epoch: int
     entries: list[Entry]
+
+
+@dataclass(frozen=True)
+class Confirmed:
+    ack: Ack
+    plan: dict[str, Any]
+    still_fits: bool
+    """Whether the node's settings are those that it was made under."""
 
 
 class Journal:
@@ -133,14 +142,13 @@ class Journal:
             return None
         return Record(clearing[0], clearing[1], entries)
 
-    def latest_ack(self) -> Ack | None:
+    def confirmed(self) -> Confirmed | None:
         """What this node last confirmed, if that was for the present horizon."""
-        for (body,) in self._db.execute("SELECT ack FROM plans ORDER BY id DESC LIMIT 1"):
-            try:
-                ack = self._codec.decode(body)
-            except RejectedError:
-                return None
-            return ack if isinstance(ack, Ack) else None
+        query = "SELECT configuration, ack, plan FROM plans ORDER BY id DESC LIMIT 1"
+        for configuration, body, plan in self._db.execute(query):
+            with suppress(RejectedError):
+                if isinstance(ack := self._codec.decode(body), Ack):
+                    return Confirmed(ack, json.loads(plan), configuration == self._configuration)
         return None
 
     def latest_session(self) -> int:
@@ -150,8 +158,8 @@ class Journal:
         self._db.close()
 
     def _insert_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
-        row = ack.session, self._codec.encode(ack), json.dumps(plan)
-        self._db.execute("INSERT OR REPLACE INTO plans VALUES (NULL, ?, ?, ?)", row)
+        row = ack.session, self._configuration, self._codec.encode(ack), json.dumps(plan)
+        self._db.execute("INSERT OR REPLACE INTO plans VALUES (NULL, ?, ?, ?, ?)", row)
         self._db.execute(
             "DELETE FROM plans WHERE id NOT IN (SELECT id FROM plans ORDER BY id DESC LIMIT ?)",
             (KEPT_PLANS,),

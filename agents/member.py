@@ -9,7 +9,7 @@ from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.journal import Entry
 from bidtree.agents.roll import GONE_AFTER_S, KEEPALIVE_S
-from bidtree.agents.settlement import plan_of
+from bidtree.agents.settlement import Account, plan_of
 from bidtree.protocol.messages import (
     Ack,
     Award,
@@ -69,17 +69,7 @@ class Member(Agent):
         if self._open and self.roll.complete:
             self._close()
         if settled := self._settle():
-            self._serial = self._serial % 2**32 + 1
-            ack, accounts = replace(settled[0], revision=self._serial), settled[1]
-            assert self._award is not None
-            assert self._clearing is not None
-            entry = Entry(self._award, self.roll.acks, ack)
-            self.around.journal.append(
-                self._clearing.first_epoch, entry, plan_of(self.node, ack, accounts)
-            )
-            self.around.settled(accounts)
-            self.log.info("confirmed the award", session=ack.session, round=ack.round)
-            self._send(ack)
+            self._confirm(*settled)
         return min(wake_s, self._keep_alive())
 
     def _begin(self, request: Request, arrived_s: float) -> None:
@@ -119,6 +109,28 @@ class Member(Agent):
         self.stopwatch.end(dict(self.roll.responses_s))
         self._send(bids)
         self.log.info("bid", session=bids.session, round=bids.round, proven=bids.proven)
+
+    def _confirm(self, ack: Ack, accounts: list[Account]) -> None:
+        assert self._award is not None
+        assert self._clearing is not None
+        plan, journal = plan_of(self.node, ack, accounts), self.around.journal
+        unfounded = self.node.hosts and not self._clearing.coordinator.ledger.unfold(
+            self._award.weights
+        )
+        if unfounded and (earlier := journal.confirmed()) and earlier.still_fits:
+            # The award rests on no bid of this node's, so its last plan beats chasing the price.
+            ack, plan, accounts = (
+                replace(ack, plan=earlier.ack.plan),
+                earlier.plan | {"session": ack.session},
+                [],
+            )
+        self._serial = self._serial % 2**32 + 1
+        ack = replace(ack, revision=self._serial)
+        journal.append(self._clearing.first_epoch, Entry(self._award, self.roll.acks, ack), plan)
+        if accounts:
+            self.around.settled(accounts)
+        self.log.info("confirmed the award", session=ack.session, round=ack.round)
+        self._send(ack)
 
     def _send(self, reply: Reply) -> None:
         self._reply, self._replied_s = reply, self.around.clock()
@@ -167,7 +179,7 @@ class Member(Agent):
 
     def _resume(self) -> None:
         """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
-        record, confirmed = self.around.journal.record(), self.around.journal.latest_ack()
+        record, confirmed = self.around.journal.record(), self.around.journal.confirmed()
         if record and (clearing := replay(self.node, self.market, record)):
             last = record.entries[-1]
             self._clearing, self._session = clearing, record.session
@@ -184,7 +196,7 @@ class Member(Agent):
                 self._pass_award(last.request, wait_s=0.0)
                 self._settled = {name: ack.revision for name, ack in acks.items()}
             self.log.info("resumed from the journal", session=record.session, round=self.step.round)
-        elif confirmed and (record is None or record.session == confirmed.session):
-            self.step, self._reply = Step.of(confirmed), confirmed
+        elif confirmed and (record is None or record.session == confirmed.ack.session):
+            self.step, self._reply = Step.of(confirmed.ack), confirmed.ack
         elif record:
             self.log.warning("the journal no longer gives the same bids; starting afresh")

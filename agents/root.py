@@ -12,9 +12,10 @@ from bidtree.agents.market.figures import Round
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.outcome import Outcome
 from bidtree.agents.settlement import Account, plan_of
-from bidtree.protocol.messages import Ack, Attendance, Step
+from bidtree.protocol.messages import Ack, Step
 
 _AWARD_MARGIN = 1.25
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 3600.0
 
 
 class Root(Agent):
@@ -34,7 +35,8 @@ class Root(Agent):
         self._due: tuple[int, float] | None = None
         self._started_s = 0.0
         self._round_lengths_s: list[float] = []
-        self._interrupted = self._returned = False
+        self._interrupted = False
+        self._retry_s, self._retry_pause_s = inf, 0.0
 
     def clear(self, session: int, within_s: float) -> None:
         """Start a clearing once every node is connected, or after `within_s` without them."""
@@ -50,8 +52,8 @@ class Root(Agent):
 
     @property
     def wants_clearing(self) -> bool:
-        """Before the first clearing, and when a node is back for want of which one fell short."""
-        return not self.busy and (self.outcome is None or self._returned)
+        """Before the first clearing, and once another would mend the last."""
+        return not self.busy and (self.outcome is None or self.around.clock() >= self._retry_s)
 
     def advance(self) -> float:
         now_s = self.around.clock()
@@ -78,7 +80,7 @@ class Root(Agent):
         self._clearing = Clearing(self._central, self.market)
         self.outcome = Outcome(session)
         self.stopwatch.rounds.clear()
-        self._round_lengths_s, self._returned = [], False
+        self._round_lengths_s, self._retry_s = [], inf
         self.log.info("clearing", session=session, missing=self.roll.missing)
         self._open_round(self._central)
 
@@ -139,19 +141,29 @@ class Root(Agent):
     ) -> None:
         if outcome.ack is None:
             outcome.seconds = self.around.clock() - self._started_s
-        elif outcome.status != "optimal":
-            now = ack.absences
-            self._returned |= any(
-                before.silent_rounds
-                and not before.confirmed
-                and now.get(name, Attendance()).confirmed
-                for name, before in outcome.ack.absences.items()
-            )
-        outcome.ack = ack
         final, _ = outcome.final(central.curve, ack.plan)
         status = outcome.judge(final.relative_gap, self.market.gap, ack.absences.values())
+        self._consider_retry(status, outcome.ack, ack)
+        outcome.ack = ack
         figures = ("objective", "lower_bound", "relative_gap", "generation_cost", "seconds")
         summary = {"status": status} | {key: getattr(final, key) for key in figures}
         self.around.journal.keep_plan(ack, summary | plan_of(self.node, ack, accounts))
         self.log.info("cleared", session=ack.session, rounds=ack.round, **summary)
         self.around.settled(accounts)
+
+    def _consider_retry(self, status: str, earlier: Ack | None, ack: Ack) -> None:
+        """Clear again if a node that was missed is now there, or has lost its award.
+
+        The pause doubles, since a node that is always late would have it go on for ever.
+        """
+        if status != "degraded":
+            self._retry_pause_s = 0.0
+            return
+        before = earlier.absences if earlier else {}
+        mendable = any(
+            now.confirmed and (now.silent_rounds or now.difference_kwh) and now != before.get(name)
+            for name, now in ack.absences.items()
+        )
+        if mendable and self._retry_s == inf:
+            self._retry_s = self.around.clock() + self._retry_pause_s
+            self._retry_pause_s = min(2 * self._retry_pause_s or _FIRST_PAUSE_S, _LONGEST_PAUSE_S)

@@ -48,8 +48,11 @@ def settle(
         awarded = weighted(pool.bids, weights) if weights else pool.fallback
         plans.append(ack.plan if ack else awarded)
         if node.linked_children:
-            awarded_kw[name] = awarded.load_kw
-            off_kwh = difference_kwh(plans[-1].load_kw, awarded.load_kw, ledger.step_h)
+            # Without weights it awarded nothing, and only its own parent sees a difference.
+            off_kwh = 0.0
+            if weights:
+                awarded_kw[name] = awarded.load_kw
+                off_kwh = difference_kwh(plans[-1].load_kw, awarded.load_kw, ledger.step_h)
             attendance[name] = Attendance(pool.silent_rounds, ack is not None, off_kwh)
             absences.update(ack.absences if ack else {})
     own = {name: each for name, each in attendance.items() if each != Attendance()}

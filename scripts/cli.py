@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that `--help` is quick and a home stays small.
 """
 
+import signal
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -134,6 +135,7 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
     import bidtree
     from bidtree.scripts.summary import summary
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     click.echo(summary(bidtree.solve(bidtree.load(tree_file), out, schedules=schedules), out))
 
 

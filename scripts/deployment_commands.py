@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from bidtree.scripts.options import INTERRUPTED, PATH, tree_argument
+from bidtree.topology import ONE_THREAD
 
 _bundle_argument = click.argument("bundle_path", metavar="BUNDLE", type=PATH)
 _state_option = click.option(
@@ -29,7 +30,8 @@ def deploy(tree_file: Path, out: Path) -> None:
 
     tree = with_market(load(tree_file))
     bundles = deploy(tree, out, str(tree_file))
-    for warning in tree.warnings:
+    unpinned = "horizon has no start, so deploying on another day changes every bundle."
+    for warning in (*tree.warnings, *[unpinned] * (not tree.start_given)):
         click.echo(f"warning: {warning}")
     for bundle in bundles:
         notes = "" if bundle.has_secret else "  (its secret key is on the box)"
@@ -46,8 +48,11 @@ def deploy(tree_file: Path, out: Path) -> None:
 @click.argument("folder", metavar="BUNDLE", type=PATH)
 def keygen(folder: Path) -> None:
     """Make a key pair in a folder on the box, and print the public key to hand over."""
-    from bidtree.topology.deployment.key_files import keygen
+    from bidtree.topology.deployment.key_files import SECRET_FILE, keygen
 
+    if (folder / SECRET_FILE).exists():
+        note = "If `deploy` made it, whoever ran that has the secret: delete it to make your own."
+        click.echo(f"Kept the pair that is in {folder}. {note}", err=True)
     click.echo(keygen(folder))
 
 
@@ -74,7 +79,7 @@ def _host_and_port(
 )
 def node(bundle_path: Path, state: Path | None, metrics: tuple[str, int] | None) -> None:
     """Run one deployed node until it is stopped. It logs JSON lines to standard output."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
     from bidtree.topology.deployment.bundle import load_bundle

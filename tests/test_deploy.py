@@ -74,6 +74,8 @@ def test_adding_or_revoking_a_home_touches_only_it_and_its_feeder(tmp_path):
     after = files_in(tmp_path)
     assert [path for path in before if after[path] != before[path]] == [tmp_path / "lane/node.yaml"]
     assert [child.name for child in read_bundle(tmp_path / "lane").node.children] == ["a", "c"]
+    states(town(home("a"), home("b")), tmp_path)
+    assert (tmp_path / "b/public.key").read_bytes() != before[tmp_path / "b/public.key"]
 
 
 def test_a_secret_removed_after_shipping_is_not_made_again(tmp_path):

@@ -254,3 +254,53 @@ def test_absurd_but_well_formed_bids_stop_no_node(method, size):
         assert simulation.root.outcome.ack.absences["a"].difference_kwh > 0
         for name, kwh in CARS_KWH.items():
             assert simulation.accounts[name].schedules["ev"].load_kw.sum() == pytest.approx(kwh)
+
+
+def keep_clearing(simulation, until):
+    """As a deployed root does."""
+
+    def done():
+        if simulation.root.wants_clearing:
+            simulation.root.clear(simulation.root.outcome.session + 1, within_s=10)
+        return until()
+
+    simulation.run(done)
+
+
+def test_a_home_that_loses_its_award_has_the_root_clear_again():
+    with Simulation(bidtree.from_dict(TOWN)) as simulation:
+        simulation.start()
+        simulation.run(simulation.cleared)
+        first = simulation.result()
+        simulation.kill("street-1", lose_journal=True)
+        simulation.start("street-1")
+        keep_clearing(simulation, lambda: simulation.now_s > 60)
+        assert len(simulation.rounds) == 2 * first.rounds
+        assert simulation.result().objective == first.objective
+
+
+def test_a_feeder_that_loses_its_journal_blames_no_home():
+    with Simulation(bidtree.from_dict(TOWN)) as simulation:
+        simulation.start()
+        simulation.run(simulation.cleared)
+        simulation.kill("street", lose_journal=True)
+        simulation.start("street")
+        simulation.run(lambda: simulation.now_s > 60)
+        assert not simulation.root.outcome.ack.absences
+
+
+def test_homes_keep_their_plans_when_the_root_clears_without_them():
+    with Simulation(bidtree.from_dict(TOWN)) as simulation:
+        simulation.start()
+        simulation.run(simulation.cleared)
+        planned = simulation.journals["street-1"].confirmed()
+        for name in ("street", "central"):
+            simulation.kill(name)
+        simulation.start("central")
+        simulation.run(simulation.cleared)
+        simulation.start("street")
+        simulation.run(lambda: simulation.now_s > 100)
+        kept = simulation.journals["street-1"].confirmed()
+        assert simulation.root.wants_clearing
+    assert kept.ack.session > planned.ack.session
+    assert kept.plan["schedules"] == planned.plan["schedules"]

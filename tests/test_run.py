@@ -2,22 +2,26 @@
 
 import csv
 import json
+import os
 import pickle
 import signal
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_limits
 
 import bidtree
+from bidtree.topology import launcher
 from bidtree.topology.folders import file_stem
 
 from support import commands
 from support.audit import Audit
 from support.commands import node_processes, result_in, started, still_running, write_tree
 from support.simulation import clear
-from support.trees import feeder, home, random_tree, street, tree
+from support.trees import feeder, home, random_device, random_tree, street, tree
 
 # With a second a round and dozens of rounds to go, the run lasts until the test ends it.
 ENDLESS = {"method": "paper", "gap": 1e-9, "round_timeout_s": 60}
@@ -103,6 +107,7 @@ def test_an_interrupt_writes_the_best_plan_so_far(tmp_path, number):
     with endless(tmp_path) as process:
         nodes = after_first_round(process)
         process.send_signal(number)
+        process.send_signal(number)  # as `timeout` does, through the process group
         assert "Interrupted, with the best plan so far" in process.communicate()[0]
     assert process.returncode == 130
     assert not still_running(nodes.values())
@@ -192,6 +197,35 @@ def test_runs_at_once_do_not_collide_even_in_one_folder(tmp_path):
         results = list(pool.map(lambda _: bidtree.run(checked, tmp_path), range(3)))
     assert {result.status for result in results} == {"optimal"}
     assert {result.objective for result in results} == {result_in(tmp_path)["objective"]}
+
+
+def test_only_the_logs_of_nodes_are_replaced(tmp_path):
+    bidtree.run(bidtree.from_dict(tree()), tmp_path)
+    (tmp_path / "logs" / "mine.jsonl").write_text('{"event": "mine"}\n')
+    bidtree.solve(bidtree.from_dict(tree()), tmp_path)
+    assert [path.name for path in (tmp_path / "logs").iterdir()] == ["mine.jsonl"]
+
+
+def test_a_root_that_stalls_ends_the_run(monkeypatch):
+    monkeypatch.setattr(launcher, "ROOT_GRACE_S", 1.0)
+    content = tree(
+        street(1, link={"delay_ms": 50}), hours=96, market=ENDLESS | {"round_timeout_s": 1}
+    )
+
+    def stop_the_root(_):
+        node_processes(os.getpid())["central"].suspend()
+
+    with pytest.raises(bidtree.RunError, match="the root, has stalled"):
+        bidtree.run(bidtree.from_dict(content), on_round=stop_the_root)
+
+
+def test_a_journal_replays_in_a_launcher_with_more_threads():
+    rng = np.random.default_rng(0)
+    homes = [home(f"h{n}", random_device(rng, "battery", 144, 1 / 6)) for n in range(13)]
+    lost = feeder("lost", *homes, pack=True, import_limit_kw=9, faults=[{"action": "kill"}])
+    content = tree(lost, hours=24, step_minutes=10, market={"max_rounds": 5})
+    with threadpool_limits(2):
+        assert bidtree.run(bidtree.from_dict(content)).nodes["lost"].difference_kwh == 0
 
 
 def test_an_unusable_output_folder_is_refused_before_anything_starts(tmp_path):

@@ -65,6 +65,8 @@ class Books:
         for child in node.children:
             # A hosted node is as present as the process that hosts it.
             seen = account.attendance[child.name] if child.name in evidence.pids else attendance
+            # While a feeder is silent, nothing is heard of those below it either.
+            seen = replace(seen, silent_rounds=max(seen.silent_rounds, attendance.silent_rounds))
             parts.append(self._add(child, node, seen, pid))
         total = summed(part.plan for part in parts)
         least_cost = account.least_cost + sum(part.bound_term for part in parts)
@@ -76,7 +78,7 @@ class Books:
         self.warnings += notices.overloads(node, overload_kw)
         if parent and name in evidence.pids:
             # Schedules recovered without a journal differ in ways that the parent never heard of.
-            awarded_kw = evidence.accounts[parent.name].awarded_kw[name]
+            awarded_kw = evidence.accounts[parent.name].awarded_kw.get(name, total.load_kw)
             off_kwh = difference_kwh(total.load_kw, awarded_kw, step_h)
             attendance = replace(attendance, difference_kwh=off_kwh)
             # On/off devices that are stopped early round their awards, which is no fault.
@@ -132,6 +134,7 @@ def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) 
         ],
     )
     before = outcome.uncoordinated
+    late = any(node.silent_rounds and node.confirmed for node in nodes.values())
     return Result(
         status=status,
         method=method,
@@ -164,7 +167,7 @@ def build_result(tree: Tree, method: str, outcome: Outcome, evidence: Evidence) 
         history=tuple(history),
         nodes=nodes,
         warnings=(
-            *notices.unfinished(status, final.relative_gap, tree.market),
+            *notices.unfinished(status, final.relative_gap, tree.market, late),
             *evidence.warnings,
             *books.warnings,
             *notices.imbalances(horizon, imbalance_kw),

@@ -6,6 +6,7 @@ process to process over ZeroMQ, with keys made for the run.
 
 import queue
 import threading
+import time
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,13 +14,13 @@ from urllib.parse import urlsplit
 from uuid import uuid4
 
 from bidtree.topology import dask_worker
-from bidtree.topology.channel import Assignment, Failure
+from bidtree.topology.channel import Assignment
 from bidtree.topology.dask_worker import Order, Started
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.folders import Folders
 from bidtree.topology.processes import Launcher, Lost
 
-CONNECT_WITHIN_S = 15.0
+CONNECT_WITHIN_S = CLOSE_WITHIN_S = 15.0
 WORKERS_WITHIN_S = 60.0
 
 
@@ -40,9 +41,10 @@ class DaskLauncher(Launcher):
         self.pids: dict[str, int] = {}
         self._folders, self._run = folders, uuid4().hex
         # Few events may wait here, so that a fleet's schedules wait on its worker instead.
-        self._events: queue.Queue[tuple[_Worker, list[tuple[str, object]] | None]] = queue.Queue(4)
+        self._events: queue.Queue[tuple[_Worker, list[tuple[str, object]] | str]] = queue.Queue(4)
         self._placed: dict[str, _Worker] = {}
         self._closing: Collection[str] | None = None
+        self._last_loss = ""
         self._client = _connect(scheduler)
         try:
             self._workers = [_Worker(*each) for each in _usable_workers(self._client).items()]
@@ -52,7 +54,7 @@ class DaskLauncher(Launcher):
 
     def spawn(self, assignment: Assignment) -> None:
         if not self._workers:
-            raise RunError("every Dask worker has been lost")
+            raise RunError(f"no worker is left after losing {self._last_loss}")
         node = assignment.node
         worker = min(self._workers, key=lambda each: sum(each.homes.values()) / each.threads)
         for other in self._workers:
@@ -74,9 +76,10 @@ class DaskLauncher(Launcher):
             worker, events = self._events.get(timeout=timeout_s)
         except queue.Empty:
             return
-        if events is None:
+        if isinstance(events, str):
             self._workers.remove(worker)
-            events = [(name, Lost(f"the Dask worker {worker.address}")) for name in worker.homes]
+            self._last_loss = events
+            events = [(name, Lost(events)) for name in worker.homes]
         for name, event in events:
             if isinstance(event, Started):
                 self.pids[name] = event.pid
@@ -84,9 +87,9 @@ class DaskLauncher(Launcher):
                 yield name, event
 
     def close(self, keep_journals: Collection[str]) -> None:
-        self._closing = keep_journals
+        self._closing, until_s = keep_journals, time.monotonic() + CLOSE_WITHIN_S
         for worker in self._workers:
-            while worker.thread and worker.thread.is_alive():
+            while worker.thread and worker.thread.is_alive() and time.monotonic() < until_s:
                 worker.thread.join(0.05)
                 while not self._events.empty():
                     self._events.get()
@@ -109,10 +112,8 @@ class DaskLauncher(Launcher):
             for relative, content in call(dask_worker.end, self._closing).items():
                 with (self._folders.top / relative).open("ab") as file:
                     file.write(content)
-        except RunError as error:
-            self._events.put((worker, [(next(iter(worker.homes)), Failure(str(error)))]))
-        except Exception:  # noqa: BLE001 - Dask has many ways to say that a worker is gone
-            self._events.put((worker, None))
+        except Exception as error:  # noqa: BLE001 - Dask has many ways to say that a worker is gone
+            self._events.put((worker, f"the Dask worker {worker.address} ({error!r})"))
 
 
 def _connect(scheduler: str) -> Any:

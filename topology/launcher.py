@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from bidtree.agents.clearing import Clearing, replay
 from bidtree.agents.cohorts import Sheaf
 from bidtree.agents.config import Node
@@ -33,8 +35,11 @@ from bidtree.topology.tree import Tree
 
 STARTING_PATIENCE_S = 60.0
 """With no process coming up for this long, the clearing starts without those that have not."""
-WORK_S_PER_HOME_SLOT = 20e-6
-"""Added to the round timeout for hosted homes, so that a large fleet does not pass for silent."""
+FLEET_WORK_S, PACK_WORK_S = 20e-6, 500e-6
+"""Added to the round timeout for each hosted home and slot, so work is not taken for silence."""
+ROOT_GRACE_S = 10.0
+ECHOED_SIGNAL_S = 0.5
+"""Tools such as `timeout` signal a process and then its group. That is one interrupt, not two."""
 
 
 class Launch:
@@ -45,7 +50,7 @@ class Launch:
         launcher: Launcher,
         on_round: Callable[[Round], None] | None,
     ) -> None:
-        self.interrupted = False
+        self.interrupted, self._interrupted_s = False, 0.0
         self._tree, self._workspace, self._on_round = tree, workspace, on_round
         self._launcher, self._root = launcher, tree.root.name
         self._nodes = {node.name: node for node in tree.root.processes()}
@@ -84,9 +89,11 @@ class Launch:
         """Ctrl-C or SIGTERM asks for the best plan so far. Too early, or twice, it aborts."""
 
         def interrupt(*_: Any) -> None:
+            if self.interrupted and time.monotonic() - self._interrupted_s < ECHOED_SIGNAL_S:
+                return
             if self.interrupted or not self._clearing:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self.interrupted, self._interrupted_s = True, time.monotonic()
             if self._running:
                 self._launcher.tell(self._root, "interrupt")
 
@@ -109,7 +116,12 @@ class Launch:
             for name, event in self._launcher.events(min(1.0 if next_s is None else next_s, 1.0)):
                 self._handle(name, event)
                 progress_s = time.monotonic()
-            stalled = time.monotonic() - progress_s > STARTING_PATIENCE_S
+            progress_s = progress_s if self._timers.empty() else time.monotonic()
+            quiet_s = time.monotonic() - progress_s
+            # The root reports each round, and waits for none longer than its patience.
+            if self._clearing and quiet_s > ROOT_GRACE_S + 3 * self._patience_s:
+                raise RunError(f"node {self._root!r}, the root, has stalled for {quiet_s:.0f} s")
+            stalled = quiet_s > STARTING_PATIENCE_S
             if not self._clearing and (stalled or not self._starting):
                 if self._root in self._starting:
                     raise RunError(f"node {self._root!r} did not start")
@@ -128,26 +140,25 @@ class Launch:
         )
 
     def _spawn(self, name: str) -> None:
-        tree, node = self._tree, self._nodes[name]
+        tree, node, is_root = self._tree, self._nodes[name], name == self._root
         public = {each: self._keys[each].public for each in self._neighbours(node) if self._keys}
         own = replace(node.own_part(), faults=tuple(self._faults[name]))
-        supply = tree.supply if name == self._root else None
-        spools = self._workspace.spools is not None
+        supply, spools = tree.supply if is_root else None, self._workspace.spools is not None
         keys, parent = self._keys.get(name), self._parents.get(name)
         self._launcher.spawn(Assignment(own, tree.market, supply, spools, keys, parent, public))
-        if supply:
+
+        commands: list[object] = [self._addresses[name]] if name in self._addresses else []
+        if is_root:
+            commands += [Patience(self._patience_s), *["clear"] * self._clearing]
+            commands += ["interrupt"] * self.interrupted
             self._discard(self._nodes.values())
             self._restarted.clear()
         elif self._clearing:
             # It may have confirmed already, and then it does not report again.
             self._restarted.add(name)
             self._discard([node])
-        if name in self._addresses:
-            self._launcher.tell(name, self._addresses[name])
-        if supply:
-            self._tell_patience()
-        if supply and self._clearing:
-            self._launcher.tell(name, "clear")
+        for command in commands:
+            self._launcher.tell(name, command)
 
     def _neighbours(self, node: Node) -> list[str]:
         parent = [self._parents[node.name]] if node.name in self._parents else []
@@ -160,12 +171,16 @@ class Launch:
             if self._workspace.spools:
                 self._workspace.spools.discard(node.name)
 
-    def _tell_patience(self) -> None:
-        homes = sum(
-            node.hosted_homes for name, node in self._nodes.items() if name not in self._dead
-        )
-        work_s = WORK_S_PER_HOME_SLOT * homes * self._tree.horizon.slots
-        self._launcher.tell(self._root, Patience(self._tree.market.round_timeout_s + work_s))
+    @property
+    def _patience_s(self) -> float:
+        work_s = 0.0
+        for name, process in self._nodes.items():
+            if name not in self._dead and process.hosted_homes > 1:
+                generated = sum(node.fleet.homes for node in process.walk() if node.fleet)
+                work_s += FLEET_WORK_S * generated + PACK_WORK_S * (
+                    process.hosted_homes - generated
+                )
+        return self._tree.market.round_timeout_s + work_s * self._tree.horizon.slots
 
     def _handle(self, name: str, event: object) -> None:
         match event:
@@ -199,7 +214,7 @@ class Launch:
                 self._starting.discard(name)
                 self._dead.add(name)
                 self._warnings.append(f"node {name!r}: its process {killed}.")
-                self._tell_patience()
+                self._launcher.tell(self._root, Patience(self._patience_s))
 
     def _struck(self, name: str, fault: Fault) -> None:
         self._faults[name].remove(fault)
@@ -227,8 +242,13 @@ class Launch:
         with closing(Journal(path, codec_for(node.horizon))) as journal:
             record = journal.record()
         prepare(own_part)
-        resumable = record is not None and record.session == award.session
-        clearing = replay(own_part, market, record) if record and resumable else None
-        clearing = clearing or Clearing(Coordinator(own_part, market), market)
-        self._discard([node])
-        return clearing.settle(award, {}, partial(spools.add, node.name) if spools else None)[1]
+        # The nodes compute with one thread, and more would round differently.
+        with threadpool_limits(1):
+            clearing = None
+            if record and record.session == award.session:
+                clearing = replay(own_part, market, record)
+                if clearing is None:
+                    self._warnings.append(f"node {node.name!r}: its journal gave other bids here.")
+            clearing = clearing or Clearing(Coordinator(own_part, market), market)
+            self._discard([node])
+            return clearing.settle(award, {}, partial(spools.add, node.name) if spools else None)[1]

@@ -107,7 +107,8 @@ def _tree(top: Place, reader: Reader) -> Tree | None:
     warnings = (*unit_doubts(market, supply, root), *reader.shelf.warnings, *reader.warnings)
     method_place = reader.file, line_of(top.value, "market", "method")
     readings = tuple(reader.shelf.readings)
-    return Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
+    tree = Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
+    return replace(tree, start_given=timing is not None and timing.start is not None)
 
 
 def _with_links(node: Node, default: Link) -> Node:

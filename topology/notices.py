@@ -41,12 +41,12 @@ def absences(name: str, attendance: Attendance) -> Iterator[str]:
         yield f"node {name!r} {', and '.join(faults)}."
 
 
-def unfinished(status: str, gap: float | None, market: Market) -> Iterator[str]:
+def unfinished(status: str, gap: float | None, market: Market, late: bool) -> Iterator[str]:
+    if status == "degraded" and late:
+        key = "deadline_s" if market.deadline_s and gap is None else "round_timeout_s"
+        yield f"Some nodes answered late. If they are only slow, raise market.{key}."
     if gap is None:
-        yield (
-            "No round was answered by every node, so no bound is proven. If nodes were only "
-            f"slow, raise market.round_timeout_s (now {market.round_timeout_s:g})."
-        )
+        yield "No round was answered by every node, so no bound is proven."
     elif status == "optimal" and gap > max(market.gap, _ROUNDING) * 2:
         yield (
             f"The devices' own bids prove a gap of only {gap:.2g}; "

@@ -16,7 +16,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.folders import Folders
+from bidtree.topology.folders import Folders, file_stem
 from bidtree.topology.result import RESULT_FORMAT, Result
 from bidtree.topology.schedules_csv import write_schedules
 from bidtree.topology.spools import Spools
@@ -82,7 +82,7 @@ class Workspace:
         if self._out is None:
             return None
         folder, logs = self._out / folder_name, list(self.folders.logs.iterdir())
-        for old in folder.glob("*.jsonl"):
+        for old in filter(_is_node_log, list(folder.glob("*.jsonl"))):
             old.unlink()
         for log in logs:
             folder.mkdir(exist_ok=True)
@@ -100,6 +100,8 @@ def workspace_in(out: Path | None, schedules: bool = True) -> Iterator[Workspace
                 for name in ("result.json", "schedules.csv"):
                     if (out / name).is_dir():
                         raise IsADirectoryError(0, f"{name} is a folder")
+                if (out / "logs").is_file():
+                    raise NotADirectoryError(0, "logs is a file")
             with _locked(out) if out else ExitStack():
                 if out:
                     _sweep(out)
@@ -127,6 +129,14 @@ def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def _is_node_log(path: Path) -> bool:
+    """Whether a node wrote this file, and not the user."""
+    with suppress(OSError, ValueError, TypeError, KeyError), path.open("rb") as file:
+        first = json.loads(file.readline(10_000))
+        return bool(first["event"] == "started" and path.stem == file_stem(first["node"]))
+    return False
 
 
 def _sweep(out: Path) -> None:

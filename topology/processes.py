@@ -15,14 +15,13 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
+from bidtree.topology import ONE_THREAD
 from bidtree.topology.channel import Assignment, Channel
 from bidtree.topology.errors import RunError
 from bidtree.topology.folders import Folders
 
 PROCESS_MB = 30
 """About what a home's process takes beyond the pages that it shares with the others."""
-
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class Processes(Launcher):
                     stdout=output,
                     stderr=output,
                     pass_fds=[theirs.fileno()],
-                    env=os.environ | _ONE_THREAD,
+                    env=os.environ | ONE_THREAD,
                     process_group=0,  # Ctrl-C reaches the launcher alone
                 )
             except BaseException:

@@ -21,6 +21,7 @@ class Tree:
     """Each file that the tree refers to, with how it was read."""
     method_place: tuple[str | None, int | None] = (None, None)
     """The file and line of `market.method`, which an override may yet replace."""
+    start_given: bool = True
 
     def written_out(self) -> "Tree":
         """The same tree with its fleets' homes as ordinary ones."""

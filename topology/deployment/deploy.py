@@ -22,6 +22,8 @@ from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.folders import file_stem
 from bidtree.topology.tree import Tree
 
+REVOKED_FILE = "revoked"
+
 
 @dataclass(frozen=True)
 class Deployed:
@@ -60,20 +62,25 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
                 NODE_FILE: bundle_text(tree, node, parents.get(node.name), public),
             }
             changed = [name for name in files if write_if_changed(folder / name, files[name])]
+            (folder / REVOKED_FILE).unlink(missing_ok=True)
             state = "new" if not existed else "changed" if changed else "unchanged"
             deployed.append(Deployed(folder, state, has_secret=secret is not None))
     except OSError as error:
         raise RunError(f"cannot write {error.filename}: {error.strerror}") from None
     others = sorted({path.parent for path in out.glob(f"*/{NODE_FILE}")} - set(folders.values()))
+    for folder in others:
+        (folder / REVOKED_FILE).touch()
     return deployed + [Deployed(folder, "revoked") for folder in others]
 
 
 def _keys(node: Node, folder: Path) -> tuple[str, str | None]:
     """The public key, and the secret one unless only the box has it."""
-    secret = read_key(folder, SECRET_FILE)
+    # A name that returns may be somebody else's, so its revoked key does not return with it.
+    revoked = (folder / REVOKED_FILE).exists()
+    secret = None if revoked else read_key(folder, SECRET_FILE)
     if secret and node.public_key in (None, KeyPair(secret).public):
         return KeyPair(secret).public, secret
-    if public := node.public_key or read_key(folder, PUBLIC_FILE):
+    if public := node.public_key or (None if revoked else read_key(folder, PUBLIC_FILE)):
         return public, None
     fresh = KeyPair.generate()
     return fresh.public, fresh.secret
