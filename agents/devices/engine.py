@@ -1,6 +1,9 @@
 """Runs the kernel: as it stands in a single home, and compiled where a process hosts many."""
 
-from collections.abc import Callable
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from inspect import getmembers, isfunction
 from typing import Any
 
@@ -27,8 +30,12 @@ def call(loop: Callable[..., None], given: list[_Array], filled: list[_Array]) -
 
 def compile_kernel() -> None:
     """Use machine code from now on, with the same results. numba keeps it on disk between runs."""
-    if _compiled:
-        return
+    if not _compiled:
+        with _loading_quickly():
+            _compile()
+
+
+def _compile() -> None:
     import numba
     from numba.extending import register_jitable
 
@@ -47,3 +54,16 @@ def compile_kernel() -> None:
             _compiled[loop] = numba.njit(signature, cache=True, **options)(loop)
         except RuntimeError:  # there is no folder to keep it in
             _compiled[loop] = numba.njit(signature, **options)(loop)
+
+
+@contextmanager
+def _loading_quickly() -> Iterator[None]:
+    """Much of numba's start goes on collecting no garbage, and on a BLAS that is not needed."""
+    with ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        if "scipy.linalg" not in sys.modules:
+            sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+            stack.callback(sys.modules.pop, "scipy.linalg")
+        yield
