@@ -5,6 +5,7 @@
    selects one proposal of each member.
 3. The selection goes down with the next prices. On/off devices keep its pattern from then on,
    which makes them convex again, so a few ordinary rounds absorb what the rounding moved.
+4. While the plan is poor and steps 2 and 3 improve it, they are repeated.
 """
 
 from collections.abc import Mapping
@@ -16,15 +17,15 @@ from bidtree.agents.central import Bound, Central, Plan
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.figures import Figures
 from bidtree.agents.market.supply import Supply
-from bidtree.protocol.messages import Bids, Prices, Rounding
+from bidtree.protocol.messages import Bids, Prices, Rounding, Vector
 
-ADAPTING_ROUNDS = 12
+ADAPTING_ROUNDS = 20
 RESERVED_ROUNDS = 4
 """Before a round limit or a deadline, the relaxed market leaves this many rounds for the rest."""
 
 # Adapting stops when it could win no more than this share of what the rounding cost.
 _WORTH_A_ROUND = 0.1
-_TIE = 1e-6
+_TIE, _POOR_GAP = 1e-6, 1e-3
 
 
 class _Stage(Enum):
@@ -40,7 +41,7 @@ class Committing(Central):
     def __init__(self, node: Node, market: Market, supply: Supply, session: int) -> None:
         super().__init__(node, market, supply, session)
         self._stage = _Stage.RELAXED
-        self._settlement = self.bound
+        self._settlement, self._tried_at = self.bound, inf
         self._last_round, self._cut_by = market.max_rounds, "rounded"
 
     def hurry(self, status: str) -> None:
@@ -58,7 +59,7 @@ class Committing(Central):
         rounding = Rounding(self._stage is _Stage.COMMITTING, self.plan.weights)
         if rounding.commit:
             return self._rounded(rounding, super().announce)
-        prices = self._prices_of_round(self._settlement.price_per_kwh)
+        prices = self._prices_of_round(self._working_bound.price_per_kwh)
         return self.open(replace(prices, rounding=rounding))
 
     def clear(self, answers: Mapping[str, Bids]) -> None:
@@ -69,6 +70,7 @@ class Committing(Central):
         super().clear(answers)
         if self._stage is not _Stage.RELAXED:
             self._stage = _Stage.ADAPTING
+            self._try_again()
             return
         rounds_left = self._market.max_rounds - self.ledger.round
         if super().status():
@@ -89,6 +91,22 @@ class Committing(Central):
         adapted = self.gap(self._working_bound) <= wanted < inf
         return self._cut_by if adapted or self.ledger.round >= self._last_round else None
 
+    def _try_again(self) -> None:
+        """Where rounding cost much, ask for other proposals at the prices that show why."""
+        assert self.plan is not None
+        worthwhile = self.gap(self._settlement) > _POOR_GAP and self.plan.objective < self._tried_at
+        if self.status() == "rounded" and worthwhile and self._last_round > self.ledger.round + 1:
+            self._stage, self._tried_at = (
+                _Stage.PROPOSING,
+                self.plan.objective - _TIE * abs(self.plan.objective),
+            )
+
+    def _prices_of_round(self, price_per_kwh: Vector) -> Prices:
+        prices = super()._prices_of_round(price_per_kwh)
+        if self._stage is _Stage.RELAXED:
+            return prices
+        return replace(prices, best_rounds=(self._settlement.round, self._working_bound.round))
+
     def _settled_at(self) -> Bound:
         return self._working_bound if self._stage is _Stage.RELAXED else self._settlement
 
@@ -104,7 +122,11 @@ class Committing(Central):
         as_cheap = min(
             plan.objective + _TIE * abs(plan.dispatch.generation_cost) for plan, _ in plans
         )
-        self.plan, total = next(each for each in plans if each[0].objective <= as_cheap)
+        plan, total = next(each for each in plans if each[0].objective <= as_cheap)
+        if self._tried_at < inf and self.plan and plan.objective >= self._tried_at:
+            self._last_round = ledger.round
+            return
+        self.plan = plan
         self._rounds_bids = dict.fromkeys(self.plan.weights, total)
         # Committed devices no longer bid their best, so from here on terms prove nothing.
         self._proving, self._working_bound = False, replace(self._settlement, value=-inf)

@@ -75,8 +75,9 @@ class Charger(Switching):
             sum((_unbroken(need, kw, price_per_kwh, place) for need, kw in parts), self._zeros)
             for place in places
         ]
-        # The nearest is the safest, and twice over it meets more of the other devices' proposals.
-        return sorted([*plans, *[self.nearest(load_kw)] * _NEAREST], key=starts)
+        # The nearest is the safest, so it comes both among the preferred and last.
+        nearest = self.nearest(load_kw)
+        return [*sorted([*plans[1:], nearest], key=starts), plans[0], nearest]
 
     def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
         ranges = []
