@@ -117,7 +117,11 @@ def test_two_cars_share_the_valley():
     assert result.uncoordinated.load_kw.tolist() == [8, 4, 0, 0]
     assert result.uncoordinated.generation_cost == pytest.approx(0.8)
     assert result.uncoordinated.payment == pytest.approx(1.6, abs=1e-5)
-    assert result.uncoordinated.price_per_kwh == pytest.approx([0.16, 0.08, 0, 0], abs=1e-3)
+    assert result.uncoordinated.price_per_kwh == pytest.approx([0.16, 0.08, 0, 0], abs=1e-6)
+    # The master's price is 2aD even where there is no load, and the supply's dual is not unique.
+    assert clear(content, method="paper", max_rounds=2).history[
+        0
+    ].price_peak_to_average == pytest.approx(8 / 3)
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])

@@ -130,19 +130,20 @@ class Master:
         congestion = limits.constrain(program, load_kw, swing_kw)
         balance = above.constrain(program, load_kw, max(swing_kw, float(np.abs(base_kw).mean())))
         solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
+        lowest = solution.value(load_kw) < self._reach_kw(np.minimum) + 1e-9 * swing_kw
         return Answer(
             solution.value(weights),
             solution.dual(passed) / limits.step_h if solution.converged else None,
             congestion.price_per_kwh(solution),
-            Served(balance, solution) if balance else None,
+            Served(balance, solution, None if damper else lowest) if balance else None,
         )
 
     def dense(self, line: PriceLine, unit_price: float, damper: PriceLine | None) -> Answer | None:
         """The same problem, with the cost of the load as pieces: export overload, none, import."""
         limits, unit_kw, slots = self._limits, self._swing_kw, len(self._base_kw)
         # The pieces reach beyond any mix of the bids, so that their ends never bind.
-        least_kw = np.minimum.reduceat(self._loads_kw, self._firsts).sum(axis=0) - unit_kw
-        most_kw = np.maximum.reduceat(self._loads_kw, self._firsts).sum(axis=0) + unit_kw
+        least_kw = self._reach_kw(np.minimum) - unit_kw
+        most_kw = self._reach_kw(np.maximum) + unit_kw
         reach_kw = np.zeros(slots)
         if damper:
             outside_kw = np.maximum(*(np.abs(limits.overload_kw(kw)) for kw in (least_kw, most_kw)))
@@ -180,6 +181,11 @@ class Master:
         # Only rounding gives a price to a limit that is out of reach, and its rent would be large.
         in_reach = np.where(congestion > 0, widths_kw[2], widths_kw[0]) > 0
         return Answer(weights, unit_price * prices, limits.admissible(congestion * in_reach))
+
+    def _reach_kw(self, extreme: np.ufunc) -> Vector:
+        """The least or the most load that any mix has in each slot."""
+        reach_kw: Vector = extreme.reduceat(self._loads_kw, self._firsts).sum(axis=0)
+        return reach_kw
 
     def _each_bid(self, by_pool: Vector) -> Vector:
         return np.repeat(by_pool, self._sizes, axis=0)

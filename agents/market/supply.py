@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.market.figures import Figures
@@ -117,16 +118,13 @@ class CostCurve:
         typical_kw = max(float(np.abs(load_kw).max()), 1e-3)
         program = Program()
         balance = self.constrain(program, Linear.fixed(load_kw), typical_kw)
-        served = Served(
-            balance, program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
-        )
+        solution = program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
+        served = Served(balance, solution, lowest=np.ones(len(load_kw), dtype=bool))
         return served.dispatch(load_kw), served.offer().price_per_kwh
 
     def figures(self, load_kw: Vector) -> Figures:
-        # At a source's bound the price is not unique; that of a little more load is.
-        more_kw = load_kw + 1e-7 * max(float(np.abs(load_kw).max()), 1.0)
-        cost, price_per_kwh = self.serve(load_kw)[0].generation_cost, self.serve(more_kw)[1]
-        return Figures(load_kw, price_per_kwh, cost, self.horizon.step_h)
+        dispatch, price_per_kwh = self.serve(load_kw)
+        return Figures(load_kw, price_per_kwh, dispatch.generation_cost, self.horizon.step_h)
 
     def offer(self, price_per_kwh: Vector, ramp_prices: list[Vector]) -> Offer:
         """The nearest price at which profit is limited, with min over D of C(D) - price * D."""
@@ -185,7 +183,11 @@ class Balance:
 class Served:
     """Reads the dispatch and the marginal price off a solution."""
 
-    def __init__(self, balance: Balance, solution: Solution) -> None:
+    def __init__(
+        self, balance: Balance, solution: Solution, lowest: NDArray[np.bool_] | None = None
+    ) -> None:
+        """`lowest` marks the slots in which the load can only rise."""
+        self._lowest = lowest
         self.curve, self.outputs, self.served = balance.curve, balance.outputs, balance.constraint
         self._solution = solution
 
@@ -214,7 +216,23 @@ class Served:
             else np.zeros(horizon.slots - 1)
             for _, ramps in self.outputs
         ]
-        return self.curve.offer(self._solution.dual(self.served) / horizon.step_h, ramp_prices)
+        price = self._solution.dual(self.served) / horizon.step_h
+        if self._lowest is not None and not any(ramps for _, ramps in self.outputs):
+            # There any lower price is a dual too, and the solver returns the middle one. The
+            # paper's is the cost of one more kWh, unless power is already left over.
+            rises = self._lowest & (price > -0.999 * self.curve.penalty_per_kwh)
+            price = np.where(rises, np.maximum(price, self._next_kwh_price()), price)
+        return self.curve.offer(price, ramp_prices)
+
+    def _next_kwh_price(self) -> Vector:
+        prices = [np.full(self.curve.horizon.slots, self.curve.penalty_per_kwh)]
+        outputs_kw = [self._solution.value(output) for output, _ in self.outputs]
+        near_kw = 1e-6 * max(float(np.abs(outputs_kw).max()), 1.0)
+        for source, output_kw in zip(self.curve.sources, outputs_kw, strict=True):
+            has_room = output_kw < source.high_kw - near_kw
+            prices.append(np.where(has_room, source.marginal_cost_per_kwh(output_kw), inf))
+        lowest: Vector = np.min(prices, axis=0)
+        return lowest
 
 
 def _arbitrage(when: str, caps: dict[str, float], floors: dict[str, float]) -> str:
