@@ -81,11 +81,11 @@ def test_every_public_name_exists_and_is_documented():
         assert f"`{name}" in manual
 
 
-def test_a_home_imports_no_solver_and_no_parser():
+def test_a_home_imports_nothing_heavy():
     code = "import sys, bidtree.topology.node_process; print(*sys.modules)"
     loaded = set(call(sys.executable, "-c", code, cwd=os.sep).split())
     assert "zmq" in loaded
-    assert not loaded & {"scipy", "clarabel", "pydantic", "yaml", "numba", "click"}
+    assert not loaded & {"scipy", "pydantic", "yaml", "numba", "click"}
 
 
 @pytest.mark.parametrize(

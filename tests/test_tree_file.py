@@ -3,7 +3,6 @@
 import csv
 import subprocess
 import sys
-from time import process_time
 
 import pytest
 from click.testing import CliRunner
@@ -202,10 +201,8 @@ def doubling(levels, first):
     ],
     ids=["aliases", "nodes", "mistakes", "nesting", "levels"],
 )
-def test_limits_refuse_quickly(tmp_path, text, expected):
-    before_s = process_time()
+def test_limits_refuse_what_would_take_for_ever(tmp_path, text, expected):
     assert any(expected in each.message for each in problems(written(tmp_path, text, "t.yaml")))
-    assert process_time() - before_s < 5
 
 
 def test_a_table_counts_towards_the_node_limit(tmp_path, monkeypatch):

@@ -101,8 +101,11 @@ class Ev(BatchedDevice):
     )
 
     def problems(self) -> Iterator[tuple[str, str]]:
+        yield from self._problems_of_stays()
         for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < self.min_kw)][:1]:
             yield "min_kw", f"expected at most max_kw ({most_kw:g})"
+
+    def _problems_of_stays(self) -> Iterator[tuple[str, str]]:
         if self.sessions is not None:
             for key in ("energy_kwh", "arrive", "depart"):
                 if getattr(self, key) is not None:
