@@ -33,6 +33,8 @@ class Surroundings:
     """Called before the node works on a request."""
     spool: Spool | None = None
     """Without one, a fleet's homes' schedules are not worked out."""
+    node_for: Callable[[int, int], Node | None] | None = None
+    """Under a schedule: the node for a session and a shift, or None if its inputs are broken."""
 
 
 class Agent(ABC):

@@ -42,7 +42,7 @@ class Central(Coordinator):
         super().__init__(node, market)
         if market.method == "paper":
             self._steering = None
-        self.session = session
+        self.session, self._shift = session, node.horizon.shift or 0
         self.curve = CostCurve(supply, market.penalty_per_kwh)
         self.plan: Plan | None = None
         self.uncoordinated: Figures | None = None
@@ -69,7 +69,10 @@ class Central(Coordinator):
             self._offer, congestion = mix.answer.supply.offer(), mix.answer.congestion_per_kwh
             guides = steering.guides(mix, mix.answer.supply.slope_per_kwh_kw())
         elif steering:
-            guides = steering.opening(self._offer.price_per_kwh, self.curve.opening_slope())
+            congestion = self._opening_congestion()
+            guides = steering.opening(
+                self._offer.price_per_kwh + congestion, self.curve.opening_slope()
+            )
         return self._ask(self._prices_of_round(self._offer.price_per_kwh), congestion, guides)
 
     def clear(self, answers: Mapping[str, Bids]) -> None:
@@ -117,7 +120,14 @@ class Central(Coordinator):
         assert self.plan is not None
         bound = self._settled_at()
         weights = self.plan.weights
-        return Award(self.session, self.ledger.round, weights, bound.price_per_kwh, bound.round)
+        return Award(
+            self.session,
+            self.ledger.round,
+            weights,
+            bound.price_per_kwh,
+            bound.round,
+            shift=self._shift,
+        )
 
     def _settled_at(self) -> Bound:
         """The bound at whose prices the award is settled."""
@@ -129,7 +139,12 @@ class Central(Coordinator):
             self._settled_rounds > 0,
         )
         return Prices(
-            self.session, self.ledger.round + 1, price_per_kwh, best_rounds, patient=patient
+            self.session,
+            self.ledger.round + 1,
+            price_per_kwh,
+            best_rounds,
+            patient=patient,
+            shift=self._shift,
         )
 
     def _solve_master(self, heard: Heard) -> Plan:

@@ -9,6 +9,7 @@ from math import inf
 
 import numpy as np
 
+from bidtree.agents.bridge.broker import Broker
 from bidtree.agents.devices.base import Device
 from bidtree.agents.faults import Fault
 from bidtree.agents.fleet import Fleet
@@ -87,8 +88,13 @@ class Node(Settings):
         "For `deploy`: from `bidtree keygen` on its box. Default: `deploy` makes the pair.",
         default=None,
     )
+    mqtt: Broker | None = section(
+        "For `deploy`: the broker through which a home reaches its devices.", Broker, default=None
+    )
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
+    warm_congestion_per_kwh: Vector | float = 0.0
+    """The price of its limit in the first round, from an earlier clearing."""
 
     def problems(self) -> Iterator[tuple[str, str]]:
         for key, read in (("address", parse_address), ("listen", ip_address)):
@@ -99,6 +105,8 @@ class Node(Settings):
                 yield key, str(error)
         if self.public_key is not None and not is_key(self.public_key):
             yield "public_key", "expected the 64 hexadecimal digits that `bidtree keygen` prints"
+        if self.mqtt and (self.children or self.fleet):
+            yield "mqtt", "only a home has devices to drive"
         if self.fleet and (self.children or self.devices):
             yield "fleet", "a node has a fleet, children or devices, but only one of them"
         if self.fleet and self.fleet.homes * self.horizon.slots > MAX_FLEET_HOME_SLOTS:

@@ -48,7 +48,8 @@ class Coordinator:
         if steering is None:
             guides = {name: replace(guide, needed=pool.needed) for name, pool in pools.items()}
         elif steering.price_per_kwh is None:
-            guides = steering.opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
+            congestion = self._opening_congestion()
+            guides = steering.opening(guide.price_per_kwh + congestion, guide.slope_per_kwh_kw)
         else:
             mix = steering.step(self._price_line(guide, 1.0), guide.price_per_kwh)
             congestion, guides = (
@@ -83,6 +84,11 @@ class Coordinator:
 
     def congestion_per_kwh(self, round_: int) -> Vector:
         return self._congestion_by_round.get(round_, self._no_congestion)
+
+    def _opening_congestion(self) -> Vector:
+        return self.ledger.limits.admissible(
+            self._no_congestion + self.node.warm_congestion_per_kwh
+        )
 
     def _rounded(
         self, rounding: Rounding, ask: Callable[[], dict[str, Prices]]

@@ -1,10 +1,11 @@
 """The slots that a plan covers, and how the local clock maps onto them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from math import floor
 
 import numpy as np
 
@@ -33,6 +34,34 @@ class Horizon:
     step_minutes: int = 60
     calendar_days: bool = False
     """Whether a day ends at the same local time, or after 24 elapsed hours."""
+    shift: int | None = None
+    """For a rolling horizon, by how many slots it has moved on from the first."""
+
+    @property
+    def step_s(self) -> int:
+        return self.step_minutes * 60
+
+    @cached_property
+    def origin(self) -> datetime:
+        """The start of the first horizon."""
+        return self.at(-(self.shift or 0) * self.step_s)
+
+    def shifted(self, shift: int) -> "Horizon":
+        """The rolling horizon that begins this many slots after the first."""
+        return replace(self, start=self.at((shift - (self.shift or 0)) * self.step_s), shift=shift)
+
+    def shift_at(self, unix_s: float) -> int:
+        """The shift of the horizon whose first slot holds this time."""
+        return floor((unix_s - self.origin.timestamp()) / self.step_s)
+
+    def edge_before_s(self, unix_s: float) -> float:
+        """The last slot boundary that is not after this time, inside the horizon or not."""
+        return self.origin.timestamp() + self.shift_at(unix_s) * self.step_s
+
+    def edge_after_s(self, unix_s: float) -> float:
+        """The first slot boundary that is not before this time."""
+        edge_s = self.edge_before_s(unix_s)
+        return edge_s if edge_s == unix_s else edge_s + self.step_s
 
     @property
     def step_h(self) -> float:

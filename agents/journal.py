@@ -1,7 +1,8 @@
 """A node's memory across restarts, in SQLite.
 
-It holds the messages of the current clearing, from which the node works its state out again, and
-the latest confirmed plans. Each call that writes is one transaction.
+It holds the messages of the current clearing, from which the node works its state out again, the
+latest confirmed plans, and what a rolling node carries from one clearing to the next.
+Each call that writes is one transaction.
 """
 
 import json
@@ -24,6 +25,7 @@ CREATE TABLE clearing (session INTEGER, epoch INTEGER, configuration TEXT);
 CREATE TABLE messages (entry INTEGER NOT NULL, role TEXT NOT NULL, child TEXT, body BLOB NOT NULL);
 CREATE TABLE plans (id INTEGER PRIMARY KEY, session INTEGER UNIQUE, configuration TEXT,
                     ack BLOB, plan TEXT NOT NULL);
+CREATE TABLE memory (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = {JOURNAL_FORMAT};
 COMMIT;
 """
@@ -120,6 +122,14 @@ class Journal:
         with self._db:
             self._insert_plan(ack, plan)
 
+    def remember(self, name: str, value: Mapping[str, Any]) -> None:
+        with self._db:
+            self._db.execute("REPLACE INTO memory VALUES (?, ?)", (name, json.dumps(value)))
+
+    def recall(self, name: str) -> dict[str, Any]:
+        row = self._db.execute("SELECT value FROM memory WHERE name = ?", (name,)).fetchone()
+        return dict(json.loads(row[0])) if row else {}
+
     def record(self) -> Record | None:
         """The clearing to resume, if there is one under the present configuration."""
         clearing = self._db.execute("SELECT * FROM clearing").fetchone()
@@ -143,7 +153,7 @@ class Journal:
         return Record(clearing[0], clearing[1], entries)
 
     def confirmed(self) -> Confirmed | None:
-        """What this node last confirmed, if that was for the present horizon."""
+        """What this node last confirmed, if that was for the slots that it has now."""
         query = "SELECT configuration, ack, plan FROM plans ORDER BY id DESC LIMIT 1"
         for configuration, body, plan in self._db.execute(query):
             with suppress(RejectedError):

@@ -79,11 +79,14 @@ class Member(Agent):
             # Opening a round changes the state, so it is closed and journaled like any other.
             self._close()
         if self._clearing is None or self._session != request.session:
+            self._open = self._award = self._clearing = None
+            if not self._move_to(request):
+                return
             self._serial = (self._serial + 2**20) % 2**32
             self._clearing = Clearing(
                 Coordinator(self.node, self.market, self._serial), self.market
             )
-            self._session, self._award = request.session, None
+            self._session = request.session
             self.stopwatch.rounds.clear()
         self._open = None
         deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
@@ -95,6 +98,13 @@ class Member(Agent):
         with self.stopwatch.computing():
             requests = self._clearing.ask(self._clearing.coordinator.open(request))
         self.roll.ask(self.step, requests, max(deadline_s - self.around.clock(), 0.0))
+
+    def _move_to(self, request: Request) -> bool:
+        """Follow the parent's horizon. A node that cannot stays silent, and keeps its last plan."""
+        node_for = self.around.node_for
+        node = node_for(request.session, request.shift) if node_for else self.node
+        self.node = node or self.node
+        return node is not None
 
     def _close(self) -> None:
         assert self._open is not None
@@ -117,7 +127,8 @@ class Member(Agent):
         unfounded = self.node.hosts and not self._clearing.coordinator.ledger.unfold(
             self._award.weights
         )
-        if unfounded and (earlier := journal.confirmed()) and earlier.still_fits:
+        earlier = journal.confirmed() if unfounded else None
+        if earlier and earlier.still_fits and earlier.plan["times"] == plan["times"]:
             # The award rests on no bid of this node's, so its last plan beats chasing the price.
             ack, plan, accounts = (
                 replace(ack, plan=earlier.ack.plan),
@@ -180,7 +191,8 @@ class Member(Agent):
     def _resume(self) -> None:
         """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
         record, confirmed = self.around.journal.record(), self.around.journal.confirmed()
-        if record and (clearing := replay(self.node, self.market, record)):
+        moved = record is not None and self._move_to(record.entries[0].request)
+        if record and moved and (clearing := replay(self.node, self.market, record)):
             last = record.entries[-1]
             self._clearing, self._session = clearing, record.session
             self.step, self._reply = Step.of(last.request), last.reply

@@ -42,6 +42,12 @@ class Root(Agent):
         """Start a clearing once every node is connected, or after `within_s` without them."""
         self._due = session, self.around.clock() + within_s
 
+    def move(self, node: Node, supply: Supply) -> None:
+        """Take another horizon for the clearing that is about to start."""
+        self.node, self._supply = node, supply
+        # A late confirmation of the last award would be filed under the wrong times.
+        self._award = self._central = None
+
     def interrupt(self) -> None:
         """Award the best plan so far, or the first that there is."""
         self._interrupted = True

@@ -22,7 +22,8 @@ _LONGEST_POLL_S = 1.0
 
 
 def codec_for(horizon: Horizon) -> Codec:
-    return Codec(round(horizon.start.timestamp()), horizon.step_minutes * 60, horizon.slots)
+    rolls = horizon.shift is not None
+    return Codec(round(horizon.origin.timestamp()), horizon.step_s, horizon.slots, rolls)
 
 
 class Service:
@@ -40,7 +41,9 @@ class Service:
             time.monotonic, self._send_down, self._send_up, journal, self.tally, settled
         )
 
-    def turn(self, agent: Agent, readers: Mapping[int, Callable[[], None]]) -> None:
+    def turn(
+        self, agent: Agent, readers: Mapping[int, Callable[[], None]], within_s: float = inf
+    ) -> None:
         """Let the agent work, wait for something to happen, and tell the agent of it.
 
         `readers` are further file descriptors to watch, each with what to call.
@@ -49,7 +52,7 @@ class Service:
         wake_s = min(agent.advance(), above.due_s if above else inf)
         polled: list[tuple[Socket | int, int]] = [(fd, zmq.POLLIN) for fd in readers]
         polled += [*(above.polled if above else ()), *(below.polled if below else ())]
-        wait_s = min(max(wake_s - time.monotonic(), 0.0), _LONGEST_POLL_S)
+        wait_s = max(min(wake_s - time.monotonic(), within_s, _LONGEST_POLL_S), 0.0)
         ready = {source for source, _ in zmq.zmq_poll(polled, ceil(wait_s * 1000))}
 
         if below:

@@ -1,7 +1,7 @@
 """After the award: what each node confirmed, and what it keeps for its own records."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,8 @@ from bidtree.agents.market.pool import summed, weighted
 from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Vector
 
 _ROUNDING = 1e-9
+PART = "\n"
+"""Where a device bids in several parts, this follows its name. No name can hold it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,15 @@ def plan_of(node: Node, ack: Ack, accounts: list[Account]) -> dict[str, Any]:
             {"home": account.name, "device": device, "kw": schedule.load_kw.tolist()}
             | {key: values.tolist() for key, values in schedule.states.items()}
             for account in accounts
-            for device, schedule in account.schedules.items()
+            for device, schedule in _whole(account.schedules).items()
         ],
     }
+
+
+def _whole(parts: Mapping[str, Schedule]) -> dict[str, Schedule]:
+    whole: dict[str, Schedule] = {}
+    for name, part in parts.items():
+        device = name.partition(PART)[0]
+        before = whole.get(device)
+        whole[device] = replace(part, load_kw=before.load_kw + part.load_kw) if before else part
+    return whole

@@ -34,6 +34,7 @@ LARGEST = 1e30
 """Beyond any real quantity, and small enough that products and squares stay finite."""
 
 _TEXT_BYTES = 800
+_LAST_START_S = 2**35
 _TYPES = {kind.__name__.lower(): kind for kind in (Prices, Bids, Award, Ack, Hello, Welcome)}
 
 T = TypeVar("T")
@@ -49,12 +50,13 @@ class RejectedError(ValueError):
 
 @dataclass(frozen=True)
 class Codec:
-    """The wire format for one horizon."""
+    """The wire format for one horizon, which may roll on by whole slots."""
 
     start_s: int
     """Unix time."""
     step_s: int
     slots: int
+    rolls: bool = False
 
     @property
     def max_bytes(self) -> int:
@@ -85,7 +87,13 @@ class Codec:
             raise RejectedError("wrong_version", f"{body['v']}, where this node speaks {VERSION}")
         if (part.get("start_s", int), part.get("step_s", int)) != (self.start_s, self.step_s):
             raise RejectedError("wrong_horizon", "the sender plans for other times")
-        return part.message()
+        message = part.message()
+        if isinstance(message, Prices | Award) and not self._follows(message.shift):
+            raise RejectedError("wrong_horizon", "the sender plans for other times")
+        return message
+
+    def _follows(self, shift: int) -> bool:
+        return not shift or (self.rolls and 0 < self.start_s + shift * self.step_s < _LAST_START_S)
 
 
 def _plain(value: Any) -> Any:
@@ -101,6 +109,8 @@ def _plain(value: Any) -> Any:
     if not is_dataclass(value):
         return value
     body = {name: _plain(each) for name, each in vars(value).items()}
+    if body.get("shift") == 0:
+        del body["shift"]
     if isinstance(value, Needed):
         body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
     elif isinstance(value, Award | Rounding):
@@ -170,7 +180,17 @@ class _Part:
         if self._body.get("rounding") is not None:
             part = self._part("rounding")
             rounding = Rounding(part.get("commit", bool), part._weights())
-        return Prices(session, round_, price, (best[0], best[1]), guide, wait_s, patient, rounding)
+        return Prices(
+            session,
+            round_,
+            price,
+            (best[0], best[1]),
+            guide,
+            wait_s,
+            patient,
+            rounding,
+            self._shift(),
+        )
 
     def _guide(self) -> Guide:
         needed = self._part("needed")
@@ -195,7 +215,10 @@ class _Part:
     def _award(self, session: int, round_: int) -> Award:
         price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)
         wait_s = self._number("wait_s", least=0)
-        return Award(session, round_, self._weights(), price, best_round, wait_s)
+        return Award(session, round_, self._weights(), price, best_round, wait_s, self._shift())
+
+    def _shift(self) -> int:
+        return self.get("shift", int) if "shift" in self._body else 0
 
     def _weights(self) -> Weights:
         count, spare = divmod(len(self.get("numbers", bytes)), 4)

@@ -92,6 +92,8 @@ class Prices:
     patient: bool = False
     """Whether to wait even for children that are known to be silent."""
     rounding: Rounding | None = None
+    shift: int = 0
+    """By how many slots a rolling horizon has moved on from the first."""
 
     def answer(self, epoch: int, bids: tuple[Bid, ...], bound_term: float, proven: bool) -> "Bids":
         check = price_check(self.price_per_kwh)
@@ -127,6 +129,7 @@ class Award:
     price_per_kwh: Vector
     best_round: int
     wait_s: float = 0.0
+    shift: int = 0
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ for _command in (
     *deployment_commands.COMMANDS,
     reporting_commands.report,
     reporting_commands.experiment,
+    reporting_commands.replay,
 ):
     main.add_command(_command)
 

@@ -26,13 +26,17 @@ _state_option = click.option(
 def deploy(tree_file: Path, out: Path) -> None:
     """Write a bundle for each node: its configuration, keys and systemd unit."""
     from bidtree.topology.deployment.deploy import deploy
-    from bidtree.topology.loader import load, with_market
+    from bidtree.topology.loader import load_to_deploy, with_market
 
-    tree = with_market(load(tree_file))
+    tree = with_market(load_to_deploy(tree_file))
     bundles = deploy(tree, out, str(tree_file))
     unpinned = "horizon has no start, so deploying on another day changes every bundle."
     for warning in (*tree.warnings, *[unpinned] * (not tree.start_given)):
         click.echo(f"warning: {warning}")
+    if any(any(bundle.folder.glob("data/series-*.csv")) for bundle in bundles):
+        click.echo(
+            "note: files with relative paths are copied; an absolute path is read on the box."
+        )
     for bundle in bundles:
         notes = "" if bundle.has_secret else "  (its secret key is on the box)"
         if bundle.state == "revoked":

@@ -62,7 +62,7 @@ def _section(title: str, cls: type[Settings], level: int) -> Iterator[str]:
         yield from (f"| `{key}` | | | | {meaning} |" for key, meaning in NODE_STRUCTURE.items())
     yield ""
     for key, setting in settings.items():
-        if setting.holds and cls is not Header:  # its `link` is described with the nodes
+        if setting.holds and (cls, key) != (Header, "link"):  # that is described with the nodes
             yield from _section(f"`{key}`", setting.holds, level + 1)
 
 

@@ -1,11 +1,11 @@
-"""`bidtree report` and `bidtree experiment`. Like the others, they import when they run."""
+"""`bidtree report`, `experiment` and `replay`. Like the others, they import when they run."""
 
 import sys
 from pathlib import Path
 
 import click
 
-from bidtree.scripts.options import INTERRUPTED, PATH
+from bidtree.scripts.options import INTERRUPTED, PATH, out_option, tree_argument
 from bidtree.topology.errors import RunError
 
 
@@ -42,3 +42,26 @@ def experiment(file: Path, out: Path | None) -> None:
     if findings.failed:
         failed = f"{len(findings.failed):,} of {findings.planned:,} runs failed"
         raise RunError(f"{failed}; the same command tries them again")
+
+
+@click.command()
+@tree_argument
+@click.option(
+    "--days",
+    type=click.IntRange(1, 3660),
+    default=7,
+    show_default=True,
+    help="Calendar days from the horizon's start.",
+)
+@click.option(
+    "--every-minutes",
+    type=click.IntRange(1),
+    help="From one clearing to the next. Default: the tree's schedule.",
+)
+@click.option("--cold", is_flag=True, help="Start no clearing from the last one's prices.")
+@out_option
+def replay(tree_file: Path, days: int, every_minutes: int | None, cold: bool, out: Path) -> None:
+    """Clear again and again on a simulated clock, and compare with simpler control."""
+    from bidtree.scripts.replaying import conduct
+
+    click.echo(conduct(tree_file, days, every_minutes, not cold, out))

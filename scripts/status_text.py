@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from bidtree.protocol.messages import Attendance
@@ -15,7 +16,7 @@ def status_text(status: Mapping[str, Any]) -> str:
     lines = [f"{status['node']} ({status['role']}): {status['process']}"]
     if live:
         lines[0] += f", pid {live['pid']}; {_phase(live)}"
-        lines += _links(live)
+        lines += [*_links(live), *_rolling(live)]
     lines += (
         ["", *_plan(plan, status["currency"])] if plan else ["", "No plan has been confirmed yet."]
     )
@@ -38,6 +39,19 @@ def _links(live: Mapping[str, Any]) -> Iterator[str]:
         yield f"  {name:{width}}  {link['state']:10}  {', '.join(notes)}".rstrip()
     if live["dropped"]:
         yield "  Dropped: " + ", ".join(f"{count} {why}" for why, count in live["dropped"].items())
+
+
+def _rolling(live: Mapping[str, Any]) -> Iterator[str]:
+    if due := live.get("next_clearing"):
+        yield f"Next clearing: for {datetime.fromisoformat(due):%Y-%m-%d %H:%M}"
+    if problem := live.get("input_problem"):
+        yield f"The last plan stands, because the input cannot be used: {problem}"
+    for name, home in islice(live.get("homes", {}).items(), _MOST_DEVICES):
+        control = "follows its plan" if home["control"] == "plan" else "is under local control"
+        broker = f"; broker {home['broker']}" if home["broker"] else ""
+        powers = ", ".join(f"{device} {kw:z.2f} kW" for device, kw in home["setpoints_kw"].items())
+        yield f"{name} {control}{broker}. Now: {powers}"
+        yield from (f"warning: {text}" for text in home["warnings"])
 
 
 def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Settings as plain values that the loader reads back to the same thing, and those as YAML."""
 
+from collections.abc import Callable
 from datetime import datetime
 from functools import cache
 from importlib.metadata import entry_points
@@ -17,6 +18,9 @@ from bidtree.agents.horizon import Clock, Horizon
 from bidtree.agents.settings import Setting, Settings, settings_of
 from bidtree.topology.sections import TREE_FORMAT
 from bidtree.topology.tree import Tree
+
+Source = Callable[[Any], Any]
+"""What to write in place of a value, or None for the value itself."""
 
 _YAML_WORDS = {"y", "n", "yes", "no", "on", "off", "true", "false", "null", "inf", "nan"}
 
@@ -48,18 +52,21 @@ def horizon_values(horizon: Horizon) -> dict[str, Any]:
     }
 
 
-def values_of(settings: Settings) -> dict[str, Any]:
+def values_of(settings: Settings, source: Source = lambda _: None) -> dict[str, Any]:
     """The block of any settings; that of a node has its children or devices."""
     block: dict[str, Any] = {}
     if isinstance(settings, Device):
         block["type"] = _type_name(type(settings))
     for key, setting in settings_of(settings).items():
         value = getattr(settings, key)
-        if not _goes_without_saying(value, setting):
-            block[key] = _plain(value)
+        if (written := source(value)) is not None:
+            if written != setting.default:
+                block[key] = written
+        elif not _goes_without_saying(value, setting):
+            block[key] = _plain(value, source)
     if isinstance(settings, Node):
         members = {"children": settings.children, "devices": settings.devices}
-        block |= {key: _plain(each) for key, each in members.items() if each}
+        block |= {key: _plain(each, source) for key, each in members.items() if each}
     return block
 
 
@@ -84,13 +91,13 @@ def _goes_without_saying(value: Any, setting: Setting) -> bool:
     return wordy and bool(np.all(value == setting.default))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, source: Source = lambda _: None) -> Any:
     if isinstance(value, Settings):
-        return values_of(value)
+        return values_of(value, source)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, tuple | list):
-        return [_plain(each) for each in value]
+        return [_plain(each, source) for each in value]
     if isinstance(value, datetime):
         return value.isoformat()
     return str(value) if isinstance(value, Clock) else value

@@ -1,5 +1,6 @@
 """From a tree file, or the same as a dict, to a `Tree`."""
 
+import time
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bidtree.agents.config import Market, Node
+from bidtree.agents.horizon import Horizon
 from bidtree.agents.link import Link
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.settings import settings_of
@@ -17,6 +19,7 @@ from bidtree.topology.doubts import unit_doubts
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.expectations import mismatch
 from bidtree.topology.nodes import NodeReader
+from bidtree.topology.origins import Origins
 from bidtree.topology.reader import GiveUpError, Place, Reader
 from bidtree.topology.sections import Header, HorizonSettings
 from bidtree.topology.tree import Tree
@@ -37,6 +40,37 @@ def from_dict(content: Mapping[str, Any], folder: str | PathLike[str] = ".") -> 
     The paths of files that it refers to are relative to `folder`.
     """
     return _checked(content, Reader(None, folder=Path(folder)))
+
+
+class RollingFile:
+    """A tree file that is resolved for one horizon after another. Each file is read once."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._content, self._problems = read_document(path)
+        self._shelf = Reader(None, folder=path.parent).shelf
+        self.outline = self._resolved(None, opens_files=False)
+        """Its first horizon, whatever state its files are in, and without their values."""
+
+    def at(self, shift: int) -> Tree:
+        return self._resolved(self.outline.horizon.shifted(shift), opens_files=True)
+
+    def _resolved(self, horizon: Horizon | None, opens_files: bool) -> Tree:
+        reader = Reader(str(self._path), self._problems, self._path.parent)
+        reader.shelf, reader.opens_files = self._shelf, opens_files
+        return _checked(self._content, reader, horizon)
+
+
+def load_to_deploy(path: Path) -> Tree:
+    """Files that are kept fresh may have left the first horizon behind; the present will do."""
+    try:
+        return load(path)
+    except InputError:
+        with suppress(InputError):
+            file = RollingFile(path)
+            if file.outline.schedule:
+                return file.at(file.outline.horizon.shift_at(time.time()) + 1)
+        raise
 
 
 def with_market(tree: Tree, **overrides: Any) -> Tree:
@@ -60,17 +94,19 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
     return replace(tree, market=market)
 
 
-def _checked(content: Any, reader: Reader) -> Tree:
+def _checked(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
     if not isinstance(content, Mapping):
         message = mismatch("a tree file with the keys supply and tree", content)
         raise InputError([Problem(message, reader.file, line_of(content))])
     with suppress(GiveUpError):
-        if (tree := _tree(Place(content, line=line_of(content)), reader)) and not reader.problems:
+        if (
+            tree := _tree(Place(content, line=line_of(content)), reader, moved)
+        ) and not reader.problems:
             return tree
     raise InputError(_condensed(sorted(reader.problems, key=lambda problem: problem.line or 0)))
 
 
-def _tree(top: Place, reader: Reader) -> Tree | None:
+def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     header = reader.read(Header, top, others=_SECTIONS)
     places = {key: top.inside(key, key) for key in _SECTIONS}
     for key in ("horizon", "market", "templates"):
@@ -78,11 +114,17 @@ def _tree(top: Place, reader: Reader) -> Tree | None:
             places[key] = replace(places[key], value={})
 
     timing = reader.read(HorizonSettings, places["horizon"])
-    reader.horizon = horizon = timing.horizon() if timing else None
+    reader.horizon = horizon = moved or (timing.horizon() if timing else None)
+    if header and header.schedule and horizon:
+        reader.origins = Origins()
+        if cause := header.schedule.misfit(horizon):
+            reader.complain(top, "schedule", cause)
     market = reader.read(Market, places["market"])
     supply = reader.read(Supply, places["supply"])
-    if supply and (
-        cause := CostCurve(supply, (market or Market()).penalty_per_kwh).unlimited_profit()
+    if (
+        supply
+        and reader.opens_files
+        and (cause := CostCurve(supply, (market or Market()).penalty_per_kwh).unlimited_profit())
     ):
         reader.complain(places["supply"], "sources", cause)
     root = NodeReader(reader, places["templates"]).root(places["tree"])
@@ -108,6 +150,7 @@ def _tree(top: Place, reader: Reader) -> Tree | None:
     method_place = reader.file, line_of(top.value, "market", "method")
     readings = tuple(reader.shelf.readings)
     tree = Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
+    tree = replace(tree, schedule=header.schedule, origins=reader.origins or tree.origins)
     return replace(tree, start_given=timing is not None and timing.start is not None)
 
 

@@ -1,6 +1,6 @@
 """Reads blocks into `Settings` classes, and gathers every mistake with its place."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
@@ -27,7 +27,8 @@ from bidtree.protocol.messages import Vector
 from bidtree.topology.document import line_of
 from bidtree.topology.errors import Problem
 from bidtree.topology.expectations import in_range, mismatch, nearest, suggestion, wanted
-from bidtree.topology.series import read_series
+from bidtree.topology.origins import FromFile, Origins
+from bidtree.topology.series import read_series, unresolved
 from bidtree.topology.values import Cell, UnexpectedError, in_zone, to_moment, to_number, to_text
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 MAX_PROBLEMS = 2_000
 
 S = TypeVar("S", bound=Settings)
+T = TypeVar("T")
 _FLAG = TypeAdapter(bool)
 _NULL = ("~", "null", "Null", "NULL")
 
@@ -64,6 +66,10 @@ class _ReportedError(ValueError):
     """A nested block has mistakes, which are already on the list."""
 
 
+class _Logged(tuple[Session, ...]):
+    """Unlike plain tuples, no two empty ones are the same object, so each has its origin."""
+
+
 class Reader:
     def __init__(
         self, file: str | None, problems: Sequence[Problem] = (), folder: Path = Path()
@@ -74,6 +80,10 @@ class Reader:
         self.warnings: list[str] = []
         self.horizon: Horizon | None = None
         """Set once it is read. Blocks that need it are checked without it, but not built."""
+        self.origins: Origins | None = None
+        """If set, it is told what each series was made from."""
+        self.opens_files = True
+        """Otherwise a series from a file has its default, and blocks are not checked as wholes."""
 
     def complain(self, place: Place, key: str | None, message: str) -> None:
         line = (key and line_of(place.value, key)) or place.line
@@ -140,7 +150,7 @@ class Reader:
                 self.complain(place, key, message)
             return None
         built = cls(**values)
-        problems = list(built.problems())
+        problems = list(built.problems()) if self.opens_files else []
         for key, message in problems:
             self.complain(place, key, message)
         if problems:
@@ -160,7 +170,7 @@ class Reader:
             case "series":
                 if _names_file(value):
                     return self._file_series(place.inside(key, place.named(key)), setting)
-                return self._series(value, setting)
+                return self._noted(self._series(value, setting), lambda: unresolved(value))
             case "flag":
                 try:
                     return _FLAG.validate_python(value)
@@ -213,7 +223,11 @@ class Reader:
         options = self._unzoned(SeriesFile, place)
         if options is None or self.horizon is None:
             raise _ReportedError
-        return file_series(self.shelf, options, setting, self.horizon)
+        if not self.opens_files:
+            usual = 0.0 if setting.required else setting.default or 0.0
+            return np.full(self.horizon.slots, usual)
+        values = file_series(self.shelf, options, setting, self.horizon)
+        return self._noted(values, lambda: FromFile(self._folder, options, setting))
 
     def _sessions(self, place: Place) -> tuple[Session, ...]:
         from bidtree.topology.files.options import SessionLog
@@ -222,7 +236,13 @@ class Reader:
         options = self._unzoned(SessionLog, place)
         if options is None or self.horizon is None:
             raise _ReportedError
-        return logged_sessions(self.shelf, options, self.horizon)
+        stays = logged_sessions(self.shelf, options, self.horizon) if self.opens_files else ()
+        return self._noted(_Logged(stays), lambda: FromFile(self._folder, options))
+
+    def _noted(self, value: T, origin: Callable[[], Any]) -> T:
+        if self.origins is not None:
+            self.origins.note(value, origin())
+        return value
 
     def _unzoned(self, cls: type[S], place: Place) -> S | None:
         """A file's options, whose times are in the file's zone and not in the horizon's."""

@@ -1,6 +1,7 @@
 """`schedules.csv`, written fast enough for the tens of millions of rows of a fleet."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import cache
 from typing import TextIO
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from bidtree.agents.cohorts import Sheaf
 from bidtree.protocol.messages import Vector
-from bidtree.topology.result import Result
+from bidtree.topology.result import DeviceSchedule, Result
 
 _BUILT_IN_STATES = ("level_kwh", "temperature_c")
 _NAMES = "\0"
@@ -16,9 +17,18 @@ _NAMES = "\0"
 
 def write_schedules(result: Result, sheaves: Iterable[Sheaf], file: TextIO) -> None:
     """The result's own schedules, and then those of fleets."""
-    states = sorted({*_BUILT_IN_STATES, *(key for each in result.schedules for key in each.states)})
+    write_rows(result.times, result.schedules, sheaves, file)
+
+
+def write_rows(
+    starts: Sequence[datetime],
+    schedules: Sequence[DeviceSchedule],
+    sheaves: Iterable[Sheaf],
+    file: TextIO,
+) -> None:
+    states = sorted({*_BUILT_IN_STATES, *(key for each in schedules for key in each.states)})
     file.write(",".join(["time", "home", "device", "kw", *map(_cell, states)]) + "\n")
-    times = [time.isoformat() for time in result.times]
+    times = [time.isoformat() for time in starts]
 
     @cache
     def template(own: tuple[str, ...]) -> str:
@@ -36,7 +46,7 @@ def write_schedules(result: Result, sheaves: Iterable[Sheaf], file: TextIO) -> N
             (pattern % tuple(row)).replace(_NAMES, n) for row, n in zip(rows, names, strict=True)
         )
 
-    for each in result.schedules:
+    for each in schedules:
         file.writelines(texts(each.kw, each.states, [f"{_cell(each.home)},{_cell(each.device)}"]))
     for sheaf in sheaves:
         homes = [_cell(name) for name in sheaf.home_names]

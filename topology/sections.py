@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from bidtree.agents.horizon import Clock, Horizon
 from bidtree.agents.link import Link
 from bidtree.agents.settings import Settings, integer, moment, number, section, text
+from bidtree.agents.timetable import Timetable
 from bidtree.topology.expectations import nearest
 from bidtree.topology.values import in_zone
 
@@ -22,6 +23,9 @@ class Header(Settings):
     version: int = integer("The file's format.", default=1, least=1)
     currency: str = text("A label for money.", default="EUR")
     link: Link | None = section("For each link that has none of its own.", Link, default=None)
+    schedule: Timetable | None = section(
+        "For `deploy` and `replay`: clear again and again. Default: once.", Timetable, default=None
+    )
 
     def problems(self) -> Iterator[tuple[str, str]]:
         if self.version > TREE_FORMAT:

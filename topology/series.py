@@ -25,6 +25,15 @@ def read_series(value: Any, setting: Setting, horizon: Horizon | None) -> Vector
     return np.full(horizon.slots if horizon else 1, in_range(to_number(value), setting))
 
 
+def unresolved(value: Any) -> Any:
+    """A series that `read_series` has accepted, as plain values that suit any horizon."""
+    if isinstance(value, Mapping):
+        return {str(to_clock(key)): to_number(item) for key, item in value.items()}
+    if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str):
+        return [to_number(item) for item in value]
+    return to_number(value)
+
+
 def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
     values, mistakes = [], []
     if horizon and len(items) != horizon.slots:
@@ -38,7 +47,8 @@ def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> 
         except UnexpectedError as hint:
             mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
     _report(mistakes)
-    return np.array(values)
+    # Under a rolling horizon a list repeats.
+    return np.roll(values, -horizon.shift) if horizon and horizon.shift else np.array(values)
 
 
 def _daily_steps(block: Mapping[Any, Any], setting: Setting) -> dict[Clock, float]:

@@ -1,10 +1,12 @@
 """A tree that has been checked and is ready to run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bidtree.agents.config import Market, Node
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.market.supply import Supply
+from bidtree.agents.timetable import Timetable
+from bidtree.topology.origins import Origins
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,9 @@ class Tree:
     method_place: tuple[str | None, int | None] = (None, None)
     """The file and line of `market.method`, which an override may yet replace."""
     start_given: bool = True
+    schedule: Timetable | None = None
+    origins: Origins = field(default_factory=Origins)
+    """Under a schedule, what the series were made from."""
 
     def written_out(self) -> "Tree":
         """The same tree with its fleets' homes as ordinary ones."""

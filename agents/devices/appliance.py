@@ -12,6 +12,7 @@ from bidtree.agents.devices.switching import Switching
 from bidtree.agents.horizon import DAY_S, Clock
 from bidtree.agents.market.program import Linear, Program
 from bidtree.agents.settings import moment, number
+from bidtree.agents.windows import windows_s
 from bidtree.protocol.messages import Bid, Vector
 
 _INSTANT_S = 1e-3
@@ -34,12 +35,26 @@ class Appliance(Device, Switching):
     def problems(self) -> Iterator[tuple[str, str]]:
         if {type(self.earliest), type(self.latest)} == {Clock, datetime}:
             yield "latest", "earliest and latest must both be clock times or both have a date"
+        elif self.horizon.shift is not None:
+            yield from self._rolling_problems()
         elif not len(self._starts):
             longest_s = max(self._room_s, default=0.0)
             yield (
                 "minutes",
                 f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
                 f"leaves at most {longest_s / 60:g} unbroken minutes inside the horizon",
+            )
+
+    def _rolling_problems(self) -> Iterator[tuple[str, str]]:
+        """A rolling horizon may cut or miss the window, so the window is judged by itself."""
+        horizon, origin_s = self.horizon, self.horizon.origin.timestamp()
+        spans_s = windows_s(horizon, self.earliest, self.latest, origin_s, origin_s + 3 * DAY_S)
+        rooms_s = [closes_s - horizon.edge_after_s(opens_s) for opens_s, closes_s in spans_s]
+        if rooms_s and max(rooms_s) < self.minutes * 60:
+            yield (
+                "minutes",
+                f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
+                f"leaves at most {max(*rooms_s, 0) / 60:g}",
             )
 
     @property

@@ -128,6 +128,8 @@ class Ev(BatchedDevice):
             yield "depart", "arrive and depart must both be clock times or both have a date"
 
     def warnings(self) -> Iterator[str]:
+        if self.horizon.shift is not None:
+            return  # what a rolling horizon cuts off is left to the next
         if self.unmet_kwh:
             yield (
                 f"{self.unmet_kwh:.3g} kWh cannot be charged while the car is plugged in "

@@ -45,6 +45,8 @@ class Supply(Settings):
     fixed_generation_kw: Vector = series(
         "Generation that is not dispatched (the paper's g₀).", "kW", default=0.0
     )
+    warm_markup_per_kwh: Vector | float = 0.0
+    """What the tree's load added to the opening price in an earlier clearing."""
 
     def problems(self) -> Iterator[tuple[str, str]]:
         if not self.sources:
@@ -64,6 +66,7 @@ class CostCurve:
         self.sources = supply.sources
         self.penalty_per_kwh = penalty_per_kwh
         self.horizon = supply.horizon
+        self._markup_per_kwh = supply.warm_markup_per_kwh
         self.net_fixed_kw = supply.fixed_load_kw - supply.fixed_generation_kw
 
         # A linear source without a bound caps (or floors) the price at its own: in each slot, or
@@ -107,6 +110,7 @@ class CostCurve:
             output_kw = np.clip(self.net_fixed_kw, source.low_kw, source.high_kw)
             has_room = (output_kw < source.high_kw) | (source.high_kw > 0)
             price[has_room] = np.minimum(price, source.marginal_cost_per_kwh(output_kw))[has_room]
+        price += self._markup_per_kwh
         return self.offer(price, [np.zeros(self.horizon.slots - 1) for _ in self.sources])
 
     def opening_slope(self) -> Vector:

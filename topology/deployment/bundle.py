@@ -9,6 +9,7 @@ from pathlib import Path
 from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.settings import Settings, text
+from bidtree.agents.timetable import Timetable
 from bidtree.topology.errors import InputError, RunError
 
 NODE_FILE = "node.yaml"
@@ -37,6 +38,7 @@ class Bundle:
     parent: Parent | None
     supply: Supply | None
     """The root has a supply, and every other node a parent."""
+    schedule: Timetable | None = None
 
     def state_folder(self, given: Path | None) -> Path:
         """As given; else the one that its systemd unit made; else one inside the bundle."""
@@ -46,9 +48,14 @@ class Bundle:
         return by_unit if by_unit.exists() else self.folder / "state"
 
 
-def load_bundle(path: Path) -> Bundle:
-    """Read a bundle in a passing process, so that the parsers stay out of the node's memory."""
+def load_bundle(path: Path, shift: int | None = None) -> Bundle:
+    """Read a bundle in a passing process, so that the parsers stay out of the node's memory.
+
+    A bundle with a schedule is resolved for the horizon of `shift`. Without one its data files stay
+    closed, so that a node starts even while they are late or broken.
+    """
     command = [sys.executable, "-P", "-m", "bidtree.topology.deployment.bundle_file", str(path)]
+    command += [] if shift is None else [str(shift)]
     done = subprocess.run(command, capture_output=True, check=False)
     if done.returncode:
         cause = "".join(done.stderr.decode(errors="replace").strip().splitlines()[-1:])

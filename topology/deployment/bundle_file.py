@@ -1,5 +1,6 @@
 """`node.yaml`: one node's part of a tree file, with its parent's and children's public keys."""
 
+import json
 import pickle
 import sys
 from collections.abc import Iterator, Mapping
@@ -10,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from bidtree.agents.config import Market, Node
-from bidtree.agents.market.supply import Supply
-from bidtree.agents.settings import Settings, integer, text
+from bidtree.agents.market.supply import CostCurve, Supply
+from bidtree.agents.settings import Settings, integer, section, text
+from bidtree.agents.timetable import Timetable
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.sockets import parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
 from bidtree.topology.document import line_of, read_document
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.expand import horizon_values, to_yaml, values_of
+from bidtree.topology.expand import Source, horizon_values, to_yaml, values_of
 from bidtree.topology.folders import file_stem
 from bidtree.topology.nodes import NodeReader
 from bidtree.topology.reader import GiveUpError, Place, Reader
@@ -33,13 +35,16 @@ _SECTIONS = ("horizon", "market", "supply", "parent", "node", "children")
 class _Header(Settings):
     bundle: int = integer("The file's format.", least=1)
     currency: str = text("A label for money.")
+    schedule: Timetable | None = section("When the root clears.", Timetable, default=None)
 
     def problems(self) -> Iterator[tuple[str, str]]:
         if self.bundle > BUNDLE_FORMAT:
             yield "bundle", f"this bidtree reads format {BUNDLE_FORMAT}; a newer one is needed"
 
 
-def bundle_text(tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, str]) -> str:
+def bundle_text(
+    tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, str], source: Source
+) -> str:
     """Only what this node needs, so that a change elsewhere leaves its bundle as it is."""
 
     def real(each: Node) -> Node:
@@ -52,23 +57,25 @@ def bundle_text(tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, 
     values: dict[str, Any] = {
         "bundle": BUNDLE_FORMAT,
         "currency": tree.currency,
-        "horizon": horizon_values(tree.horizon),
+        "horizon": horizon_values(tree.horizon.shifted(0)),
     }
+    if tree.schedule:
+        values["schedule"] = values_of(tree.schedule)
     if parent and parent.address:
         values["market"] = {"penalty_per_kwh": tree.market.penalty_per_kwh}
         upstream = Parent(name=parent.name, address=parent.address, public_key=keys[parent.name])
         values["parent"] = values_of(upstream)
     else:
-        values |= {"market": values_of(tree.market), "supply": values_of(tree.supply)}
-    values["node"] = values_of(replace(own, children=()) if own.linked_children else own)
+        values |= {"market": values_of(tree.market), "supply": values_of(tree.supply, source)}
+    values["node"] = values_of(replace(own, children=()) if own.linked_children else own, source)
     if own.linked_children:
-        values["children"] = [values_of(child) for child in own.linked_children]
+        values["children"] = [values_of(child, source) for child in own.linked_children]
     return "# Written by `bidtree deploy`. Change the tree file and deploy again.\n" + to_yaml(
         values
     )
 
 
-def read_bundle(path: Path) -> Bundle:
+def read_bundle(path: Path, shift: int | None = None) -> Bundle:
     file = path / NODE_FILE if path.is_dir() else path
     if not file.exists():
         message = f"not a bundle: expected a folder with {NODE_FILE}, as `bidtree deploy` writes"
@@ -80,22 +87,30 @@ def read_bundle(path: Path) -> Bundle:
         )
     reader = Reader(str(file), problems, file.parent)
     with suppress(GiveUpError):
-        bundle = _bundle(Place(content, line=line_of(content)), reader, file)
+        bundle = _bundle(Place(content, line=line_of(content)), reader, file, shift)
         if bundle and not reader.problems:
             return bundle
     raise InputError(reader.problems)
 
 
-def _bundle(top: Place, reader: Reader, file: Path) -> Bundle | None:
+def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle | None:
     header = reader.read(_Header, top, others=_SECTIONS)
     if header is None:
         return None
     places = {key: top.inside(key, key) for key in _SECTIONS}
     timing = reader.read(HorizonSettings, places["horizon"])
     reader.horizon = timing.horizon() if timing else None
+    if header.schedule and reader.horizon:
+        reader.horizon, reader.opens_files = reader.horizon.shifted(shift or 0), shift is not None
     market = reader.read(Market, places["market"])
     parent = _parent(reader, places["parent"]) if "parent" in top.value else None
     supply = None if "parent" in top.value else reader.read(Supply, places["supply"])
+    if (
+        supply
+        and reader.opens_files
+        and (cause := CostCurve(supply, (market or Market()).penalty_per_kwh).unlimited_profit())
+    ):
+        reader.complain(places["supply"], "sources", cause)
     if isinstance(listed := places["children"].value, list):
         entries = [places["children"].inside(n, f"child {n + 1}") for n in range(len(listed))]
         children = tuple(filter(None, (reader.read(Node, entry) for entry in entries)))
@@ -107,9 +122,21 @@ def _bundle(top: Place, reader: Reader, file: Path) -> Bundle | None:
     if not (market and node):
         return None
     # Of the values rather than the text, so that a copy with other line ends still resumes.
-    digest = sha256(to_yaml([values_of(node), values_of(market)]).encode()).hexdigest()
+    # Under a schedule the values change with the horizon, so it is of what they are made from.
+    decisive = (
+        json.dumps(top.value) if header.schedule else to_yaml([values_of(node), values_of(market)])
+    )
+    digest = sha256(decisive.encode()).hexdigest()
     return Bundle(
-        file.parent, file_stem(node.name), digest, header.currency, node, market, parent, supply
+        file.parent,
+        file_stem(node.name),
+        digest,
+        header.currency,
+        node,
+        market,
+        parent,
+        supply,
+        header.schedule,
     )
 
 
@@ -129,7 +156,7 @@ def main() -> None:
     answer: Bundle | InputError
     with redirect_stdout(sys.stderr):  # a plug-in may print as it is imported
         try:
-            answer = read_bundle(Path(sys.argv[1]))
+            answer = read_bundle(Path(sys.argv[1]), *map(int, sys.argv[2:]))
         except InputError as error:
             answer = error
     sys.stdout.buffer.write(pickle.dumps(answer))

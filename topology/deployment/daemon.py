@@ -22,6 +22,7 @@ from bidtree.protocol.sockets import Address, parse_address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
+from bidtree.topology.deployment.operation import Operation
 from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.logs import json_log
@@ -41,8 +42,15 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
             if parent := bundle.parent:
                 uplink = Uplink(parse_address(parent.address), keys, parent.public_key)
                 service.above = ChildEnd(node.name, uplink, codec, tally, time.monotonic)
-            agent = _agent(bundle, service.surroundings(journal, settled=lambda _: None))
-            stack.enter_context(serving_status(state, lambda: snapshot(agent)))
+            around = service.surroundings(journal, settled=lambda _: None)
+            if operation := _operation(bundle, journal, tally, stack):
+                around = replace(around, settled=operation.settled, node_for=operation.node_for)
+            agent = _agent(bundle, around)
+            stack.enter_context(
+                serving_status(
+                    state, lambda: snapshot(agent) | (operation.status if operation else {})
+                )
+            )
             if metrics:
                 from bidtree.topology.deployment.metrics import serving_metrics
 
@@ -50,12 +58,22 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
         except OSError as error:
             raise RunError(str(error)) from None
         tally.log.info("started", pid=os.getpid(), state=str(state))
+        while operation:
+            service.turn(agent, operation.readers, within_s=operation.advance(agent))
         while True:
             if isinstance(agent, Root) and agent.wants_clearing:
                 # After a restart without a real-time clock, the journal is ahead of the time.
                 session = max(time.time_ns() // 1_000_000, journal.latest_session() + 1)
                 agent.clear(session, within_s=bundle.market.round_timeout_s)
             service.turn(agent, {})
+
+
+def _operation(
+    bundle: Bundle, journal: Journal, tally: Tally, stack: ExitStack
+) -> Operation | None:
+    if bundle.schedule is None:
+        return None
+    return stack.enter_context(closing(Operation(bundle, bundle.schedule, journal, tally)))
 
 
 def _agent(bundle: Bundle, around: Surroundings) -> Agent:

@@ -1,7 +1,7 @@
 """From a tree to one bundle for each of its processes."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.sockets import DEFAULT_PORT, parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE
 from bidtree.topology.deployment.bundle_file import bundle_text
+from bidtree.topology.deployment.extracts import DATA_FOLDER, Extracts
 from bidtree.topology.deployment.key_files import (
     PUBLIC_FILE,
     SECRET_FILE,
@@ -34,18 +35,19 @@ class Deployed:
 
 
 def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
-    """Write the bundles. Keys that exist are kept, and nothing is deleted."""
+    """Write the bundles. Keys that exist are kept, and only outdated extracts are deleted."""
     nodes = list(tree.root.processes())
     parents = {child.name: node for node in nodes for child in node.linked_children}
     folders = {node.name: out / file_stem(node.name) for node in nodes}
     keys = {node.name: _keys(node, folders[node.name]) for node in nodes}
     public = {name: pair[0] for name, pair in keys.items()}
     if problems := [
-        Problem(text, file, where=f"node {n!r}") for n, text in _problems(nodes, public)
+        Problem(text, file, where=f"node {n!r}")
+        for n, text in (*_problems(nodes, public), *_undriven(tree))
     ]:
         raise InputError(problems)
 
-    deployed = []
+    deployed, extracts = [], Extracts(tree)
     try:
         out.mkdir(parents=True, exist_ok=True, mode=0o700)
         for node in nodes:
@@ -56,10 +58,13 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
                 # Copied to the box, it would overwrite the owner's own.
                 (folder / SECRET_FILE).rename(folder / f"replaced-{public_key[:8]}.key")
             files = {SECRET_FILE: key_text(SECRET_FILE, secret)} if secret else {}
-            files |= {
+            source, data = extracts.for_bundle()
+            text = bundle_text(tree, node, parents.get(node.name), public, source)
+            _make_room(folder, data)
+            files |= data | {
                 PUBLIC_FILE: key_text(PUBLIC_FILE, public_key),
-                unit_name(folder.name): unit_text(folder.name, node),
-                NODE_FILE: bundle_text(tree, node, parents.get(node.name), public),
+                unit_name(folder.name): unit_text(folder.name, node, rolls=bool(tree.schedule)),
+                NODE_FILE: text,
             }
             changed = [name for name in files if write_if_changed(folder / name, files[name])]
             (folder / REVOKED_FILE).unlink(missing_ok=True)
@@ -71,6 +76,24 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
     for folder in others:
         (folder / REVOKED_FILE).touch()
     return deployed + [Deployed(folder, "revoked") for folder in others]
+
+
+def _make_room(folder: Path, data: Collection[str]) -> None:
+    """An extract that is left over may be that of a home which has since moved or gone."""
+    for path in (folder / DATA_FOLDER).glob("series-*.csv"):
+        if f"{DATA_FOLDER}/{path.name}" not in data:
+            path.unlink()
+    if data:
+        (folder / DATA_FOLDER).mkdir(exist_ok=True, mode=0o750)
+
+
+def _undriven(tree: Tree) -> Iterator[tuple[str, str]]:
+    for node in tree.root.walk():
+        if node.mqtt and not tree.schedule:
+            yield (
+                node.name,
+                "mqtt needs a schedule; add one such as `schedule: {every_minutes: 15}`",
+            )
 
 
 def _keys(node: Node, folder: Path) -> tuple[str, str | None]:

@@ -6,22 +6,25 @@ from bidtree.topology.deployment.bundle import STATE_ROOT
 _BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4
 # A master's matrices and factors for one member, per slot squared, with room to spare.
 _MB_PER_MEMBER_SLOT2 = 4e-4
+# Under a schedule, the process that reads the input files runs beside the node.
+_READER_MB = 200
 
 
 def unit_name(stem: str) -> str:
     return f"bidtree-{stem}.service"
 
 
-def memory_cap_mb(node: Node) -> int:
+def memory_cap_mb(node: Node, rolls: bool = False) -> int:
     """In steps of a power of two, so that adding a home seldom changes the unit."""
     members = sum(len(each.children) + len(each.devices) for each in node.own_part().walk())
     wanted_mb = _BASE_MB * 0.75 + members * (0.5 + _MB_PER_MEMBER_SLOT2 * node.horizon.slots**2)
     if node.hosted_homes > 1:
         wanted_mb += _COMPILER_MB + node.hosted_homes * node.horizon.slots * _MB_PER_HOME_SLOT
+    wanted_mb += _READER_MB * rolls
     return max(1 << int(wanted_mb).bit_length(), _BASE_MB)
 
 
-def unit_text(stem: str, node: Node) -> str:
+def unit_text(stem: str, node: Node, rolls: bool = False) -> str:
     return f"""\
 # Written by `bidtree deploy`. Change it with `systemctl edit`, which a new bundle leaves alone.
 [Unit]
@@ -40,7 +43,7 @@ Group=bidtree
 StateDirectory=bidtree/{stem}
 StateDirectoryMode=0750
 UMask=0027
-MemoryMax={memory_cap_mb(node)}M
+MemoryMax={memory_cap_mb(node, rolls)}M
 TasksMax=64
 LimitNOFILE=8192
 

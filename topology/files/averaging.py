@@ -35,10 +35,16 @@ class Pieces:
 
 class Averaging:
     def __init__(
-        self, table: Table, column: int, timeline: Timeline, options: SeriesFile, horizon: Horizon
+        self,
+        table: Table,
+        column: int,
+        numbers: Vector,
+        timeline: Timeline,
+        options: SeriesFile,
+        horizon: Horizon,
     ) -> None:
         self._table, self._column, self._timeline = table, column, timeline
-        self._options, self._horizon = options, horizon
+        self._numbers, self._options, self._horizon = numbers, options, horizon
         self._from_s = horizon.start.timestamp()
         self._to_s = self._from_s + horizon.length_s
         self._zone: tzinfo | None = horizon.start.tzinfo
@@ -46,8 +52,11 @@ class Averaging:
 
     def pieces(self, convert: Conversion) -> Pieces:
         """The rows that cover the horizon without a break, in the field's unit."""
-        line, options = self._timeline, self._options
-        values = self._table.numbers(self._column, line.rows.tolist(), options.decimal)
+        return self._unbroken(*self.known(convert))
+
+    def known(self, convert: Conversion) -> tuple[Pieces, Pieces]:
+        """All rows that have a value, in the field's unit, and all rows as they stand."""
+        line, options, values = self._timeline, self._options, self._numbers
         every = self._around_clock_changes(
             Pieces(line.start_s, line.end_s, values, line.rows), convert
         )
@@ -62,7 +71,7 @@ class Averaging:
         values = convert(known.values)
         if convert.accumulates:
             values = values * 3600 / (known.end_s - known.start_s)
-        return self._unbroken(Pieces(known.start_s, known.end_s, values, known.rows), every)
+        return Pieces(known.start_s, known.end_s, values, known.rows), every
 
     def mean(self, pieces: Pieces) -> Vector:
         edges_s = self._horizon.edges_s

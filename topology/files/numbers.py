@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from math import nan
 
-from bidtree.topology.files.units import parse_unit
+from bidtree.agents.units import parse_unit
 from bidtree.topology.values import LARGEST_NUMBER
 
 _MISSING = re.compile(

@@ -15,7 +15,7 @@ from bidtree.agents.settings import (
     optional_choice,
     text,
 )
-from bidtree.topology.files.units import UNIT_EXAMPLES, parse_unit
+from bidtree.agents.units import UNIT_EXAMPLES, parse_unit
 from bidtree.topology.files.zones import named_zone
 
 Where = tuple[tuple[str, tuple[str, ...]], ...]

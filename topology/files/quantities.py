@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from bidtree.agents.units import Unit, parse_unit, unit_in
 from bidtree.protocol.messages import Vector
 from bidtree.topology.files.numbers import unit_after
 from bidtree.topology.files.options import Measurements
 from bidtree.topology.files.table import Table, some
 from bidtree.topology.files.time_columns import words
-from bidtree.topology.files.units import Unit, parse_unit, unit_in
 
 _BOOKKEEPING = re.compile(
     r"(.* )?(id|ptid|index|no|nr|number|ean|mpan|nmi|flag|quality|status|year|month|hour|version)"

@@ -12,7 +12,7 @@ from bidtree.protocol.messages import Vector
 from bidtree.topology.expectations import in_range, number_wanted
 from bidtree.topology.files.averaging import Averaging, Pieces
 from bidtree.topology.files.options import SeriesFile, as_where
-from bidtree.topology.files.quantities import conversion, value_column
+from bidtree.topology.files.quantities import Conversion, conversion, value_column
 from bidtree.topology.files.shelf import Shelf
 from bidtree.topology.files.table import Table
 from bidtree.topology.files.time_columns import named_times, part_in, words
@@ -25,18 +25,37 @@ _AMOUNT = re.compile(r"energy|energie|usage|consum|verbrauch|forbruk")
 
 
 def file_series(shelf: Shelf, options: SeriesFile, setting: Setting, horizon: Horizon) -> Vector:
-    key = repr(options), setting
+    key = repr(options), setting, horizon
     return shelf.once(key, lambda: _read(shelf, options, setting, horizon)).copy()
+
+
+def file_pieces(shelf: Shelf, options: SeriesFile, setting: Setting, horizon: Horizon) -> Pieces:
+    """Every value that the series has, inside the horizon or not."""
+    _, _, convert, averaging = _opened(shelf, options, setting, horizon)
+    return averaging.known(convert)[0]
+
+
+def _opened(
+    shelf: Shelf, options: SeriesFile, setting: Setting, horizon: Horizon
+) -> tuple[int, Timeline, Conversion, Averaging]:
+    table = shelf.table(options)
+    column = _column(shelf, table, options, setting)
+    timeline = _timeline(shelf, table, options, horizon)
+    convert = shelf.once(
+        (repr(options), setting.unit),
+        lambda: conversion(table, column, timeline.rows.tolist(), setting.unit, options),
+    )
+    if options.cumulative and not convert.accumulates:
+        raise table.error("cumulative needs an amount; set unit to one such as kWh")
+    numbers = shelf.once(
+        (timeline, column), lambda: table.numbers(column, timeline.rows.tolist(), options.decimal)
+    )
+    return column, timeline, convert, Averaging(table, column, numbers, timeline, options, horizon)
 
 
 def _read(shelf: Shelf, options: SeriesFile, setting: Setting, horizon: Horizon) -> Vector:
     table = shelf.table(options)
-    column = _column(shelf, table, options, setting)
-    timeline = _timeline(shelf, table, options, horizon)
-    convert = conversion(table, column, timeline.rows.tolist(), setting.unit, options)
-    if options.cumulative and not convert.accumulates:
-        raise table.error("cumulative needs an amount; set unit to one such as kWh")
-    averaging = Averaging(table, column, timeline, options, horizon)
+    column, timeline, convert, averaging = _opened(shelf, options, setting, horizon)
     pieces = averaging.pieces(convert)
     doubts = timeline.doubts + averaging.doubts
     values = _in_range(averaging.mean(pieces), pieces, setting, table, doubts)

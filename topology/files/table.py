@@ -9,13 +9,13 @@ from itertools import islice
 
 import numpy as np
 
+from bidtree.agents.units import parse_unit, without_unit
 from bidtree.protocol.messages import Vector
 from bidtree.topology.expectations import nearest
 from bidtree.topology.files.numbers import is_missing, read_number, readings, shown_decimal
 from bidtree.topology.files.options import Where
 from bidtree.topology.files.sheet import FileError, Sheet
 from bidtree.topology.files.stamps import read_span
-from bidtree.topology.files.units import parse_unit, without_unit
 from bidtree.topology.values import shown
 
 _TOP_ROWS = 300

@@ -1,0 +1,1 @@
+"""A home's bridge to real devices, over MQTT. Only `client` imports paho."""

@@ -1,0 +1,1 @@
+"""Devices through time: their state, and what they do now. No sockets, files or clocks."""

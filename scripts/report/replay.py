@@ -1,0 +1,124 @@
+"""The report of a replay."""
+
+import numpy as np
+
+from bidtree.scripts.report.answer import MOST_WARNINGS
+from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Chart, Line, colour
+from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
+from bidtree.scripts.report.page import Page
+from bidtree.scripts.report.sampling import room_for, sample_of
+from bidtree.scripts.summary import plural
+from bidtree.topology.replay import Replay
+from bidtree.topology.result import DeviceSchedule
+
+_CONTROLS = {
+    "no_control": ("No control", GREY),
+    "price_alone": ("Price alone", ORANGE),
+    "bidtree": ("bidtree", BLUE),
+}
+_ROWS = {
+    "generation_cost": ("Generation cost ({currency})", 2),
+    "energy_kwh": ("Energy (kWh)", 1),
+    "peak_kw": ("Peak (kW)", 1),
+    "overload_kwh": ("Overload (kWh)", 1),
+    "imbalance_kwh": ("Imbalance (kWh)", 1),
+    "unmet_kwh": ("Charge missing at departure (kWh)", 1),
+    "shortfall_kwh": ("Hot water short (kWh)", 1),
+    "discomfort_c_hours": ("Rooms outside their band (°C h)", 1),
+    "runs": ("Appliance runs", 0),
+    "missed_runs": ("Appliance runs missed", 0),
+}
+_LEVELS = {"temperature_c": "°C", "level_kwh": "kWh"}
+
+
+def comparison(replay: Replay) -> list[list[str]]:
+    totals = [replay.runs[name].totals() for name in _CONTROLS]
+    rows = [
+        [label.format(currency=replay.first.currency), *(figure(t[key], places) for t in totals)]
+        for key, (label, places) in _ROWS.items()
+    ]
+    return [["", *(label for label, _ in _CONTROLS.values())], *rows]
+
+
+def rounds_sentence(replay: Replay) -> str:
+    rounds, count = sum(each.rounds for each in replay.clearings), len(replay.clearings)
+    return (
+        f"{plural(count, 'clearing')}, started {'warm' if replay.warm else 'cold'}, "
+        f"took {plural(rounds, 'round')}: {rounds / count:.1f} each."
+    )
+
+
+def replay_html(replay: Replay) -> str:
+    period, price_unit = replay.period, f"{replay.first.currency}/kWh"
+    page = Page([*period.times, period.end])
+    span = f"{period.start:%Y-%m-%d %H:%M} to {period.end:%Y-%m-%d %H:%M}"
+    price = Line("wholesale price", replay.wholesale_per_kwh, BLUE, "steps")
+    feeders = {
+        name: page.charts(_loads(replay, name))
+        for name in list(replay.limits_kw)[1 : 1 + room_for(period.slots)]
+    }
+    sample = sample_of(replay.runs["bidtree"].schedules(), period.slots)
+    homes = {name: _home(page, devices) for name, devices in sample.homes.items()}
+    rounds = Line("rounds", [each.rounds for each in replay.clearings], BLUE, "bars")
+    across = Across("clearing", np.arange(1.0, len(replay.clearings) + 1))
+    return page.html(
+        f"bidtree: replay from {period.start:%Y-%m-%d}",
+        tag(
+            "header",
+            tag("h1", "Replay"),
+            tag("p", f"{span}. {rounds_sentence(replay)}"),
+            class_="" if replay.warnings else "good",
+        ),
+        warnings(replay.warnings[:MOST_WARNINGS]),
+        section(
+            "comparison",
+            "Three ways to run the same homes",
+            table(comparison(replay)),
+            note(
+                "With no control, cars charge on arrival, appliances start at once, thermostats "
+                "hold one temperature and batteries rest. On the price alone, each device plans "
+                "as often as bidtree does, for the wholesale price and without regard to limits. "
+                "Cars and stores may end at different levels, so compare the energy as well."
+            ),
+        ),
+        section("load", "Load", page.charts(_loads(replay, replay.first.root.name))),
+        section(
+            "price", "Price", page.charts(Chart("Before the tree's load", [price], price_unit))
+        ),
+        section("feeders", "Feeders", page.picker("feeder", "Feeder", feeders)) if feeders else "",
+        section(
+            "homes",
+            "What the homes did under bidtree",
+            note(f"{len(homes):,} of {plural(sample.out_of, 'home')}; schedules.csv has all."),
+            page.picker("home", "Home", homes),
+        ),
+        section(
+            "rounds",
+            "Rounds",
+            page.charts(Chart("In each clearing", [rounds], "rounds", across=across)),
+        ),
+    )
+
+
+def _loads(replay: Replay, node: str) -> Chart:
+    lines = [
+        Line(label, replay.runs[name].node_kw[node], shade, "steps")
+        for name, (label, shade) in _CONTROLS.items()
+    ]
+    if np.isfinite(limit_kw := replay.limits_kw[node]).any():
+        lines.append(Line("import limit", limit_kw, BLACK, "steps", dashed=True))
+    return Chart(f"Load at {node}", lines, "kW")
+
+
+def _home(page: Page, devices: list[DeviceSchedule]) -> Html:
+    powers = [Line(each.device, each.kw, colour(n), "steps") for n, each in enumerate(devices)]
+    charts = [Chart("Power", powers, "kW")]
+    for column, unit in _LEVELS.items():
+        lines = [
+            Line(each.device, each.states[column], colour(n))
+            for n, each in enumerate(devices)
+            if column in each.states
+        ]
+        title = column.rpartition("_")[0].capitalize()
+        charts.append(Chart(title, lines, unit, scale="fitted"))
+    return page.charts(*charts)

@@ -1,0 +1,54 @@
+"""A bundle's series in a form that suits any horizon, with nothing of any other node's."""
+
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from bidtree.agents.horizon import Horizon
+from bidtree.topology.expand import Source, values_of
+from bidtree.topology.files.averaging import Pieces
+from bidtree.topology.files.options import SeriesFile, SessionLog
+from bidtree.topology.files.series import file_pieces
+from bidtree.topology.files.sessions import logged_sessions
+from bidtree.topology.files.shelf import Shelf
+from bidtree.topology.origins import FromFile
+from bidtree.topology.tree import Tree
+
+DATA_FOLDER = "data"
+
+
+class Extracts:
+    def __init__(self, tree: Tree) -> None:
+        self._tree, self._shelf_in = tree, cache(Shelf)
+
+    def for_bundle(self) -> tuple[Source, dict[str, str]]:
+        """What to write for each series, and the files that this fills as it is asked."""
+        files: dict[str, str] = {}
+
+        def source(value: Any) -> Any:
+            origin = self._tree.origins.of(value)
+            return self._from_file(origin, files) if isinstance(origin, FromFile) else origin
+
+        return source, files
+
+    def _from_file(self, origin: FromFile, files: dict[str, str]) -> Any:
+        options, shelf, horizon = origin.options, self._shelf_in(origin.folder), self._tree.horizon
+        assert isinstance(options, SeriesFile | SessionLog)
+        if Path(options.file).is_absolute():
+            return values_of(options)
+        if isinstance(options, SessionLog):
+            always = Horizon(datetime(1900, 1, 1, tzinfo=horizon.start.tzinfo), 400_000, 1440)
+            return [values_of(stay) for stay in logged_sessions(shelf, options, always)]
+        assert origin.setting is not None
+        name = f"{DATA_FOLDER}/series-{len(files) + 1}.csv"
+        files[name] = _table(file_pieces(shelf, options, origin.setting, horizon))
+        return {"file": name, "column": "value", "decimal": "point", "fill_gaps": options.fill_gaps}
+
+
+def _table(pieces: Pieces) -> str:
+    def utc(unix_s: float) -> str:
+        return datetime.fromtimestamp(unix_s, UTC).isoformat()
+
+    rows = zip(pieces.start_s.tolist(), pieces.end_s.tolist(), pieces.values.tolist(), strict=True)
+    return "start,end,value\n" + "".join(f"{utc(a)},{utc(b)},{v:.14g}\n" for a, b, v in rows)
