@@ -150,16 +150,18 @@ def test_discovery_keeps_to_home_assistants_rules_for_any_name():
 
 
 def test_the_guides_automations_use_the_homes_topics():
-    own = household(mqtt="localhost")
+    own = household()
     guide = (PROJECT / "docs/home-assistant.md").read_text()
     blocks = [yaml.safe_load(each) for each in re.findall(r"```yaml\n(.*?)```", guide, re.DOTALL)]
     published = set(re.findall(r'"topic": "([^"]+)"', json.dumps(blocks)))
-    assert len(published) == 5
-    assert published == set(Topics(own, own.home.mqtt, "EUR").sensors)
+    topics = Topics(own, bidtree.from_dict(blocks[0]).root.children[0].mqtt, "EUR")
+    assert published == {*topics.sensors, topics.availability}
 
 
 @on_linux
 @needs_mosquitto
+# paho leaves the socket of a failed handshake to the garbage collector.
+@pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 @pytest.mark.parametrize(
     ("password", "ca_file", "state"),

@@ -32,7 +32,12 @@ BERLIN = ZoneInfo("Europe/Berlin")
 NOON_S = datetime(2025, 1, 15, 12, tzinfo=UTC).timestamp()
 CAR = {"type": "ev", "max_kw": 4, "energy_kwh": 10, "arrive": "18:20", "depart": "07:00"}
 WASHER = {"type": "appliance", "kw": 2, "minutes": 90, "earliest": "20:00", "latest": "06:00"}
-TANK = {"type": "water_heater", "volume_l": 200, "max_kw": 3, "draw_l_per_h": {"06:00": 60, "08:00": 2}}
+TANK = {
+    "type": "water_heater",
+    "volume_l": 200,
+    "max_kw": 3,
+    "draw_l_per_h": {"06:00": 60, "08:00": 2},
+}
 PRICES = [{"price_per_kwh": {"01:00": 0.05, "04:00": 0.2, "22:00": 0.1}, "quadratic_cost": 0.001}]
 
 

@@ -20,7 +20,7 @@ from pydantic import (
     create_model,
 )
 
-from bidtree.agents.devices.ev import Session
+from bidtree.agents.devices.ev import Log, Session
 from bidtree.agents.horizon import Horizon
 from bidtree.agents.settings import Setting, Settings, settings_of
 from bidtree.protocol.messages import Vector
@@ -64,10 +64,6 @@ class GiveUpError(Exception):
 
 class _ReportedError(ValueError):
     """A nested block has mistakes, which are already on the list."""
-
-
-class _Logged(tuple[Session, ...]):
-    """Unlike plain tuples, no two empty ones are the same object, so each has its origin."""
 
 
 class Reader:
@@ -237,7 +233,7 @@ class Reader:
         if options is None or self.horizon is None:
             raise _ReportedError
         stays = logged_sessions(self.shelf, options, self.horizon) if self.opens_files else ()
-        return self._noted(_Logged(stays), lambda: FromFile(self._folder, options))
+        return self._noted(Log(stays), lambda: FromFile(self._folder, options))
 
     def _noted(self, value: T, origin: Callable[[], Any]) -> T:
         if self.origins is not None:

@@ -38,6 +38,10 @@ class Session(Settings):
             yield "depart", f"expected a time after arrive ({self.arrive:%Y-%m-%d %H:%M})"
 
 
+class Log(tuple[Session, ...]):
+    """Sessions from a file. Unlike plain tuples, two empty ones can be told apart."""
+
+
 @dataclass(frozen=True, eq=False)
 class Need:
     """Energy that must be taken within certain slots."""

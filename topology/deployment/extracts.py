@@ -5,6 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bidtree.agents.horizon import Horizon
 from bidtree.topology.expand import Source, values_of
 from bidtree.topology.files.averaging import Pieces
@@ -50,5 +52,8 @@ def _table(pieces: Pieces) -> str:
     def utc(unix_s: float) -> str:
         return datetime.fromtimestamp(unix_s, UTC).isoformat()
 
-    rows = zip(pieces.start_s.tolist(), pieces.end_s.tolist(), pieces.values.tolist(), strict=True)
+    # The reader takes stated intervals in whole seconds, and refuses any that overlap.
+    starts_s = pieces.start_s.round()
+    ends_s = np.minimum(pieces.end_s.round(), np.append(starts_s[1:], np.inf))
+    rows = np.stack([starts_s, ends_s, pieces.values], axis=1)[starts_s < ends_s].tolist()
     return "start,end,value\n" + "".join(f"{utc(a)},{utc(b)},{v:.14g}\n" for a, b, v in rows)
