@@ -246,7 +246,11 @@ def test_a_car_plugged_in_by_message_is_charged_on_time_through_every_outage(tmp
         broker.start()
         broker.until(available, "online")
         assert planned_kw("18:00") == [0] * 6
-        assert "homeassistant/sensor/bidtree_elm-1/ev_setpoint/config" in broker.seen
+        config = "homeassistant/sensor/bidtree_elm-1/ev_setpoint/config"
+        assert json.loads(broker.until(config, bool))["state_topic"] == f"{ev}/setpoint"
+        del broker.seen[config]
+        broker.publish("homeassistant/status", "online")
+        broker.until(config, bool)
         assert psutil.Process(field.processes["elm-1"].pid).memory_info().rss < 60 * 2**20
 
         plug_in("6000 Wh", "23:00")
@@ -262,11 +266,12 @@ def test_a_car_plugged_in_by_message_is_charged_on_time_through_every_outage(tmp
         broker.stop()
         broker.start()
         broker.until(available, "online")
-        assert broker.seen[f"{ev}/setpoint"] == "4.000"
-        assert "homeassistant/sensor/bidtree_elm-1/price/config" in broker.seen
+        broker.until(f"{ev}/setpoint", "4.000")
+        broker.until("homeassistant/sensor/bidtree_elm-1/price/config", bool)
 
         field.kill("elm-1")
         broker.until(available, "offline")
+        del broker.seen[f"{ev}/setpoint"]
         set_clock("20:30")
         field.start("elm-1")
         field.logged("elm-1", "resumed from the journal")

@@ -3,6 +3,7 @@
 import csv
 import json
 from collections import defaultdict
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -26,6 +27,7 @@ from support import commands
 from support.browser import chromium
 from support.commands import write_tree
 from support.paths import EXAMPLES, shared
+from support.simulation import Simulation
 from support.trees import feeder, home, tree
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -114,6 +116,10 @@ def test_a_file_that_ends_leaves_the_last_plan_standing(tmp_path):
     result, rows = replayed(tmp_path, content, 1, 360)
     assert len(result["clearings"]) == 3
     assert "the last plan stood: 1" in result["warnings"][0]
+    assert sum(row["kw"] for row in rows["a", "ev"]) == pytest.approx(10)
+    content["horizon"]["hours"] = 18
+    result, rows = replayed(tmp_path, content, 1, 1080)
+    assert (len(result["clearings"]), len(result["times"])) == (1, 24)
     assert sum(row["kw"] for row in rows["a", "ev"]) == pytest.approx(10)
     with pytest.raises(bidtree.InputError, match="the file covers"):
         replayed(tmp_path, content, 2, 360)
@@ -261,6 +267,20 @@ def test_only_a_rolling_node_follows_a_shift():
     assert codec_for(first.shifted(0)).decode(payload).shift == -3
     with pytest.raises(RejectedError, match="wrong_horizon"):
         codec_for(first).decode(payload)
+
+
+def test_a_home_whose_input_is_broken_keeps_its_plan_while_the_others_clear():
+    checked = bidtree.from_dict(tree(feeder("lane", home("a", fallback_kw=1), home("b"))))
+    with Simulation(checked) as simulation:
+        simulation.start()
+        simulation.run(until=simulation.cleared)
+        first, broken = simulation.root.outcome.session, simulation.agents["a"]
+        broken.around = replace(broken.around, node_for=lambda *_: None)
+        simulation.root.clear(first + 1, within_s=1)
+        simulation.run(until=simulation.cleared)
+        sessions = [simulation.journals[name].confirmed().ack.session for name in "ab"]
+        assert sessions == [first, first + 1]
+        assert not simulation.root.outcome.ack.absences["a"].confirmed
 
 
 def test_a_bundle_rolls_as_its_tree_does_and_holds_no_neighbours_data(tmp_path):

@@ -79,7 +79,7 @@ class Reader:
         self.origins: Origins | None = None
         """If set, it is told what each series was made from."""
         self.opens_files = True
-        """Otherwise a series from a file has its default, and blocks are not checked as wholes."""
+        """Otherwise a series from a file has its default, and blocks of series go unjudged."""
 
     def complain(self, place: Place, key: str | None, message: str) -> None:
         line = (key and line_of(place.value, key)) or place.line
@@ -146,7 +146,8 @@ class Reader:
                 self.complain(place, key, message)
             return None
         built = cls(**values)
-        problems = list(built.problems()) if self.opens_files else []
+        judged = self.opens_files or "horizon" not in values
+        problems = list(built.problems()) if judged else []
         for key, message in problems:
             self.complain(place, key, message)
         if problems:

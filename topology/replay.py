@@ -131,12 +131,14 @@ class Replay:
         while slot < period.slots:
             horizon = tree.horizon.shifted(slot)
             try:
-                tree = self._tree(slot)
+                tree = self._enter(slot)
                 self._clear(tree)
             except InputError as error:
-                # As on a box, the last plan stands. Beyond it there is nothing left to simulate.
+                # As on a box, the last plan stands, and after it the homes control themselves.
                 if slot >= (tree.horizon.shift or 0) + horizon.slots:
-                    raise
+                    if slot + horizon.slots <= period.slots:
+                        raise
+                    tree = self._enter(period.slots - horizon.slots)
                 self._unreadable.append(f"{horizon.start:%Y-%m-%d %H:%M}: {error.problems[0]}")
             due_s = self._timetable.next_s(horizon, horizon.start.timestamp())
             shift, due = tree.horizon.shift or 0, horizon.shift_at(horizon.edge_after_s(due_s))
@@ -165,10 +167,14 @@ class Replay:
     def _tree(self, shift: int) -> Tree:
         return with_market(self._file.at(shift)).written_out()
 
-    def _clear(self, tree: Tree) -> None:
+    def _enter(self, shift: int) -> Tree:
+        tree = self._tree(shift)
         for run in self.runs.values():
             run.rolling.know(tree.root)
         self._warnings |= dict.fromkeys(tree.warnings)
+        return tree
+
+    def _clear(self, tree: Tree) -> None:
         wholesale = wholesale_per_kwh(tree.supply, tree.market)
         _follow_price(self.runs["price_alone"].rolling, tree, wholesale)
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bidtree.agents.agent import Agent, Surroundings
 from bidtree.agents.journal import DamagedJournalError, Journal, JournalError
@@ -22,10 +23,12 @@ from bidtree.protocol.sockets import Address, parse_address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
-from bidtree.topology.deployment.operation import Operation
 from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.logs import json_log
+
+if TYPE_CHECKING:
+    from bidtree.topology.deployment.operation import Operation
 
 
 def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -> None:
@@ -70,9 +73,11 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
 
 def _operation(
     bundle: Bundle, journal: Journal, tally: Tally, stack: ExitStack
-) -> Operation | None:
+) -> "Operation | None":
     if bundle.schedule is None:
         return None
+    from bidtree.topology.deployment.operation import Operation
+
     return stack.enter_context(closing(Operation(bundle, bundle.schedule, journal, tally)))
 
 
