@@ -136,9 +136,11 @@ class Horizon:
         # Cut time wherever the value may change, then read each piece's value at its middle.
         days_s = np.arange(-2, self.length_s // DAY_S + 4) * float(DAY_S)
         local_steps_s = np.add.outer(days_s, steps_s).ravel()
-        cuts_s = np.subtract.outer(local_steps_s, np.unique(clock_ahead_s)).ravel()
+        cuts_s = np.subtract.outer(local_steps_s, clock_ahead_s).ravel()
         cuts_s = np.concatenate([edges_s, changes_s, cuts_s])
-        cuts_s = np.unique(np.clip(cuts_s, edges_s[0], edges_s[-1]))
+        cuts_s = np.sort(np.clip(cuts_s, edges_s[0], edges_s[-1]))
+        # `np.unique` would import `numpy.ma`, which a home has no memory for.
+        cuts_s = cuts_s[np.append(True, cuts_s[1:] > cuts_s[:-1])]
         middles_s = (cuts_s[:-1] + cuts_s[1:]) / 2
         local_s = middles_s + clock_ahead_s[np.searchsorted(changes_s, middles_s) - 1]
         held = values[np.searchsorted(steps_s, local_s % DAY_S, side="right") - 1]

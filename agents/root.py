@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from math import inf
-from statistics import median
+
+import numpy as np
 
 from bidtree.agents.agent import Agent, Surroundings
 from bidtree.agents.clearing import Clearing
@@ -130,7 +131,7 @@ class Root(Agent):
         """The award travels as a round does, so it leaves a typical round before the deadline."""
         if self.market.deadline_s is None:
             return inf
-        round_s = median(self._round_lengths_s or [0.0])
+        round_s = float(np.median(self._round_lengths_s or [0.0]))
         return self._started_s + self.market.deadline_s - (_AWARD_MARGIN + rounds_to_fit) * round_s
 
     def _end(self, central: Committing, outcome: Outcome, status: str) -> None:

@@ -36,7 +36,7 @@ class Range:
 
     def closest(self, wanted_kw: Vector) -> Vector:
         """The load with the right energy that differs from `wanted_kw` most evenly."""
-        shifts_kw = np.unique([self.least_kw - wanted_kw, self.most_kw - wanted_kw])
+        shifts_kw = np.sort([self.least_kw - wanted_kw, self.most_kw - wanted_kw], axis=None)
         totals_kw = np.clip(wanted_kw + shifts_kw[:, None], self.least_kw, self.most_kw).sum(axis=1)
         shift_kw = np.interp(self.total_kw, totals_kw, shifts_kw)
         load_kw: Vector = np.clip(wanted_kw + shift_kw, self.least_kw, self.most_kw)

@@ -243,7 +243,7 @@ class Program:
 
     def minimise_squares(self, amount: Linear, weight: Values) -> None:
         """Add the sum of `weight * amount**2` to the cost."""
-        if len(np.unique(amount.rows)) < len(amount.rows):
+        if np.bincount(amount.rows).max(initial=0) > 1:
             # With one variable in each square, the quadratic cost is a diagonal matrix.
             named = self.variables(len(amount), typical=amount.typical)
             self.equal(named, amount)
