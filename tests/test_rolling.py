@@ -157,7 +157,7 @@ def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, 
     (tmp_path / "data").symlink_to(shared("data"))
     content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
     content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
-    result, rows = replayed(tmp_path, content, 7, 720)
+    result, rows = replayed(tmp_path, content, 7, 1440)
     assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, 7)
 
     content["horizon"]["hours"], stays = slots, 0
