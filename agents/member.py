@@ -40,7 +40,7 @@ class Member(Agent):
         self._reply: Reply | None = None
         self._replied_s = -inf
         self._hello: Hello | None = None
-        self._hello_s = -inf
+        self._hello_s, self._owes_hello = -inf, False
         self._resume()
 
     @property
@@ -150,7 +150,7 @@ class Member(Agent):
     def _remind(self, step: Step) -> None:
         """The parent still waits for `step`."""
         if self._reply is None or Step.of(self._reply) != step:
-            self._say_hello()
+            self._owes_hello = True
         # A reminder that crossed the reply on the wire is no reason to send it again.
         elif self.around.clock() >= self._replied_s + self.node.repeat_s / 2:
             self._send(self._reply)
@@ -163,7 +163,7 @@ class Member(Agent):
             self.step, self._reply = Step(), None
             self._pending = self._open = self._award = self._clearing = None
         if not welcome.known or (welcome.waiting and welcome.step != self.step):
-            self._say_hello()
+            self._owes_hello = True
         elif welcome.waiting and self._reply and Step.of(self._reply) == self.step:
             self._remind(self.step)
 
@@ -172,6 +172,9 @@ class Member(Agent):
         # An unanswered hello may have been lost; an answered one is repeated as a sign of life.
         answered = self.heard_s >= self._hello_s or self._open is not None
         due_s = self._hello_s + (KEEPALIVE_S if answered else self.node.repeat_s)
+        if self._owes_hello:
+            # Not at once, or a hello and the welcome that answers it would chase each other.
+            due_s = self._hello_s + self.node.repeat_s / 4
         said = self._hello and (self._hello.welcomed, self._hello.missing)
         if now_s >= due_s or said != (hello.welcomed, hello.missing):
             self._say_hello()
@@ -186,6 +189,7 @@ class Member(Agent):
 
     def _say_hello(self) -> None:
         self._hello, self._hello_s = self._current_hello(), self.around.clock()
+        self._owes_hello = False
         self.around.send_up(self._hello)
 
     def _resume(self) -> None:

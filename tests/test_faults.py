@@ -75,6 +75,8 @@ def play(checked, optimum, seed):
             lambda: simulation.now_s > calm_s + 3 and everybody_follows_the_root(simulation)
         )
 
+        # No exchange of messages feeds on itself.
+        assert max(map(len, simulation.sent.values())) < 50 + 10 * simulation.now_s
         outcome = simulation.root.outcome
         for round_ in simulation.rounds:
             assert round_.lower_bound is None or round_.lower_bound <= optimum + 1e-7
