@@ -22,6 +22,7 @@ from bidtree.protocol.messages import Vector
 
 # A home's draws depend on the seed and its own number alone, however the fleet is split or grown.
 _BLOCK_HOMES, _DRAWS_PER_DEVICE = 1024, 12
+# Not the registry: a type's place here picks its draws, so a new order would change every fleet.
 _KINDS: dict[str, type[BatchedDevice]] = {
     "ev": Ev,
     "water_heater": WaterHeater,

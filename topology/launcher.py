@@ -57,6 +57,7 @@ class Launch:
         self._parents = {c.name: n.name for n in self._nodes.values() for c in n.linked_children}
         self._keys = {n: KeyPair.generate() for n in self._nodes} if launcher.needs_keys else {}
         self._faults = {name: list(node.faults or ()) for name, node in self._nodes.items()}
+        self._work_s = {name: _work_per_slot_s(node) for name, node in self._nodes.items()}
         self._starting, self._dead, self._restarted = set(self._nodes), set[str](), set[str]()
         self._clearing = self._running = False
         self._reports: dict[str, Report] = {}
@@ -173,13 +174,7 @@ class Launch:
 
     @property
     def _patience_s(self) -> float:
-        work_s = 0.0
-        for name, process in self._nodes.items():
-            if name not in self._dead and process.hosted_homes > 1:
-                generated = sum(node.fleet.homes for node in process.walk() if node.fleet)
-                work_s += FLEET_WORK_S * generated + PACK_WORK_S * (
-                    process.hosted_homes - generated
-                )
+        work_s = sum(each_s for name, each_s in self._work_s.items() if name not in self._dead)
         return self._tree.market.round_timeout_s + work_s * self._tree.horizon.slots
 
     def _handle(self, name: str, event: object) -> None:
@@ -252,3 +247,10 @@ class Launch:
             clearing = clearing or Clearing(Coordinator(own_part, market), market)
             self._discard([node])
             return clearing.settle(award, {}, partial(spools.add, node.name) if spools else None)[1]
+
+
+def _work_per_slot_s(process: Node) -> float:
+    if process.hosted_homes <= 1:
+        return 0.0
+    generated = sum(node.fleet.homes for node in process.walk() if node.fleet)
+    return FLEET_WORK_S * generated + PACK_WORK_S * (process.hosted_homes - generated)
