@@ -1,16 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-LINKED := build/typing/bidtree
+LINKS := .venv/links
 
 .PHONY: setup demo test lint types reference bench
 
 setup: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+# Editors and type checkers do not follow setuptools' folder mapping, so they get links laid out
+# as the package installs.
+$(INSTALLED): pyproject.toml Makefile
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bidtree needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	mkdir -p $(LINKS)/bidtree
+	for part in agents protocol scripts topology scripts/api/*.py scripts/api/py.typed; do \
+		ln -sfn "../../../$$part" "$(LINKS)/bidtree/$${part##*/}"; done
+	for site in .venv/lib/python*/site-packages; do echo ../../../links >"$$site/bidtree-links.pth"; done
 	touch $@
 
 demo: setup
@@ -23,14 +29,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow setuptools' folder mapping, so it reads links laid out as they install.
 types: setup
-	mkdir -p $(LINKED)
-	for part in agents protocol scripts topology scripts/api/*.py; do ln -sfn "../../../$$part" "$(LINKED)/$${part##*/}"; done
-	MYPYPATH=$(dir $(LINKED)) $(BIN)/mypy --exclude 'scripts/api/' -p bidtree
+	$(BIN)/mypy
 
 reference: setup
-	$(BIN)/python -m bidtree.scripts.reference docs
+	$(BIN)/python -m bidtree.scripts.cli.reference docs
 
 # The peers are large, and are kept out of the environment that the tests use.
 bench:

@@ -6,12 +6,13 @@ from math import inf
 
 import numpy as np
 
-from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.market.figures import Figures, Round, relative_gap
-from bidtree.agents.market.ledger import Heard
+from bidtree.agents.market.figures import LoadFigures, Round, relative_gap
+from bidtree.agents.market.ledger import RoundBids
 from bidtree.agents.market.master import Master
 from bidtree.agents.market.supply import CostCurve, Dispatch, Supply
+from bidtree.agents.node import Node
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.protocol.messages import Award, Bid, Bids, Guide, Prices, Vector, Weights
 
 PATIENT_ROUNDS = 2
@@ -25,7 +26,7 @@ class Plan:
     weights: Weights
     objective: float
     dispatch: Dispatch
-    figures: Figures
+    figures: LoadFigures
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +39,14 @@ class Bound:
 
 
 class Central(Coordinator):
-    def __init__(self, node: Node, market: Market, supply: Supply, session: int) -> None:
+    def __init__(self, node: Node, market: MarketSettings, supply: Supply, session: int) -> None:
         super().__init__(node, market)
         if market.method == "paper":
-            self._steering = None
+            self._stabilisation = None
         self.session, self._shift = session, node.horizon.shift or 0
         self.curve = CostCurve(supply, market.penalty_per_kwh)
         self.plan: Plan | None = None
-        self.uncoordinated: Figures | None = None
+        self.uncoordinated: LoadFigures | None = None
         self._market = market
         self._offer = self.curve.opening_offer()
         self.bound = Bound(-inf, 0, self._offer.price_per_kwh)
@@ -57,20 +58,20 @@ class Central(Coordinator):
 
     def announce(self) -> dict[str, Prices]:
         """Open the next round."""
-        ledger, steering, plan = self.ledger, self._steering, self.plan
+        ledger, stabilisation, plan = self.ledger, self._stabilisation, self.plan
         congestion = self._no_congestion
         guides: Mapping[str, Guide] = {}
-        if steering and plan:
+        if stabilisation and plan:
             ledger.keep_only(plan.weights)
             # The master's own price is often the penalty at first, so it only hints at the size.
             size = np.maximum(abs(self._offer.price_per_kwh), 0.3 * abs(plan.figures.price_per_kwh))
-            mix = steering.step(self.curve, size)
+            mix = stabilisation.step(self.curve, size)
             assert mix.answer.supply is not None
             self._offer, congestion = mix.answer.supply.offer(), mix.answer.congestion_per_kwh
-            guides = steering.guides(mix, mix.answer.supply.slope_per_kwh_kw())
-        elif steering:
+            guides = stabilisation.guides(mix, mix.answer.supply.slope_per_kwh_kw())
+        elif stabilisation:
             congestion = self._opening_congestion()
-            guides = steering.opening(
+            guides = stabilisation.opening(
                 self._offer.price_per_kwh + congestion, self.curve.opening_slope()
             )
         return self._ask(self._prices_of_round(self._offer.price_per_kwh), congestion, guides)
@@ -147,9 +148,9 @@ class Central(Coordinator):
             shift=self._shift,
         )
 
-    def _solve_master(self, heard: Heard) -> Plan:
+    def _solve_master(self, heard: RoundBids) -> Plan:
         ledger, price = self.ledger, self._offer.price_per_kwh
-        if self._steering:
+        if self._stabilisation:
             (mix,) = ledger.best_mixes([self.curve], price)
             weights: Weights = {ledger.record(0, mix.recipe): 1.0}
         else:
@@ -162,10 +163,10 @@ class Central(Coordinator):
             weights = mix.recipe["all"]
         assert mix.answer.supply is not None
         total, marginal = ledger.net(mix.total), mix.answer.supply.offer()
-        if not self._steering:
+        if not self._stabilisation:
             self._offer = marginal
         dispatch = mix.answer.supply.dispatch(total.load_kw)
-        figures = Figures(
+        figures = LoadFigures(
             total.load_kw, marginal.price_per_kwh, dispatch.generation_cost, ledger.step_h
         )
         return Plan(weights, dispatch.cost - total.benefit, dispatch, figures)

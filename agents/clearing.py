@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.hosted import Host, Spool
-from bidtree.agents.journal import Record
+from bidtree.agents.node import Node
+from bidtree.agents.runtime.journal import Record
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, settle
 from bidtree.protocol.messages import Ack, Award, Bids, Prices
 
@@ -19,7 +20,7 @@ class Clearing:
     and the caller brings what came back.
     """
 
-    def __init__(self, coordinator: Coordinator, market: Market) -> None:
+    def __init__(self, coordinator: Coordinator, market: MarketSettings) -> None:
         self.coordinator = coordinator
         self.first_epoch = coordinator.ledger.epoch
         self._host = Host(coordinator.node, market) if coordinator.node.hosts else None
@@ -47,7 +48,7 @@ class Clearing:
         return ack, [account]
 
 
-def replay(node: Node, market: Market, record: Record) -> Clearing | None:
+def replay(node: Node, market: MarketSettings, record: Record) -> Clearing | None:
     """Work a clearing's state out again. None if that no longer gives the bids that were sent."""
     coordinator = Coordinator(node, market, record.epoch)
     clearing = Clearing(coordinator, market)

@@ -14,9 +14,10 @@ from enum import Enum, auto
 from math import inf
 
 from bidtree.agents.central import Bound, Central, Plan
-from bidtree.agents.config import Market, Node
-from bidtree.agents.market.figures import Figures
+from bidtree.agents.market.figures import LoadFigures
 from bidtree.agents.market.supply import Supply
+from bidtree.agents.node import Node
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.protocol.messages import Bids, Prices, Rounding, Vector
 
 ADAPTING_ROUNDS = 20
@@ -35,10 +36,10 @@ class _Stage(Enum):
     ADAPTING = auto()
 
 
-class Committing(Central):
+class OnOffCentral(Central):
     """Without on/off devices, it is `Central`."""
 
-    def __init__(self, node: Node, market: Market, supply: Supply, session: int) -> None:
+    def __init__(self, node: Node, market: MarketSettings, supply: Supply, session: int) -> None:
         super().__init__(node, market, supply, session)
         self._stage = _Stage.RELAXED
         self._settlement, self._tried_at = self.bound, inf
@@ -115,7 +116,7 @@ class Committing(Central):
         for index, recipe in enumerate(self._selections(self._hear(answers))):
             total = ledger.bid(recipe)
             dispatch, price = self.curve.serve(total.load_kw)
-            figures = Figures(total.load_kw, price, dispatch.generation_cost, ledger.step_h)
+            figures = LoadFigures(total.load_kw, price, dispatch.generation_cost, ledger.step_h)
             weights = {ledger.record(index, recipe): 1.0}
             plans.append((Plan(weights, dispatch.cost - total.benefit, dispatch, figures), total))
         # Earlier selections have fewer starts, so the first that is as cheap as any wins.

@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidtree.agents.cohorts import members_of
-from bidtree.agents.config import Market, Node
-from bidtree.agents.market.ledger import Heard, Ledger
+from bidtree.agents.fleet.cohorts import members_of
+from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.master import PriceLine
 from bidtree.agents.market.pool import Recipe
 from bidtree.agents.market.selection import select
-from bidtree.agents.market.steering import Steering
+from bidtree.agents.market.stabilisation import Stabilisation
+from bidtree.agents.node import Node
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.protocol.messages import Award, Bid, Bids, Guide, Prices, Rounding, Vector
 
 # Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
@@ -26,11 +27,13 @@ _TRACKING_FACTORS = (0.0, 0.01, 0.1, 1.0)
 class Coordinator:
     """A feeder or a home. `Central` adds the supply."""
 
-    def __init__(self, node: Node, market: Market, epoch: int = 0) -> None:
+    def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
         self.node = node
         self.ledger = Ledger(members_of(node), node.limits(market), epoch)
         # A home without a limit only sums its devices' bids, as every node does under `paper`.
-        self._steering = Steering(self.ledger) if not node.devices or self.ledger.limits else None
+        self._stabilisation = (
+            Stabilisation(self.ledger) if not node.devices or self.ledger.limits else None
+        )
         self._no_congestion = np.zeros(node.horizon.slots)
         self._congestion_by_round: dict[int, Vector] = {}
         self._relaxed: Bid | None = None
@@ -40,21 +43,21 @@ class Coordinator:
         """Pass the price down, with the price of this node's own limit added."""
         if prices.rounding:
             return self._rounded(prices.rounding, lambda: self.open(replace(prices, rounding=None)))
-        guide, steering, pools = prices.guide, self._steering, self.ledger.pools
+        guide, stabilisation, pools = prices.guide, self._stabilisation, self.ledger.pools
         if guide is None:
             return self._ask(prices, self.congestion_per_kwh(prices.best_rounds[1]), {})
         self.ledger.keep_only(guide.needed)
         congestion = self._no_congestion
-        if steering is None:
+        if stabilisation is None:
             guides = {name: replace(guide, needed=pool.needed) for name, pool in pools.items()}
-        elif steering.price_per_kwh is None:
+        elif stabilisation.price_per_kwh is None:
             congestion = self._opening_congestion()
-            guides = steering.opening(guide.price_per_kwh + congestion, guide.slope_per_kwh_kw)
+            guides = stabilisation.opening(guide.price_per_kwh + congestion, guide.slope_per_kwh_kw)
         else:
-            mix = steering.step(self._price_line(guide, 1.0), guide.price_per_kwh)
+            mix = stabilisation.step(self._price_line(guide, 1.0), guide.price_per_kwh)
             congestion, guides = (
                 mix.answer.congestion_per_kwh,
-                steering.guides(mix, guide.slope_per_kwh_kw),
+                stabilisation.guides(mix, guide.slope_per_kwh_kw),
             )
         return self._ask(prices, congestion, guides)
 
@@ -65,7 +68,7 @@ class Coordinator:
         recipes = heard.sums
         if self._relaxed and not self.node.devices:
             recipes = self._selections(heard)
-        elif prices.guide and self._steering:
+        elif prices.guide and self._stabilisation:
             recipes = [recipes[0], *self._best_mixes(prices.guide)]
         for index, recipe in enumerate(recipes):
             ledger.record(index, recipe)
@@ -105,7 +108,7 @@ class Coordinator:
             for name, request in requests.items()
         }
 
-    def _selections(self, heard: Heard) -> list[Recipe]:
+    def _selections(self, heard: RoundBids) -> list[Recipe]:
         """Whole proposals that keep the limits, and stay more or less near the relaxed plan."""
         ledger, price = self.ledger, self._prices.price_per_kwh
         assert self._relaxed is not None
@@ -133,12 +136,12 @@ class Coordinator:
             return dict.fromkeys(self.ledger.pools, self._local)
         return {name: replace(self._local, guide=guide) for name, guide in guides.items()}
 
-    def _hear(self, answers: Mapping[str, Bids]) -> Heard:
-        ledger, steering = self.ledger, self._steering
-        if steering and (steered := steering.price_per_kwh) is not None:
+    def _hear(self, answers: Mapping[str, Bids]) -> RoundBids:
+        ledger, stabilisation = self.ledger, self._stabilisation
+        if stabilisation and (steered := stabilisation.price_per_kwh) is not None:
             expected = ledger.least_cost(steered)
             heard = ledger.hear(answers, self._local.price_per_kwh)
-            steering.learn(surprise=expected - ledger.least_cost(steered))
+            stabilisation.learn(surprise=expected - ledger.least_cost(steered))
         else:
             heard = ledger.hear(answers, self._local.price_per_kwh)
         rent = ledger.limits.rent(self.congestion_per_kwh(ledger.round)) if ledger.limits else 0.0

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from bidtree.agents.bidder import Bidder, checked_bid
-from bidtree.agents.cohorts import Sheaf, build_cohort, cohort_homes, members_of
-from bidtree.agents.config import Market, Node
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import Schedule
 from bidtree.agents.devices.engine import compile_kernel
+from bidtree.agents.fleet.cohorts import CohortSchedules, build_cohort, cohort_homes, members_of
 from bidtree.agents.market.pool import summed
+from bidtree.agents.node import Node
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, settle
+from bidtree.agents.subproblem import Subproblem, checked_bid
 from bidtree.protocol.messages import Ack, Award, Bid, Bids, Prices
 
 PROBES = 4
@@ -22,20 +23,20 @@ _LARGE_COHORT, _PROBES_WHEN_LARGE = 1000, 1
 # From here on, the time saved is more than numba takes to load.
 _COMPILED_FROM_HOME_SLOTS = 2000
 
-Spool = Callable[[Sheaf], None]
+Spool = Callable[[CohortSchedules], None]
 """Takes some of a fleet's schedules."""
 
 
 class Host:
     """A coordinator's members, all of them in this process and answering at once."""
 
-    def __init__(self, node: Node, market: Market) -> None:
+    def __init__(self, node: Node, market: MarketSettings) -> None:
         self._node, step_h = node, node.horizon.step_h
         self._cohorts = {
             name: build_cohort(node, homes) for name, homes in cohort_homes(node).items()
         }
         self._bidders = {
-            device.name: Bidder(
+            device.name: Subproblem(
                 partial(checked_bid, device),
                 f"{node.name}/{device.name}",
                 PROBES,
@@ -46,7 +47,7 @@ class Host:
         }
         for name, cohort in self._cohorts.items():
             probes = PROBES if cohort.homes < _LARGE_COHORT else _PROBES_WHEN_LARGE
-            self._bidders[name] = Bidder(cohort.bid, f"{node.name}/{name}", probes, step_h)
+            self._bidders[name] = Subproblem(cohort.bid, f"{node.name}/{name}", probes, step_h)
         members = members_of(node)
         hosted = [replace(child, pack=True) for child in node.children if child.name in members]
         self._children = {c.name: (Coordinator(c, market), Host(c, market)) for c in hosted}

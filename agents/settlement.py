@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bidtree.agents.config import Node
 from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.devices.base import Schedule
+from bidtree.agents.devices.base import PART, Schedule
 from bidtree.agents.market.pool import summed, weighted
+from bidtree.agents.node import Node
 from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Vector
 
 _ROUNDING = 1e-9
-PART = "\n"
-"""Where a device bids in several parts, this follows its name. No name can hold it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TextIO
 
 from bidtree.agents.market.figures import Round
-from bidtree.topology.dask_launcher import DaskLauncher
-from bidtree.topology.folders import Folders
-from bidtree.topology.launcher import Launch
-from bidtree.topology.loader import with_market
-from bidtree.topology.output import workspace_in
-from bidtree.topology.processes import Launcher, Processes, make_room
-from bidtree.topology.result import Interrupted, Result
-from bidtree.topology.tree import Tree
-from bidtree.topology.whole import solve_whole
+from bidtree.topology.centralised import solve_centrally
+from bidtree.topology.launch.dask_launcher import DaskLauncher
+from bidtree.topology.launch.launcher import Launch
+from bidtree.topology.launch.processes import Launcher, Processes, make_room
+from bidtree.topology.results.folders import Folders
+from bidtree.topology.results.output import workspace_in
+from bidtree.topology.results.result import Interrupted, Result
+from bidtree.topology.treefile.loader import with_market
+from bidtree.topology.treefile.tree import Tree
 
 
 def _write_report(result: Result, file: TextIO) -> None:
@@ -65,4 +65,4 @@ def _launcher(tree: Tree, folders: Folders, scheduler: str | None) -> Launcher:
 def solve(tree: Tree, out: str | PathLike[str] | None = None, *, schedules: bool = True) -> Result:
     """Solve the same problem in one piece, in this process, with full knowledge of every device."""
     with workspace_in(None if out is None else Path(out), schedules) as workspace:
-        return workspace.publish(solve_whole(tree), _EXTRAS)
+        return workspace.publish(solve_centrally(tree), _EXTRAS)

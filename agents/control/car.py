@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidtree.agents.control.model import Course, Model, Setpoint
 from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.controller import Course, Model, Setpoint
 from bidtree.agents.devices.ev import Ev, Session
-from bidtree.agents.horizon import DAY_S
-from bidtree.agents.windows import windows_s
+from bidtree.agents.settings.horizon import DAY_S
+from bidtree.agents.settings.windows import windows_s
 from bidtree.protocol.messages import Vector
 
 _TRACE_KWH, _TRACE_KW, _NOTICEABLE_KWH = 1e-6, 1e-7, 0.01

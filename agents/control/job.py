@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidtree.agents.control.model import Course, Model, Setpoint
 from bidtree.agents.devices.appliance import Appliance
-from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.base import PART, Device
+from bidtree.agents.devices.controller import Course, Model, Setpoint
 from bidtree.agents.devices.load import Load
-from bidtree.agents.settlement import PART
-from bidtree.agents.windows import windows_s
+from bidtree.agents.settings.windows import windows_s
 
 _TRACE_KW = 1e-6
 

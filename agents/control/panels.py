@@ -1,6 +1,6 @@
 """Solar panels under local control."""
 
-from bidtree.agents.control.model import Course, Model, Setpoint
+from bidtree.agents.devices.controller import Course, Model, Setpoint
 from bidtree.agents.devices.pv import Pv
 
 

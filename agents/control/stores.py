@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
-from bidtree.agents.control.model import Course, D, Model, Setpoint
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery
+from bidtree.agents.devices.controller import Course, D, Model, Setpoint
 from bidtree.agents.devices.heat_pump import HeatPump
 from bidtree.agents.devices.water_heater import WATER_KWH_PER_L_C, WaterHeater
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.horizon import DAY_S, Clock
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.settings import moment, number
-from bidtree.agents.windows import windows_s
+from bidtree.agents.settings.fields import moment, number
+from bidtree.agents.settings.horizon import DAY_S, Clock
+from bidtree.agents.settings.windows import windows_s
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
 _INSTANT_S = 1e-3

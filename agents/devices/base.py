@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.horizon import Horizon
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.settings import Settings, number, text
+from bidtree.agents.settings.fields import Settings, number, text
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
+
+PART = "\n"
+"""Where a device bids in several parts, this follows its name. No name can hold it."""
 
 
 @dataclass(frozen=True, eq=False)

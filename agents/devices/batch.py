@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.horizon import Horizon
-from bidtree.agents.settings import settings_of
+from bidtree.agents.settings.fields import settings_of
+from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Bid, Vector
 
 Matrix = NDArray[np.float64]

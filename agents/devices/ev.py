@@ -14,9 +14,9 @@ from bidtree.agents.devices import engine, kernel
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
 from bidtree.agents.devices.charger import Charger, Range
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.horizon import DAY_S, Clock
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.settings import Settings, moment, number, records, series
+from bidtree.agents.settings.fields import Settings, moment, number, records, series
+from bidtree.agents.settings.horizon import DAY_S, Clock
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
 _ROUNDING_KWH = 1e-9

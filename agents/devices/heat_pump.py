@@ -8,8 +8,8 @@ import numpy as np
 from bidtree.agents.devices.base import end_cost
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
 from bidtree.agents.devices.storage import Heaters, Stores
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.settings import choice, number, series
+from bidtree.agents.settings.fields import choice, number, series
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Matrix
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.settings import series
+from bidtree.agents.settings.fields import series
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
 

@@ -18,7 +18,7 @@ def peak_to_average(values: Vector) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class LoadFigures:
     """A load of the whole tree, with the marginal price and the cost that it causes."""
 
     load_kw: Vector
@@ -69,7 +69,9 @@ class Round:
     levels: tuple[Level, ...] = ()
 
     @staticmethod
-    def of(number: int, seconds: float, objective: float, bound: float, plan: Figures) -> "Round":
+    def of(
+        number: int, seconds: float, objective: float, bound: float, plan: LoadFigures
+    ) -> "Round":
         proven = bound > -np.inf
         # Rounding alone can lift the bound over the objective; a larger excess is left to be seen.
         if 0 < bound - objective < 1e-9 * max(abs(objective), abs(plan.generation_cost), 1.0):

@@ -16,7 +16,7 @@ _LEAST_PRICE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
+class RoundBids:
     """What a round brought from the members."""
 
     sums: list[Recipe]
@@ -36,7 +36,7 @@ class Ledger:
         self.on_off = False
         self.recipes: dict[int, Recipe] = {}
 
-    def hear(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> Heard:
+    def hear(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
         """Pool a round's answers. A member that is late or silent counts with its best so far."""
         term, proven, withdrawn = 0.0, True, False
         asked = self.round, price_check(price_per_kwh)
@@ -62,7 +62,7 @@ class Ledger:
             {name: {number: 1.0} for name, number in zip(self.pools, each, strict=True)}
             for each in zip(*numbers, strict=False)
         ]
-        return Heard(sums, dict(zip(self.pools, numbers, strict=True)), term, proven)
+        return RoundBids(sums, dict(zip(self.pools, numbers, strict=True)), term, proven)
 
     def best_mixes(
         self, aboves: Sequence[Above], price_per_kwh: Vector, damper: PriceLine | None = None

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bidtree.agents.market.program import Constraint, Linear, Program, Solution
+from bidtree.agents.solver.program import Constraint, Linear, Program, Solution
 from bidtree.protocol.messages import Vector
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidtree.agents.market import interior
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.pool import Recipe, summed
-from bidtree.agents.market.program import Linear, Program
-from bidtree.agents.market.supply import CostCurve, Served
+from bidtree.agents.market.supply import CostCurve, SupplySolution
+from bidtree.agents.solver import interior
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
 _NEGLIGIBLE_WEIGHT = 1e-7
@@ -38,12 +38,12 @@ class PriceLine:
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class MasterSolution:
     weights: Vector
     local_price_per_kwh: Vector | None
     """None if the solver did not converge."""
     congestion_per_kwh: Vector
-    supply: Served | None = None
+    supply: SupplySolution | None = None
     """At the root."""
 
 
@@ -53,7 +53,7 @@ class Mix:
 
     recipe: Recipe
     members: Mapping[str, Bid]
-    answer: Answer
+    answer: MasterSolution
 
     @property
     def total(self) -> Bid:
@@ -114,7 +114,7 @@ class Master:
 
     def general(
         self, above: Above, typical_price_per_kwh: float, damper: PriceLine | None
-    ) -> Answer:
+    ) -> MasterSolution:
         limits, base_kw, swing_kw = self._limits, self._base_kw, self._swing_kw
         program = Program()
         weights = program.variables(len(self._costs), lower=0.0)
@@ -131,14 +131,16 @@ class Master:
         balance = above.constrain(program, load_kw, max(swing_kw, float(np.abs(base_kw).mean())))
         solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
         lowest = solution.value(load_kw) < self._reach_kw(np.minimum) + 1e-9 * swing_kw
-        return Answer(
+        return MasterSolution(
             solution.value(weights),
             solution.dual(passed) / limits.step_h if solution.converged else None,
             congestion.price_per_kwh(solution),
-            Served(balance, solution, None if damper else lowest) if balance else None,
+            SupplySolution(balance, solution, None if damper else lowest) if balance else None,
         )
 
-    def dense(self, line: PriceLine, unit_price: float, damper: PriceLine | None) -> Answer | None:
+    def dense(
+        self, line: PriceLine, unit_price: float, damper: PriceLine | None
+    ) -> MasterSolution | None:
         """The same problem, with the cost of the load as pieces: export overload, none, import."""
         limits, unit_kw, slots = self._limits, self._swing_kw, len(self._base_kw)
         # The pieces reach beyond any mix of the bids, so that their ends never bind.
@@ -164,7 +166,7 @@ class Master:
         curvatures.append((damper or line).slope_per_kwh_kw)
 
         kinds, piece_slots = exist = np.nonzero(np.array(widths_kw) > 1e-12 * unit_kw)
-        pieces = interior.Pieces(
+        pieces = interior.CostPieces(
             piece_slots,
             np.array(widths_kw)[exist] / unit_kw,
             np.array(slopes)[exist] / unit_price,
@@ -180,7 +182,9 @@ class Master:
         congestion = unit_price * prices - line.at(load_kw)
         # Only rounding gives a price to a limit that is out of reach, and its rent would be large.
         in_reach = np.where(congestion > 0, widths_kw[2], widths_kw[0]) > 0
-        return Answer(weights, unit_price * prices, limits.admissible(congestion * in_reach))
+        return MasterSolution(
+            weights, unit_price * prices, limits.admissible(congestion * in_reach)
+        )
 
     def _reach_kw(self, extreme: np.ufunc) -> Vector:
         """The least or the most load that any mix has in each slot."""

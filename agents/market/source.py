@@ -7,9 +7,9 @@ from math import inf
 
 import numpy as np
 
-from bidtree.agents.horizon import Horizon
-from bidtree.agents.market.program import Constraint, Linear, Program
-from bidtree.agents.settings import Settings, number, series, text
+from bidtree.agents.settings.fields import Settings, number, series, text
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.solver.program import Constraint, Linear, Program
 from bidtree.protocol.messages import Vector
 
 

@@ -7,11 +7,11 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.agents.horizon import Horizon
-from bidtree.agents.market.figures import Figures
-from bidtree.agents.market.program import Constraint, Linear, Program, Solution
+from bidtree.agents.market.figures import LoadFigures
 from bidtree.agents.market.source import Source
-from bidtree.agents.settings import Settings, records, series
+from bidtree.agents.settings.fields import Settings, records, series
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.solver.program import Constraint, Linear, Program, Solution
 from bidtree.protocol.messages import Vector
 
 
@@ -123,12 +123,12 @@ class CostCurve:
         program = Program()
         balance = self.constrain(program, Linear.fixed(load_kw), typical_kw)
         solution = program.solve(typical_cost=typical_kw * self.penalty_per_kwh * 1e-2)
-        served = Served(balance, solution, lowest=np.ones(len(load_kw), dtype=bool))
+        served = SupplySolution(balance, solution, lowest=np.ones(len(load_kw), dtype=bool))
         return served.dispatch(load_kw), served.offer().price_per_kwh
 
-    def figures(self, load_kw: Vector) -> Figures:
+    def figures(self, load_kw: Vector) -> LoadFigures:
         dispatch, price_per_kwh = self.serve(load_kw)
-        return Figures(load_kw, price_per_kwh, dispatch.generation_cost, self.horizon.step_h)
+        return LoadFigures(load_kw, price_per_kwh, dispatch.generation_cost, self.horizon.step_h)
 
     def offer(self, price_per_kwh: Vector, ramp_prices: list[Vector]) -> Offer:
         """The nearest price at which profit is limited, with min over D of C(D) - price * D."""
@@ -184,7 +184,7 @@ class Balance:
     constraint: Constraint
 
 
-class Served:
+class SupplySolution:
     """Reads the dispatch and the marginal price off a solution."""
 
     def __init__(

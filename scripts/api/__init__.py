@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bidtree.agents.devices.base import Device, Schedule
-    from bidtree.agents.horizon import Horizon
     from bidtree.agents.market.figures import Round
-    from bidtree.agents.market.program import Linear, Program
-    from bidtree.agents.settings import flag, number, series
+    from bidtree.agents.settings.fields import flag, number, series
+    from bidtree.agents.settings.horizon import Horizon
+    from bidtree.agents.solver.program import Linear, Program
     from bidtree.protocol.messages import Bid, Vector
     from bidtree.scripts.plans import run, solve
     from bidtree.topology.errors import InputError, Problem, RunError
-    from bidtree.topology.loader import from_dict, load
-    from bidtree.topology.result import DeviceSchedule, Interrupted, NodeResult, Result
-    from bidtree.topology.tree import Tree
+    from bidtree.topology.results.result import DeviceSchedule, Interrupted, NodeResult, Result
+    from bidtree.topology.treefile.loader import from_dict, load
+    from bidtree.topology.treefile.tree import Tree
 
 __all__ = [
     "Bid",
@@ -48,16 +48,16 @@ __all__ = [
 # Every home imports this package, so a name's module is loaded only when the name is used.
 _MODULES = {
     "agents.devices.base": ("Device", "Schedule"),
-    "agents.horizon": ("Horizon",),
+    "agents.settings.horizon": ("Horizon",),
     "agents.market.figures": ("Round",),
-    "agents.market.program": ("Linear", "Program"),
-    "agents.settings": ("flag", "number", "series"),
+    "agents.solver.program": ("Linear", "Program"),
+    "agents.settings.fields": ("flag", "number", "series"),
     "protocol.messages": ("Bid", "Vector"),
     "scripts.plans": ("run", "solve"),
     "topology.errors": ("InputError", "Problem", "RunError"),
-    "topology.loader": ("from_dict", "load"),
-    "topology.result": ("DeviceSchedule", "Interrupted", "NodeResult", "Result"),
-    "topology.tree": ("Tree",),
+    "topology.treefile.loader": ("from_dict", "load"),
+    "topology.results.result": ("DeviceSchedule", "Interrupted", "NodeResult", "Result"),
+    "topology.treefile.tree": ("Tree",),
 }
 
 if not TYPE_CHECKING:

@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import bidtree
-from bidtree.agents.journal import Journal
-from bidtree.agents.root import Root
-from bidtree.agents.service import Service, codec_for
+from bidtree.agents.runtime.journal import Journal
+from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.agents.runtime.service import Service, codec_for
 from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.parent_end import ParentEnd
 from bidtree.protocol.sockets import Address
@@ -22,7 +22,7 @@ from bidtree.scripts.bench.measure import resident_mb
 from bidtree.topology.deployment.deploy import deploy
 from bidtree.topology.deployment.key_files import SECRET_FILE, keygen, read_key
 from bidtree.topology.errors import RunError
-from bidtree.topology.logs import json_log
+from bidtree.topology.launch.logs import json_log
 
 
 def home_memory_mb(folder: Path, clearings: int, rounds: int) -> tuple[list[float], int]:
@@ -56,8 +56,10 @@ def home_memory_mb(folder: Path, clearings: int, rounds: int) -> tuple[list[floa
         stack.callback(home.terminate)
 
         journal = stack.enter_context(closing(Journal(None, codec)))
-        around = service.surroundings(journal, settled=lambda _: None)
-        root = Root(tree.root.own_part(), tree.market, tree.supply, around, lambda _: None)
+        environment = service.environment(journal, settled=lambda _: None)
+        root = RootAgent(
+            tree.root.own_part(), tree.market, tree.supply, environment, lambda _: None
+        )
         sizes_mb = []
         for session in range(1, clearings + 1):
             root.clear(session, within_s=60)

@@ -7,7 +7,7 @@ import numpy as np
 
 import bidtree
 from bidtree.agents.devices.ev import Cars, Ev
-from bidtree.topology.expand import values_of
+from bidtree.topology.treefile.expand import values_of
 
 Content = dict[str, Any]
 

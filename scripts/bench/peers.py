@@ -46,7 +46,7 @@ def with_home_energy_optimizer(given: Mapping[str, Any]) -> float:
     """Its own car has no plugged-in window, so each car takes part through its open interface."""
     from home_energy_optimizer import types
     from home_energy_optimizer.dw.coordinator import DWCoordinator
-    from home_energy_optimizer.interface import Answer
+    from home_energy_optimizer.interface import MasterSolution
 
     price = given["price"]
     zeros = np.zeros(len(price))
@@ -71,7 +71,7 @@ def with_home_energy_optimizer(given: Mapping[str, Any]) -> float:
             order, load_kw = np.argsort(np.asarray(asked), kind="stable"), zeros.copy()
             most_kw = self._most_kw[order]
             load_kw[order] = np.clip(self._need_kwh - most_kw.cumsum() + most_kw, 0, most_kw)
-            return Answer(load_kw, 0.0, np.append(0.0, load_kw.cumsum()))
+            return MasterSolution(load_kw, 0.0, np.append(0.0, load_kw.cumsum()))
 
     site = types.SiteConfig(
         horizon=types.Horizon(dt=1.0, hours=float(len(price))),

@@ -160,8 +160,8 @@ def against_peers(bench: Bench) -> Iterator[Line]:
 
 def kernel(bench: Bench) -> Iterator[Line]:
     """The compiled kernel beside one HiGHS call for each device."""
-    from bidtree.agents.cohorts import build_cohort
     from bidtree.agents.devices.engine import compile_kernel
+    from bidtree.agents.fleet.cohorts import build_cohort
     from bidtree.agents.market.pool import net_cost
 
     compile_kernel()

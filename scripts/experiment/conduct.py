@@ -18,7 +18,7 @@ from bidtree.scripts.experiment.measures import Run, figures_of, levels_of, mach
 from bidtree.scripts.experiment.page import experiment_html
 from bidtree.scripts.experiment.points import Point, plan_experiment
 from bidtree.scripts.report.saving import save
-from bidtree.scripts.summary import plural
+from bidtree.scripts.text import plural
 from bidtree.topology.errors import InputError, RunError
 
 _FILES = {

@@ -9,20 +9,20 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.config import Market
-from bidtree.agents.link import Link
-from bidtree.agents.settings import Settings, integer, settings_of, text
+from bidtree.agents.settings.fields import Settings, integer, settings_of, text
+from bidtree.agents.settings.link import Link
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.scripts.experiment.shaping import Shape
-from bidtree.topology.document import line_of, read_document
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.expectations import mismatch, nearest
-from bidtree.topology.reader import GiveUpError, Place, Reader
+from bidtree.topology.parsing.expectations import mismatch, nearest
+from bidtree.topology.treefile.document import line_of, read_document
+from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 
 EXPERIMENT_FORMAT = 1
 MAX_POINTS = 10_000
 
 LINK_KEYS = ("link", *(key for key in settings_of(Link) if key != "preset"))
-MARKET_KEYS = tuple(key for key in settings_of(Market) if key != "seed")
+MARKET_KEYS = tuple(key for key in settings_of(MarketSettings) if key != "seed")
 SHAPE_KEYS = tuple(settings_of(Shape))
 _SHORT_KEYS = (*LINK_KEYS, *MARKET_KEYS, *SHAPE_KEYS, "currency")
 

@@ -12,11 +12,11 @@ from statistics import fmean, median
 
 import zmq
 
-from bidtree.agents.config import Node
 from bidtree.agents.market.figures import Level
+from bidtree.agents.node import Node
 from bidtree.scripts.report.rounds import by_level, lengths_s
-from bidtree.topology.result import Result
-from bidtree.topology.tree import Tree
+from bidtree.topology.results.result import Result
+from bidtree.topology.treefile.tree import Tree
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from bidtree.scripts.experiment.tables import by_level, cautions, described, num
 from bidtree.scripts.report.charts import PALETTE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, join, note, section, table, tag, warnings
 from bidtree.scripts.report.page import Page
-from bidtree.scripts.summary import plural
+from bidtree.scripts.text import plural
 
 _MOST_LABEL = 16
 _NARROWEST_STEP = 1 / 11

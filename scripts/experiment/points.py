@@ -7,7 +7,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.link import Link
+from bidtree.agents.settings.link import Link
 from bidtree.scripts.experiment.design import (
     LINK_KEYS,
     MARKET_KEYS,
@@ -24,12 +24,12 @@ from bidtree.scripts.experiment.paths import (
     with_setting,
 )
 from bidtree.scripts.experiment.shaping import Shape, shaped
-from bidtree.topology.document import read_document
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.expand import tree_values
-from bidtree.topology.loader import from_dict, load, with_market
-from bidtree.topology.reader import Place, Reader, S
-from bidtree.topology.tree import Tree
+from bidtree.topology.treefile.document import read_document
+from bidtree.topology.treefile.expand import tree_values
+from bidtree.topology.treefile.loader import from_dict, load, with_market
+from bidtree.topology.treefile.reader import Place, Reader, S
+from bidtree.topology.treefile.tree import Tree
 
 _MOST_PROBLEMS_OF_A_CHOICE = 3
 

@@ -6,9 +6,9 @@ from itertools import accumulate, count, pairwise
 from math import ceil
 from typing import Any
 
-from bidtree.agents.settings import Setting, Settings, integer
+from bidtree.agents.settings.fields import Setting, Settings, integer
 from bidtree.scripts.experiment.paths import Values, below, refusal, walk
-from bidtree.topology.nodes import MAX_LEVELS, MAX_NODES
+from bidtree.topology.treefile.nodes import MAX_LEVELS, MAX_NODES
 
 _NODE_POWERS = ("import_limit_kw", "export_limit_kw", "fallback_kw")
 _SOURCE_POWERS = ("min_kw", "max_kw", "ramp_kw_per_hour")

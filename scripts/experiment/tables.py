@@ -9,8 +9,8 @@ from typing import Any
 
 from bidtree.scripts.experiment.findings import Findings, Outcome, Spread, spread_of
 from bidtree.scripts.experiment.measures import Figures, LevelFigures, Run
-from bidtree.scripts.summary import plural
-from bidtree.topology.schedules_csv import as_text
+from bidtree.scripts.text import plural
+from bidtree.topology.results.schedules_csv import as_text
 
 CSV_FORMAT = 1
 

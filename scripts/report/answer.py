@@ -4,7 +4,7 @@ from bidtree.scripts.report.charts import BLUE, RED, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, join, note, section, tag, warnings
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.view import PlanView
-from bidtree.scripts.summary import plural
+from bidtree.scripts.text import plural
 
 MOST_WARNINGS = 100
 MOST_SOURCES = 12

@@ -7,7 +7,7 @@ from bidtree.scripts.report.markup import Html, figure, join, note, section, tag
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import Sample
 from bidtree.scripts.report.view import PlanView
-from bidtree.topology.result import DeviceSchedule
+from bidtree.topology.results.result import DeviceSchedule
 
 MOST_DEVICES = 12
 

@@ -12,7 +12,7 @@ from bidtree.scripts.report.rounds import convergence, timing
 from bidtree.scripts.report.sampling import Sample, sample_of
 from bidtree.scripts.report.stored import read_plan, read_sample
 from bidtree.scripts.report.view import PlanView
-from bidtree.topology.result import Result
+from bidtree.topology.results.result import Result
 
 
 def write_report(result: Result, file: TextIO) -> None:

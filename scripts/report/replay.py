@@ -7,9 +7,9 @@ from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Cha
 from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import room_for, sample_of
-from bidtree.scripts.summary import plural
-from bidtree.topology.replay import Replay
-from bidtree.topology.result import DeviceSchedule
+from bidtree.scripts.text import plural
+from bidtree.topology.results.result import DeviceSchedule
+from bidtree.topology.simulation.replay import Replay
 
 _CONTROLS = {
     "no_control": ("No control", GREY),

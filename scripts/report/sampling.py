@@ -6,7 +6,7 @@ from hashlib import blake2b
 from heapq import heappop, heappush
 from typing import TypeVar
 
-from bidtree.topology.result import DeviceSchedule
+from bidtree.topology.results.result import DeviceSchedule
 
 MOST_NODES = 40
 MOST_NODE_SLOTS = 10_000

@@ -14,9 +14,9 @@ from pydantic import ValidationError
 from bidtree.scripts.report.sampling import Sample, room_for, sampled
 from bidtree.scripts.report.view import PlanView
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.expectations import nearest
-from bidtree.topology.result import RESULT_FORMAT, DeviceSchedule
-from bidtree.topology.schedules_csv import as_text
+from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.results.result import RESULT_FORMAT, DeviceSchedule
+from bidtree.topology.results.schedules_csv import as_text
 
 _COLUMNS = ["time", "home", "device", "kw"]
 _MOST_PROBLEMS = 10

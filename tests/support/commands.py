@@ -34,7 +34,7 @@ def started(*arguments, prefix=(), **options):
 
 def node_processes(launcher_pid):
     """By node name, which each shows in its command line."""
-    marker = "bidtree.topology.node_process"
+    marker = "bidtree.topology.launch.node_process"
     return {
         line[line.index(marker) + 1]: child
         for child in psutil.Process(launcher_pid).children()

@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 
 import bidtree
-from bidtree.agents.journal import latest_plan
+from bidtree.agents.runtime.journal import latest_plan
 from bidtree.topology.deployment.deploy import deploy
 
 from support.commands import COMMAND

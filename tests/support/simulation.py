@@ -9,15 +9,15 @@ from math import inf
 import structlog
 
 import bidtree
-from bidtree.agents.agent import Surroundings
-from bidtree.agents.journal import Journal
-from bidtree.agents.member import Member
-from bidtree.agents.root import Root
-from bidtree.agents.service import codec_for
+from bidtree.agents.runtime.agent import Environment
+from bidtree.agents.runtime.child_agent import ChildAgent
+from bidtree.agents.runtime.journal import Journal
+from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.agents.runtime.service import codec_for
 from bidtree.protocol.impairment import Impairment
 from bidtree.protocol.tally import Tally
-from bidtree.topology.accounting import Evidence, build_result
-from bidtree.topology.loader import with_market
+from bidtree.topology.results.accounting import NodeRecords, build_result
+from bidtree.topology.treefile.loader import with_market
 
 QUIET = structlog.wrap_logger(
     structlog.ReturnLogger(), wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL)
@@ -76,8 +76,8 @@ class Simulation:
 
     def result(self):
         times = {name: agent.stopwatch.rounds for name, agent in self.agents.items()}
-        evidence = Evidence(self.accounts, dict.fromkeys(self.nodes, 0), times=times)
-        return build_result(self.tree, self.tree.market.method, self.root.outcome, evidence)
+        records = NodeRecords(self.accounts, dict.fromkeys(self.nodes, 0), times=times)
+        return build_result(self.tree, self.tree.market.method, self.root.outcome, records)
 
     def _start(self, name):
         node, tree = self.nodes[name].own_part(), self.tree
@@ -88,7 +88,7 @@ class Simulation:
             for receiver in [child] if child else [each.name for each in node.linked_children]:
                 self._post(name, receiver, message)
 
-        around = Surroundings(
+        environment = Environment(
             lambda: self.now_s,
             send_down,
             lambda message: self._post(name, self.parents[name], message),
@@ -97,14 +97,18 @@ class Simulation:
             lambda accounts: self.accounts.update({each.name: each for each in accounts}),
         )
         if name in self.parents:
-            self.agents[name] = Member(node, tree.market, around, serial=next(self._serial) * 7919)
+            self.agents[name] = ChildAgent(
+                node, tree.market, environment, serial=next(self._serial) * 7919
+            )
         else:
-            self.agents[name] = Root(node, tree.market, tree.supply, around, self.rounds.append)
+            self.agents[name] = RootAgent(
+                node, tree.market, tree.supply, environment, self.rounds.append
+            )
             self.root.clear(next(self._serial), within_s=tree.market.round_timeout_s)
         # A subscription reaches the parent whichever of the two starts last.
         for child, parent in self.parents.items():
             if name in (child, parent) and child in self.agents and parent in self.agents:
-                self.agents[parent].roll.listening(child, True)
+                self.agents[parent].roll_call.listening(child, True)
         self._wake_s[name] = inf
         self._advance(name)
 
@@ -118,7 +122,7 @@ class Simulation:
             if self.parents.get(receiver) == sender:
                 agent.hear(message)
             else:
-                agent.roll.hear(sender, message)
+                agent.roll_call.hear(sender, message)
             self._advance(receiver)
 
     def _advance(self, name):

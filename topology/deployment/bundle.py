@@ -6,10 +6,11 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import Supply
-from bidtree.agents.settings import Settings, text
-from bidtree.agents.timetable import Timetable
+from bidtree.agents.node import Node
+from bidtree.agents.settings.fields import Settings, text
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.agents.settings.timetable import Timetable
 from bidtree.topology.errors import InputError, RunError
 
 NODE_FILE = "node.yaml"
@@ -34,7 +35,7 @@ class Bundle:
     """A digest of everything that decides its bids."""
     currency: str
     node: Node
-    market: Market
+    market: MarketSettings
     parent: Parent | None
     supply: Supply | None
     """The root has a supply, and every other node a parent."""

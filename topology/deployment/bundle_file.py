@@ -10,21 +10,22 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.config import Market, Node
 from bidtree.agents.market.supply import CostCurve, Supply
-from bidtree.agents.settings import Settings, integer, section, text
-from bidtree.agents.timetable import Timetable
+from bidtree.agents.node import Node
+from bidtree.agents.settings.fields import Settings, integer, section, text
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.sockets import parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
-from bidtree.topology.document import line_of, read_document
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.expand import Source, horizon_values, to_yaml, values_of
-from bidtree.topology.folders import file_stem
-from bidtree.topology.nodes import NodeReader
-from bidtree.topology.reader import GiveUpError, Place, Reader
-from bidtree.topology.sections import HorizonSettings
-from bidtree.topology.tree import Tree
+from bidtree.topology.results.folders import file_stem
+from bidtree.topology.treefile.document import line_of, read_document
+from bidtree.topology.treefile.expand import Source, horizon_values, to_yaml, values_of
+from bidtree.topology.treefile.nodes import NodeReader
+from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
+from bidtree.topology.treefile.sections import HorizonSettings
+from bidtree.topology.treefile.tree import Tree
 
 BUNDLE_FORMAT = 1
 
@@ -102,13 +103,17 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
     reader.horizon = timing.horizon() if timing else None
     if header.schedule and reader.horizon:
         reader.horizon, reader.opens_files = reader.horizon.shifted(shift or 0), shift is not None
-    market = reader.read(Market, places["market"])
+    market = reader.read(MarketSettings, places["market"])
     parent = _parent(reader, places["parent"]) if "parent" in top.value else None
     supply = None if "parent" in top.value else reader.read(Supply, places["supply"])
     if (
         supply
         and reader.opens_files
-        and (cause := CostCurve(supply, (market or Market()).penalty_per_kwh).unlimited_profit())
+        and (
+            cause := CostCurve(
+                supply, (market or MarketSettings()).penalty_per_kwh
+            ).unlimited_profit()
+        )
     ):
         reader.complain(places["supply"], "sources", cause)
     if isinstance(listed := places["children"].value, list):

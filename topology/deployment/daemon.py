@@ -11,11 +11,11 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bidtree.agents.agent import Agent, Surroundings
-from bidtree.agents.journal import DamagedJournalError, Journal, JournalError
-from bidtree.agents.member import Member
-from bidtree.agents.root import Root
-from bidtree.agents.service import Service, codec_for
+from bidtree.agents.runtime.agent import Agent, Environment
+from bidtree.agents.runtime.child_agent import ChildAgent
+from bidtree.agents.runtime.journal import DamagedJournalError, Journal, JournalError
+from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.agents.runtime.service import Service, codec_for
 from bidtree.protocol.child_end import ChildEnd, Uplink
 from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.parent_end import ParentEnd
@@ -25,7 +25,7 @@ from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
 from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
 from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.logs import json_log
+from bidtree.topology.launch.logs import json_log
 
 if TYPE_CHECKING:
     from bidtree.topology.deployment.operation import Operation
@@ -45,10 +45,12 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
             if parent := bundle.parent:
                 uplink = Uplink(parse_address(parent.address), keys, parent.public_key)
                 service.above = ChildEnd(node.name, uplink, codec, tally, time.monotonic)
-            around = service.surroundings(journal, settled=lambda _: None)
+            environment = service.environment(journal, settled=lambda _: None)
             if operation := _operation(bundle, journal, tally, stack):
-                around = replace(around, settled=operation.settled, node_for=operation.node_for)
-            agent = _agent(bundle, around)
+                environment = replace(
+                    environment, settled=operation.settled, node_for=operation.node_for
+                )
+            agent = _agent(bundle, environment)
             stack.enter_context(
                 serving_status(
                     state, lambda: snapshot(agent) | (operation.status if operation else {})
@@ -64,7 +66,7 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
         while operation:
             service.turn(agent, operation.readers, within_s=operation.advance(agent))
         while True:
-            if isinstance(agent, Root) and agent.wants_clearing:
+            if isinstance(agent, RootAgent) and agent.wants_clearing:
                 # After a restart without a real-time clock, the journal is ahead of the time.
                 session = max(time.time_ns() // 1_000_000, journal.latest_session() + 1)
                 agent.clear(session, within_s=bundle.market.round_timeout_s)
@@ -81,10 +83,12 @@ def _operation(
     return stack.enter_context(closing(Operation(bundle, bundle.schedule, journal, tally)))
 
 
-def _agent(bundle: Bundle, around: Surroundings) -> Agent:
+def _agent(bundle: Bundle, environment: Environment) -> Agent:
     if bundle.supply:
-        return Root(bundle.node, bundle.market, bundle.supply, around, on_round=lambda _: None)
-    return Member(bundle.node, bundle.market, around, serial=secrets.randbits(32))
+        return RootAgent(
+            bundle.node, bundle.market, bundle.supply, environment, on_round=lambda _: None
+        )
+    return ChildAgent(bundle.node, bundle.market, environment, serial=secrets.randbits(32))
 
 
 def _keys(bundle: Bundle) -> KeyPair:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidtree.agents.config import Node
+from bidtree.agents.node import Node
 from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.sockets import DEFAULT_PORT, parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE
@@ -20,8 +20,8 @@ from bidtree.topology.deployment.key_files import (
 )
 from bidtree.topology.deployment.unit import unit_name, unit_text
 from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.folders import file_stem
-from bidtree.topology.tree import Tree
+from bidtree.topology.results.folders import file_stem
+from bidtree.topology.treefile.tree import Tree
 
 REVOKED_FILE = "revoked"
 

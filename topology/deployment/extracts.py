@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bidtree.agents.horizon import Horizon
-from bidtree.topology.expand import Source, values_of
-from bidtree.topology.files.averaging import Pieces
-from bidtree.topology.files.options import SeriesFile, SessionLog
-from bidtree.topology.files.series import file_pieces
-from bidtree.topology.files.sessions import logged_sessions
-from bidtree.topology.files.shelf import Shelf
-from bidtree.topology.origins import FromFile
-from bidtree.topology.tree import Tree
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.topology.datafiles.averaging import Pieces
+from bidtree.topology.datafiles.file_cache import FileCache
+from bidtree.topology.datafiles.options import SeriesFile, SessionLog
+from bidtree.topology.datafiles.series import file_pieces
+from bidtree.topology.datafiles.sessions import logged_sessions
+from bidtree.topology.treefile.expand import Source, values_of
+from bidtree.topology.treefile.origins import FromFile
+from bidtree.topology.treefile.tree import Tree
 
 DATA_FOLDER = "data"
 
 
 class Extracts:
     def __init__(self, tree: Tree) -> None:
-        self._tree, self._shelf_in = tree, cache(Shelf)
+        self._tree, self._file_cache_in = tree, cache(FileCache)
 
     def for_bundle(self) -> tuple[Source, dict[str, str]]:
         """What to write for each series, and the files that this fills as it is asked."""
@@ -35,16 +35,20 @@ class Extracts:
         return source, files
 
     def _from_file(self, origin: FromFile, files: dict[str, str]) -> Any:
-        options, shelf, horizon = origin.options, self._shelf_in(origin.folder), self._tree.horizon
+        options, file_cache, horizon = (
+            origin.options,
+            self._file_cache_in(origin.folder),
+            self._tree.horizon,
+        )
         assert isinstance(options, SeriesFile | SessionLog)
         if Path(options.file).is_absolute():
             return values_of(options)
         if isinstance(options, SessionLog):
             always = Horizon(datetime(1900, 1, 1, tzinfo=horizon.start.tzinfo), 400_000, 1440)
-            return [values_of(stay) for stay in logged_sessions(shelf, options, always)]
+            return [values_of(stay) for stay in logged_sessions(file_cache, options, always)]
         assert origin.setting is not None
         name = f"{DATA_FOLDER}/series-{len(files) + 1}.csv"
-        files[name] = _table(file_pieces(shelf, options, origin.setting, horizon))
+        files[name] = _table(file_pieces(file_cache, options, origin.setting, horizon))
         return {"file": name, "column": "value", "decimal": "point", "fill_gaps": options.fill_gaps}
 
 

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bidtree.agents.roll import STATES
+from bidtree.agents.runtime.roll_call import STATES
 from bidtree.topology.deployment.status import Snapshot
 
 

@@ -7,24 +7,30 @@ from datetime import datetime
 from math import inf
 from typing import TYPE_CHECKING, Any
 
-from bidtree.agents.agent import Agent
-from bidtree.agents.config import Node
-from bidtree.agents.control.household import Household
-from bidtree.agents.control.model import State
-from bidtree.agents.horizon import Horizon
-from bidtree.agents.journal import Journal
+from bidtree.agents.devices.controller import State
 from bidtree.agents.market.supply import Supply
-from bidtree.agents.rolling import STATE_FORMAT, Rolling, node_on, supply_on, wholesale_per_kwh
-from bidtree.agents.root import Root
+from bidtree.agents.node import Node
+from bidtree.agents.operation.household import Household
+from bidtree.agents.operation.rolling import (
+    STATE_FORMAT,
+    Rolling,
+    node_on,
+    supply_on,
+    wholesale_per_kwh,
+)
+from bidtree.agents.runtime.agent import Agent
+from bidtree.agents.runtime.journal import Journal
+from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.settings.timetable import Timetable
 from bidtree.agents.settlement import Account
-from bidtree.agents.timetable import Timetable
 from bidtree.protocol.messages import Vector
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, load_bundle
 from bidtree.topology.errors import InputError, Problem, RunError
 
 if TYPE_CHECKING:
-    from bidtree.agents.bridge.client import Bridge
+    from bidtree.agents.operation.mqtt.client import Bridge
 
 RETRY_S = 60.0
 """How soon input that could not be used is read again."""
@@ -78,7 +84,7 @@ class Operation:
 
     def advance(self, agent: Agent) -> float:
         """Do what is due, and return how soon to be called again."""
-        wake_s = self._schedule(agent) if isinstance(agent, Root) else inf
+        wake_s = self._schedule(agent) if isinstance(agent, RootAgent) else inf
         now_s, households = time.time(), self._rolling.households.values()
         if households and now_s >= max(self._known_until_s, self._refresh_s):
             # No clearing has come, so local control fetches its own series.
@@ -109,7 +115,7 @@ class Operation:
         for bridge in self._bridges.values():
             bridge.close()
 
-    def _schedule(self, root: Root) -> float:
+    def _schedule(self, root: RootAgent) -> float:
         now_s, horizon = time.time(), self._horizon
         lead_s = min(LEAD_S, horizon.step_s / 2)
         if self._due_s - now_s > 2 * horizon.length_s or self._retry_s - now_s > RETRY_S:
@@ -192,7 +198,7 @@ class Operation:
 def _bridge(household: Household, bundle: Bundle, tally: Tally) -> "Bridge":
     assert household.home.mqtt is not None
     try:
-        from bidtree.agents.bridge.client import Bridge
+        from bidtree.agents.operation.mqtt.client import Bridge
 
         return Bridge(household, household.home.mqtt, bundle.folder, bundle.currency, tally)
     except ImportError:

@@ -11,10 +11,10 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.agent import Agent
-from bidtree.agents.journal import JournalError, latest_plan
-from bidtree.agents.member import Member
-from bidtree.agents.root import Root
+from bidtree.agents.runtime.agent import Agent
+from bidtree.agents.runtime.child_agent import ChildAgent
+from bidtree.agents.runtime.journal import JournalError, latest_plan
+from bidtree.agents.runtime.root_agent import RootAgent
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.errors import RunError
 
@@ -30,8 +30,8 @@ Snapshot = dict[str, Any]
 
 def snapshot(agent: Agent) -> Snapshot:
     """Called from other threads, so it only reads, and walks nothing that changes size."""
-    now_s, roll = agent.around.clock(), agent.roll
-    step = agent.step if isinstance(agent, Member) else roll.step
+    now_s, roll_call = agent.environment.clock(), agent.roll_call
+    step = agent.step if isinstance(agent, ChildAgent) else roll_call.step
 
     def ago_s(time_s: float) -> float | None:
         return round(now_s - time_s, 1) if isfinite(time_s) else None
@@ -43,15 +43,15 @@ def snapshot(agent: Agent) -> Snapshot:
         "phase": "awarded" if step.award else "clearing" if step.session else "waiting",
         "children": {
             name: {
-                "state": roll.state(name),
+                "state": roll_call.state(name),
                 "heard_s_ago": ago_s(child.heard_s),
                 "missing_below": child.hello.missing if child.hello else 0,
             }
-            for name, child in roll.children.items()
+            for name, child in roll_call.children.items()
         },
-        "dropped": dict(agent.around.tally.dropped),
+        "dropped": dict(agent.environment.tally.dropped),
     }
-    if isinstance(agent, Member):
+    if isinstance(agent, ChildAgent):
         state = (
             "connected"
             if agent.connected
@@ -60,7 +60,7 @@ def snapshot(agent: Agent) -> Snapshot:
             else "never seen"
         )
         live["parent"] = {"state": state, "heard_s_ago": ago_s(agent.heard_s)}
-    if isinstance(agent, Root) and agent.outcome and agent.outcome.history:
+    if isinstance(agent, RootAgent) and agent.outcome and agent.outcome.history:
         latest = agent.outcome.history[-1]
         live |= {"objective": latest.objective, "relative_gap": latest.relative_gap}
     return live

@@ -1,6 +1,6 @@
 """The systemd unit that runs one bundle."""
 
-from bidtree.agents.config import Node
+from bidtree.agents.node import Node
 from bidtree.topology.deployment.bundle import STATE_ROOT
 
 _BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4

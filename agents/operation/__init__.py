@@ -1,0 +1,1 @@
+"""Day after day: rolling plans, household control and MQTT."""

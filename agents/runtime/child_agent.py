@@ -1,0 +1,223 @@
+"""The agent of a node that has a parent: a feeder or a home."""
+
+from dataclasses import replace
+from math import inf
+
+from bidtree.agents.clearing import Clearing, replay
+from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.node import Node
+from bidtree.agents.runtime.agent import Agent, Environment
+from bidtree.agents.runtime.journal import Entry
+from bidtree.agents.runtime.roll_call import GONE_AFTER_S, KEEPALIVE_S
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.agents.settlement import Account, plan_of
+from bidtree.protocol.messages import (
+    Ack,
+    Award,
+    Bids,
+    Down,
+    Hello,
+    Prices,
+    Reply,
+    Request,
+    Step,
+    Welcome,
+)
+
+CHILDRENS_SHARE = 0.75
+"""Of the time that a node is given, the share that it gives its children."""
+
+
+class ChildAgent(Agent):
+    def __init__(
+        self, node: Node, market: MarketSettings, environment: Environment, serial: int
+    ) -> None:
+        """Epochs and revisions count on from `serial`, which should be random."""
+        super().__init__(node, market, environment)
+        self.step = Step()
+        """The latest request that has arrived."""
+        self.heard_s = -inf
+        self._serial, self._session = serial, 0
+        self._pending: tuple[Request, float] | None = None
+        self._open: Prices | None = None
+        self._reply: Reply | None = None
+        self._replied_s = -inf
+        self._hello: Hello | None = None
+        self._hello_s, self._owes_hello = -inf, False
+        self._resume()
+
+    @property
+    def connected(self) -> bool:
+        return self.environment.clock() - self.heard_s < GONE_AFTER_S
+
+    def hear(self, message: Down) -> None:
+        """Take a message from the parent. Of several requests, only the latest is worked on."""
+        self.heard_s = self.environment.clock()
+        if isinstance(message, Welcome):
+            self._welcomed(message)
+            return
+        step = Step.of(message)
+        if step > self.step and not (self.step.award and step.session == self.step.session):
+            self.step, self._pending = step, (message, self.heard_s)
+        else:
+            self.environment.tally.drop("repeated" if step == self.step else "stale", "parent")
+            self._remind(step)
+
+    def advance(self) -> float:
+        if self._pending:
+            self.environment.starting(self.step)
+            (request, arrived_s), self._pending = self._pending, None
+            self._begin(request, arrived_s)
+        wake_s = self.roll_call.remind()
+        if self._open and self.roll_call.complete:
+            self._close()
+        if settled := self._settle():
+            self._confirm(*settled)
+        return min(wake_s, self._keep_alive())
+
+    def _begin(self, request: Request, arrived_s: float) -> None:
+        if not self.node.devices:
+            self._say_hello()
+        if self._open and self._open.session == request.session and isinstance(request, Prices):
+            # Opening a round changes the state, so it is closed and journaled like any other.
+            self._close()
+        if self._clearing is None or self._session != request.session:
+            self._open = self._award = self._clearing = None
+            if not self._move_to(request):
+                return
+            self._serial = (self._serial + 2**20) % 2**32
+            self._clearing = Clearing(
+                Coordinator(self.node, self.market, self._serial), self.market
+            )
+            self._session = request.session
+            self.stopwatch.rounds.clear()
+        self._open = None
+        deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
+        if isinstance(request, Award):
+            self._pass_award(request, max(deadline_s - self.environment.clock(), 0.0))
+            return
+        self._open = request
+        self.stopwatch.begin(request.round, arrived_s)
+        with self.stopwatch.computing():
+            requests = self._clearing.ask(self._clearing.coordinator.open(request))
+        self.roll_call.ask(self.step, requests, max(deadline_s - self.environment.clock(), 0.0))
+
+    def _move_to(self, request: Request) -> bool:
+        """Follow the parent's horizon. A node that cannot stays silent, and keeps its last plan."""
+        node_for = self.environment.node_for
+        node = node_for(request.session, request.shift) if node_for else self.node
+        self.node = node or self.node
+        return node is not None
+
+    def _close(self) -> None:
+        assert self._open is not None
+        assert self._clearing is not None
+        received = self.roll_call.take_bids()
+        with self.stopwatch.computing():
+            bids = self._clearing.coordinator.close(self._clearing.answers(received))
+            self.environment.journal.append(
+                self._clearing.first_epoch, Entry(self._open, received, bids)
+            )
+        self._open = None
+        self.stopwatch.end(dict(self.roll_call.responses_s))
+        self._send(bids)
+        self.log.info("bid", session=bids.session, round=bids.round, proven=bids.proven)
+
+    def _confirm(self, ack: Ack, accounts: list[Account]) -> None:
+        assert self._award is not None
+        assert self._clearing is not None
+        plan, journal = plan_of(self.node, ack, accounts), self.environment.journal
+        unfounded = self.node.hosts and not self._clearing.coordinator.ledger.unfold(
+            self._award.weights
+        )
+        earlier = journal.confirmed() if unfounded else None
+        if earlier and earlier.still_fits and earlier.plan["times"] == plan["times"]:
+            # The award rests on no bid of this node's, so its last plan beats chasing the price.
+            ack, plan, accounts = (
+                replace(ack, plan=earlier.ack.plan),
+                earlier.plan | {"session": ack.session},
+                [],
+            )
+        self._serial = self._serial % 2**32 + 1
+        ack = replace(ack, revision=self._serial)
+        journal.append(
+            self._clearing.first_epoch, Entry(self._award, self.roll_call.acks, ack), plan
+        )
+        if accounts:
+            self.environment.settled(accounts)
+        self.log.info("confirmed the award", session=ack.session, round=ack.round)
+        self._send(ack)
+
+    def _send(self, reply: Reply) -> None:
+        self._reply, self._replied_s = reply, self.environment.clock()
+        self.environment.send_up(reply)
+
+    def _remind(self, step: Step) -> None:
+        """The parent still waits for `step`."""
+        if self._reply is None or Step.of(self._reply) != step:
+            self._owes_hello = True
+        # A reminder that crossed the reply on the wire is no reason to send it again.
+        elif self.environment.clock() >= self._replied_s + self.node.repeat_s / 2:
+            self._send(self._reply)
+
+    def _welcomed(self, welcome: Welcome) -> None:
+        if 0 < welcome.step.session < welcome.echo == self.step.session:
+            # The parent knows of this node's session and has an earlier one: the root's clock
+            # has gone back. Late messages cannot look like this.
+            self.log.warning("going back to an earlier session", session=welcome.step.session)
+            self.step, self._reply = Step(), None
+            self._pending = self._open = self._award = self._clearing = None
+        if not welcome.known or (welcome.waiting and welcome.step != self.step):
+            self._owes_hello = True
+        elif welcome.waiting and self._reply and Step.of(self._reply) == self.step:
+            self._remind(self.step)
+
+    def _keep_alive(self) -> float:
+        now_s, hello = self.environment.clock(), self._current_hello()
+        # An unanswered hello may have been lost; an answered one is repeated as a sign of life.
+        answered = self.heard_s >= self._hello_s or self._open is not None
+        due_s = self._hello_s + (KEEPALIVE_S if answered else self.node.repeat_s)
+        if self._owes_hello:
+            # Not at once, or a hello and the welcome that answers it would chase each other.
+            due_s = self._hello_s + self.node.repeat_s / 4
+        said = self._hello and (self._hello.welcomed, self._hello.missing)
+        if now_s >= due_s or said != (hello.welcomed, hello.missing):
+            self._say_hello()
+            return now_s + min(self.node.repeat_s, KEEPALIVE_S)
+        return due_s
+
+    def _current_hello(self) -> Hello:
+        hello = Hello(self.step, self.connected, self.roll_call.missing)
+        if isinstance(self._reply, Ack) and Step.of(self._reply) == self.step:
+            return replace(hello, revision=self._reply.revision)
+        return hello
+
+    def _say_hello(self) -> None:
+        self._hello, self._hello_s = self._current_hello(), self.environment.clock()
+        self._owes_hello = False
+        self.environment.send_up(self._hello)
+
+    def _resume(self) -> None:
+        """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
+        record, confirmed = self.environment.journal.record(), self.environment.journal.confirmed()
+        moved = record is not None and self._move_to(record.entries[0].request)
+        if record and moved and (clearing := replay(self.node, self.market, record)):
+            last = record.entries[-1]
+            self._clearing, self._session = clearing, record.session
+            self.step, self._reply = Step.of(last.request), last.reply
+            taken = {
+                name: Step.of(answer)
+                for entry in record.entries
+                for name, answer in entry.answers.items()
+                if isinstance(answer, Bids)
+            }
+            acks = {name: ack for name, ack in last.answers.items() if isinstance(ack, Ack)}
+            self.roll_call.resume(taken, acks)
+            if isinstance(last.request, Award):
+                self._pass_award(last.request, wait_s=0.0)
+                self._settled = {name: ack.revision for name, ack in acks.items()}
+            self.log.info("resumed from the journal", session=record.session, round=self.step.round)
+        elif confirmed and (record is None or record.session == confirmed.ack.session):
+            self.step, self._reply = Step.of(confirmed.ack), confirmed.ack
+        elif record:
+            self.log.warning("the journal no longer gives the same bids; starting afresh")

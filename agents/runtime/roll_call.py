@@ -1,0 +1,198 @@
+"""A parent's roll call: who is there, who has answered, and whom to ask again."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from math import inf
+
+from bidtree.protocol.messages import Ack, Bids, Down, Hello, Prices, Request, Step, Up, Welcome
+from bidtree.protocol.tally import Tally
+
+KEEPALIVE_S = 5.0
+GONE_AFTER_S = 3 * KEEPALIVE_S
+STATES = ("connected", "late", "silent", "never seen")
+
+
+@dataclass
+class Child:
+    repeat_s: float
+    """How long after a request it is asked again."""
+    hello: Hello | None = None
+    heard_s: float = -inf
+    silent: bool = False
+    """It missed a deadline or hung up, and has not been heard since. It is not waited for."""
+    late: bool = False
+    request: Request | None = None
+    received: bool = False
+    answered: bool = False
+    sent_s: float = -inf
+    taken: Step = Step()  # noqa: RUF009 - a tuple
+    """The latest bids that were accepted."""
+
+
+class RollCall:
+    def __init__(
+        self,
+        repeats_s: Mapping[str, float],
+        send: Callable[[str | None, Down], None],
+        clock: Callable[[], float],
+        tally: Tally,
+    ) -> None:
+        self.children = {name: Child(repeat_s) for name, repeat_s in repeats_s.items()}
+        self.step = Step()
+        self.acks: dict[str, Ack] = {}
+        self.responses_s: dict[str, float] = {}
+        self._bids: dict[str, Bids] = {}
+        self._send, self._clock, self._tally = send, clock, tally
+        self._asked_s = self._deadline_s = -inf
+        self._patient = False
+
+    def resume(self, taken: Mapping[str, Step], acks: Mapping[str, Ack]) -> None:
+        """Carry on from what a journal says was heard."""
+        for name, step in taken.items():
+            self.children[name].taken = step
+        self.step, self.acks = max(taken.values(), default=Step()), dict(acks)
+
+    def ask(self, step: Step, requests: Mapping[str, Request], wait_s: float) -> None:
+        if step.session != self.step.session:
+            self._bids = {}
+            for child in self.children.values():
+                child.taken = Step()
+        self.acks = {name: ack for name, ack in self.acks.items() if Step.of(ack) == step}
+        now_s = self._clock()
+        self.step, self.responses_s = step, {}
+        self._asked_s, self._deadline_s = now_s, now_s + wait_s
+        timed = {id(request): request for request in requests.values()}
+        timed = {key: replace(request, wait_s=wait_s) for key, request in timed.items()}
+        for name, child in self.children.items():
+            child.request, child.sent_s = timed[id(requests[name])], now_s
+            child.received = child.answered = name in self.acks
+        shared = next(iter(timed.values()), None)
+        self._patient = isinstance(shared, Prices) and shared.patient
+        if len(timed) == 1 and isinstance(shared, Prices) and shared.guide is None:
+            self._send(None, shared)
+        else:
+            for name, request in requests.items():
+                self._send(name, timed[id(request)])
+
+    def hear(self, name: str, message: Up) -> None:
+        child = self.children[name]
+        child.heard_s = self._clock()
+        if isinstance(message, Hello):
+            self._greet(name, message)
+            return
+        step = Step.of(message)
+        if (
+            step.session != self.step.session
+            or step > self.step
+            or (step.award and step != self.step)
+        ):
+            self._tally.drop("stale", name)
+            return
+        child.silent = False
+        if isinstance(message, Ack):
+            self.acks[name] = message
+        elif step <= child.taken or self.step.award:
+            self._tally.drop("repeated" if step == child.taken else "stale", name)
+            return
+        else:
+            # A late bid proves nothing, but it is feasible, so it is kept for the next close.
+            child.taken, self._bids[name] = step, message
+        if step == self.step:
+            self.responses_s[name] = child.heard_s - self._asked_s
+            child.answered, child.late = True, child.heard_s > self._deadline_s
+
+    def listening(self, name: str, listens: bool) -> None:
+        """A child has subscribed or hung up. Either way it has to say hello again."""
+        child = self.children[name]
+        child.hello, child.received = None, child.answered
+        if listens:
+            self._welcome(name)
+        else:
+            child.silent = True
+            self._tally.log.info("child hung up", child=name)
+
+    def remind(self) -> float:
+        """Ask again whoever is overdue, and return when to look next."""
+        now_s, wake_s = self._clock(), inf
+        for name, child in self._awaited():
+            if now_s >= self._deadline_s:
+                child.silent = child.late = True
+                self._tally.warn("child missed the deadline", name, round=self.step.round)
+                continue
+            if now_s >= child.sent_s + child.repeat_s:
+                self._repeat(name)
+            wake_s = min(wake_s, child.sent_s + child.repeat_s, self._deadline_s)
+        self._patient &= now_s < self._deadline_s
+        return wake_s
+
+    @property
+    def complete(self) -> bool:
+        return not any(True for _ in self._awaited())
+
+    def take_bids(self) -> dict[str, Bids]:
+        """Close the round."""
+        bids, self._bids, self._patient = self._bids, {}, False
+        for child in self.children.values():
+            child.late |= not child.answered
+            child.request = None
+        return bids
+
+    def state(self, name: str) -> str:
+        child = self.children[name]
+        if child.heard_s == -inf:
+            return "never seen"
+        if child.silent or self._clock() - child.heard_s > GONE_AFTER_S:
+            return "silent"
+        return "late" if child.late else "connected"
+
+    @property
+    def missing(self) -> int:
+        """How many nodes below are not connected; one that is not counts for its whole subtree."""
+        return sum(
+            child.hello.missing
+            if child.hello and child.hello.welcomed and self.state(name) != "silent"
+            else 1
+            for name, child in self.children.items()
+        )
+
+    def _awaited(self) -> Iterable[tuple[str, Child]]:
+        for name, child in self.children.items():
+            if child.request and not child.answered and (self._patient or not child.silent):
+                yield name, child
+
+    def _greet(self, name: str, hello: Hello) -> None:
+        child = self.children[name]
+        news = child.hello is None or not child.hello.welcomed
+        child.hello, child.received = hello, hello.step == self.step
+        child.silent &= not hello.welcomed
+        behind = hello.step < self.step and (news or self._may_repeat(child))
+        if behind and child.request and (self.step.award or not child.answered):
+            # It has missed the request, or has lost an award that it once confirmed.
+            self._repeat(name)
+        elif news or not child.received or child.answered or self._clock() >= self._deadline_s:
+            # Anything else is a receipt, which needs no answer.
+            self._welcome(name)
+
+    def _may_repeat(self, child: Child) -> bool:
+        """A hello that crossed the request on the wire is no reason to send it again."""
+        return self._clock() >= child.sent_s + child.repeat_s / 2
+
+    def _repeat(self, name: str) -> None:
+        child, now_s = self.children[name], self._clock()
+        assert child.request is not None
+        child.sent_s = now_s
+        if child.received:
+            self._welcome(name)
+        elif now_s < self._deadline_s:
+            self._send(name, replace(child.request, wait_s=self._deadline_s - now_s))
+        else:
+            self._send(name, child.request)
+
+    def _welcome(self, name: str) -> None:
+        child = self.children[name]
+        waiting = child.request is not None and not child.answered
+        if child.hello and child.hello.revision and name in self.acks:
+            waiting |= child.hello.revision != self.acks[name].revision
+        known = child.hello is not None and child.hello.welcomed
+        echo = child.hello.step.session if child.hello else 0
+        self._send(name, Welcome(self.step, waiting, known, echo))

@@ -1,0 +1,33 @@
+"""A car's stays and an appliance's windows, whole, wherever a rolling horizon cuts them."""
+
+from datetime import datetime, time, timedelta
+
+from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
+
+Time = Clock | datetime | None
+
+
+def windows_s(
+    horizon: Horizon, opens: Time, closes: Time, from_s: float, to_s: float
+) -> list[tuple[float, float]]:
+    """Those that overlap a span, all in Unix seconds.
+
+    Dates give one window, and clock times one a day. An end that is left out is that of the first
+    horizon: its date beside a date, and else the time of day at which it starts.
+    """
+    origin = horizon.origin
+    if isinstance(opens, datetime) or isinstance(closes, datetime):
+        opens_s = (opens if isinstance(opens, datetime) else origin).timestamp()
+        end_s = origin.timestamp() + horizon.length_s
+        end_s = end_s if opens_s < end_s else opens_s + horizon.length_s
+        spans_s = [(opens_s, closes.timestamp() if isinstance(closes, datetime) else end_s)]
+    else:
+        own = Clock(origin.hour * 3600 + origin.minute * 60 + origin.second)
+        first_s, last_s = ((each or own).seconds % DAY_S for each in (opens, closes))
+        length = timedelta(seconds=(last_s - first_s) % DAY_S or DAY_S)
+        today = datetime.fromtimestamp(from_s, origin.tzinfo).date()
+        first = datetime.combine(today, time(), origin.tzinfo) + timedelta(seconds=first_s)
+        # These sums go by the wall clock, which is what a routine follows.
+        days = (first + timedelta(days=n) for n in range(-1, int(to_s - from_s) // DAY_S + 3))
+        spans_s = [(day.timestamp(), (day + length).timestamp()) for day in days]
+    return [(a_s, b_s) for a_s, b_s in spans_s if max(a_s, from_s) < b_s and a_s < to_s]

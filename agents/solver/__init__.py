@@ -1,0 +1,1 @@
+"""Linear expressions, and the solvers that take them."""

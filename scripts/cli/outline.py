@@ -1,0 +1,82 @@
+"""What `check` prints."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from bidtree.agents.node import Node
+from bidtree.protocol.messages import Vector
+from bidtree.scripts.text import plural
+from bidtree.topology.treefile.tree import Tree
+
+MOST_READINGS = 20
+
+
+def outline(tree: Tree) -> str:
+    horizon, market, nodes = tree.horizon, tree.market, list(tree.root.walk())
+    roles = [tree.role(node) for node in nodes]
+    generated = sum(node.fleet.homes for node in nodes if node.fleet)
+    counts = [
+        plural(roles.count("feeder"), "feeder"),
+        plural(roles.count("home"), "home"),
+        plural(sum(len(node.devices) for node in nodes), "device"),
+        *([f"{plural(generated, 'more home')} in fleets"] if generated else []),
+        plural(sum(1 for _ in tree.root.processes()), "process", "processes"),
+    ]
+    lines = [
+        f"Horizon  {horizon.start:%Y-%m-%d %H:%M} to {horizon.end:%Y-%m-%d %H:%M} "
+        f"{horizon.start.tzinfo}, {plural(horizon.slots, 'slot')} of {horizon.step_minutes} min",
+        f"Market   {market.method}, gap {market.gap:g}, "
+        f"at most {plural(market.max_rounds, 'round')}, "
+        f"penalty {market.penalty_per_kwh:g} {tree.currency}/kWh",
+        *(
+            f"Source   {name}: {_span(source.price_per_kwh)} {tree.currency}/kWh"
+            + (f", quadratic cost {source.quadratic_cost:g}" if source.quadratic_cost else "")
+            for name, source in zip(tree.supply.names, tree.supply.sources, strict=True)
+        ),
+        *_files(tree),
+        "",
+        *_branch(tree, tree.root, "", ""),
+        "",
+        *(f"warning: {warning}" for warning in tree.warnings),
+        f"OK: {', '.join(counts)}",
+    ]
+    return "\n".join(lines)
+
+
+def _files(tree: Tree) -> Iterator[str]:
+    by_file = defaultdict(list)
+    for file, how in tree.readings:
+        by_file[file].append(how)
+    for file, readings in by_file.items():
+        yield f"File     {file}"
+        for how in readings[:MOST_READINGS]:
+            first, *others = how.split("; ")
+            yield f"         - {first}"
+            yield from (f"           {part}" for part in others)
+        if len(readings) > MOST_READINGS:
+            yield f"         - and {len(readings) - MOST_READINGS} more"
+
+
+def _branch(tree: Tree, node: Node, head: str, indent: str) -> Iterator[str]:
+    notes = [tree.role(node)]
+    for side, limit_kw in (("import", node.import_limit_kw), ("export", node.export_limit_kw)):
+        if np.isfinite(limit_kw).any():
+            notes.append(f"{side} limit {_span(limit_kw)} kW")
+    if node.fleet:
+        notes.append(f"{plural(node.fleet.homes, 'home')}, seed {node.fleet.seed}")
+    if node.pack:
+        notes.append("packed")
+    devices = ", ".join(device.name for device in node.devices)
+    yield f"{head}{node.name} ({', '.join(notes)})" + (f": {devices}" if devices else "")
+    for child in node.children:
+        last = child is node.children[-1]
+        yield from _branch(
+            tree, child, indent + ("`- " if last else "|- "), indent + ("   " if last else "|  ")
+        )
+
+
+def _span(values: Vector) -> str:
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return low if low == high else f"{low} to {high}"

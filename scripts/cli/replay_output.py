@@ -1,0 +1,80 @@
+"""`bidtree replay`: run it, write its files and say how it went."""
+
+import io
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bidtree.agents.settings.timetable import Timetable
+from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
+from bidtree.scripts.report.saving import save
+from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.results.schedules_csv import write_rows
+from bidtree.topology.simulation.replay import Replay
+from bidtree.topology.treefile.loader import RollingFile
+
+REPLAY_FORMAT = 1
+
+
+def conduct(path: Path, days: int, every_minutes: int | None, warm: bool, out: Path) -> str:
+    file = RollingFile(path)
+    timetable = Timetable(every_minutes=every_minutes) if every_minutes else file.outline.schedule
+    if timetable is None:
+        raise InputError([Problem("it has no schedule, so give --every-minutes", str(path))])
+    if cause := timetable.misfit(file.outline.horizon):
+        raise InputError([Problem(cause, str(path))])
+    replay = Replay(file, timetable, days, warm)
+    _make_folder(out)
+    hidden = not sys.stderr.isatty()
+    with click.progressbar(length=replay.period.slots, file=sys.stderr, hidden=hidden) as bar:
+        replay.run(on_slot=lambda slot: bar.update(slot - bar.pos))
+
+    rows = io.StringIO()
+    write_rows(replay.period.times, replay.runs["bidtree"].schedules(), (), rows)
+    save(out / "schedules.csv", rows.getvalue())
+    save(out / "replay.json", json.dumps(_values(replay)) + "\n")
+    save(out / "report.html", replay_html(replay))
+    table = comparison(replay)
+    width = max(len(row[0]) for row in table)
+    return "\n".join(
+        [
+            *(f"{label:{width}}" + "".join(f"{c:>14}" for c in cells) for label, *cells in table),
+            "",
+            rounds_sentence(replay),
+            *(f"warning: {text}" for text in replay.warnings),
+            f"Wrote schedules.csv, replay.json and report.html to {out}",
+        ]
+    )
+
+
+def _make_folder(out: Path) -> None:
+    if (out / "result.json").exists():
+        message = "holds the result of a run, whose files would be replaced; choose another --out"
+        raise InputError([Problem(message, str(out))])
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            [Problem(f"cannot be the output folder: {error.strerror}", str(out))]
+        ) from None
+
+
+def _values(replay: Replay) -> dict[str, Any]:
+    return {
+        "format": REPLAY_FORMAT,
+        "currency": replay.first.currency,
+        "times": [time.isoformat() for time in replay.period.times],
+        "step_minutes": replay.period.step_minutes,
+        "wholesale_per_kwh": replay.wholesale_per_kwh.tolist(),
+        "warm": replay.warm,
+        "clearings": [asdict(each) for each in replay.clearings],
+        "controls": {
+            name: run.totals() | {"load_kw": run.load_kw.tolist()}
+            for name, run in replay.runs.items()
+        },
+        "warnings": replay.warnings,
+    }

@@ -1,0 +1,67 @@
+"""`bidtree report`, `experiment` and `replay`. Like the others, they import when they run."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from bidtree.scripts.cli.options import INTERRUPTED, PATH, out_option, tree_argument
+from bidtree.topology.errors import RunError
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+@click.option(
+    "--home", "homes", metavar="NAME", multiple=True, help="Include this home. May be repeated."
+)
+def report(folder: Path, homes: tuple[str, ...]) -> None:
+    """Write DIR/report.html again, from the result of run or solve in DIR."""
+    from bidtree.scripts.report.plan import report_of_folder
+    from bidtree.scripts.report.saving import save
+
+    if folder.name == "result.json" and folder.is_file():
+        folder = folder.parent
+    save(folder / "report.html", report_of_folder(folder, homes))
+    click.echo(f"Wrote {folder / 'report.html'}")
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option(
+    "--out", type=PATH, metavar="DIR", help="Output folder.  [default: results/ and FILE's name]"
+)
+def experiment(file: Path, out: Path | None) -> None:
+    """Run a tree over a grid of settings, or carry on with the runs that are missing."""
+    from bidtree.scripts.experiment.conduct import conduct, summary
+
+    out = out or Path("results", file.stem)
+    findings, interrupted = conduct(file, out)
+    click.echo(summary(findings, out))
+    if interrupted:
+        sys.exit(INTERRUPTED)
+    if findings.failed:
+        failed = f"{len(findings.failed):,} of {findings.planned:,} runs failed"
+        raise RunError(f"{failed}; the same command tries them again")
+
+
+@click.command()
+@tree_argument
+@click.option(
+    "--days",
+    type=click.IntRange(1, 3660),
+    default=7,
+    show_default=True,
+    help="Calendar days from the horizon's start.",
+)
+@click.option(
+    "--every-minutes",
+    type=click.IntRange(1),
+    help="From one clearing to the next. Default: the tree's schedule.",
+)
+@click.option("--cold", is_flag=True, help="Start no clearing from the last one's prices.")
+@out_option
+def replay(tree_file: Path, days: int, every_minutes: int | None, cold: bool, out: Path) -> None:
+    """Clear again and again on a simulated clock, and compare with simpler control."""
+    from bidtree.scripts.cli.replay_output import conduct
+
+    click.echo(conduct(tree_file, days, every_minutes, not cold, out))

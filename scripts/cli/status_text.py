@@ -1,0 +1,77 @@
+"""What `status` prints."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from itertools import islice
+from typing import Any
+
+from bidtree.protocol.messages import Attendance
+from bidtree.topology.results.notices import absences
+
+_MOST_DEVICES = 8
+
+
+def status_text(status: Mapping[str, Any]) -> str:
+    live, plan = status["live"], status["plan"]
+    lines = [f"{status['node']} ({status['role']}): {status['process']}"]
+    if live:
+        lines[0] += f", pid {live['pid']}; {_phase(live)}"
+        lines += [*_links(live), *_rolling(live)]
+    lines += (
+        ["", *_plan(plan, status["currency"])] if plan else ["", "No plan has been confirmed yet."]
+    )
+    return "\n".join(lines)
+
+
+def _phase(live: Mapping[str, Any]) -> str:
+    if live["phase"] == "waiting":
+        return "waiting for the first round"
+    return f"clearing, round {live['round']}" if live["phase"] == "clearing" else "idle"
+
+
+def _links(live: Mapping[str, Any]) -> Iterator[str]:
+    links = ({"(parent)": live["parent"]} if "parent" in live else {}) | live["children"]
+    width = max(map(len, links), default=0)
+    for name, link in links.items():
+        notes = [] if link["heard_s_ago"] is None else [f"heard {link['heard_s_ago']:.0f} s ago"]
+        if link.get("missing_below"):
+            notes.append(f"{link['missing_below']} below it not connected")
+        yield f"  {name:{width}}  {link['state']:10}  {', '.join(notes)}".rstrip()
+    if live["dropped"]:
+        yield "  Dropped: " + ", ".join(f"{count} {why}" for why, count in live["dropped"].items())
+
+
+def _rolling(live: Mapping[str, Any]) -> Iterator[str]:
+    if due := live.get("next_clearing"):
+        yield f"Next clearing: for {datetime.fromisoformat(due):%Y-%m-%d %H:%M}"
+    if problem := live.get("input_problem"):
+        yield f"The last plan stands, because the input cannot be used: {problem}"
+    for name, home in islice(live.get("homes", {}).items(), _MOST_DEVICES):
+        control = "follows its plan" if home["control"] == "plan" else "is under local control"
+        broker = f"; broker {home['broker']}" if home["broker"] else ""
+        powers = ", ".join(f"{device} {kw:z.2f} kW" for device, kw in home["setpoints_kw"].items())
+        yield f"{name} {control}{broker}. Now: {powers}"
+        yield from (f"warning: {text}" for text in home["warnings"])
+
+
+def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
+    cleared = datetime.fromtimestamp(plan["session"] / 1000).astimezone()
+    yield f"Plan of the clearing begun {cleared:%Y-%m-%d %H:%M:%S %Z}, in {plan['rounds']} rounds"
+    if "status" in plan:
+        gap = "unproven" if plan["relative_gap"] is None else f"{plan['relative_gap']:.1e}"
+        yield f"Status {plan['status']}, objective {plan['objective']:,.4f} {currency}, gap {gap}"
+    for name, attendance in plan["attendance"].items():
+        yield from (f"warning: {text}" for text in absences(name, Attendance(**attendance)))
+
+    columns = {f"{currency}/kWh": plan["price_per_kwh"], "total kW": plan["load_kw"]}
+    if len({schedule["home"] for schedule in plan["schedules"]}) == 1:
+        columns |= {
+            f"{each['device']} kW": each["kw"] for each in plan["schedules"][:_MOST_DEVICES]
+        }
+    widths = [max(len(title), 9) for title in columns]
+    yield ""
+    yield f"{'time':16}" + "".join(f"  {t:>{w}}" for t, w in zip(columns, widths, strict=True))
+    for time, price, *loads_kw in zip(plan["times"], *columns.values(), strict=True):
+        cells = [f"{price:z.4f}", *(f"{kw:z.3f}" for kw in loads_kw)]
+        row = "".join(f"  {cell:>{width}}" for cell, width in zip(cells, widths, strict=True))
+        yield f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M}{row}"

@@ -1,0 +1,204 @@
+"""Fleets and large packs: cohorts, the compiled kernel and schedules that stream to disk."""
+
+import csv
+import json
+import subprocess
+import sys
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import yaml
+
+import bidtree
+from bidtree.agents.devices import engine
+from bidtree.agents.fleet.cohorts import build_cohort, cohort_homes
+from bidtree.agents.market.pool import net_cost, summed
+
+from support import commands
+from support.audit import Audit
+from support.commands import result_in, write_tree
+from support.simulation import clear
+from support.trees import ALL_DEVICES, feeder, home, random_device, tree
+
+MIXED = {f"{kind}_share": 0.6 for kind in ALL_DEVICES}
+PRICES = {"00:00": 0.05, "11:00": -0.02, "14:00": 0.1, "17:00": 0.25, "21:00": 0.12}
+
+
+def town(homes, horizon=None, name="town", limit_kw=None, **fleet):
+    node = {"name": name, "fleet": {"homes": homes, **fleet}, "import_limit_kw": limit_kw}
+    source = {"price_per_kwh": PRICES, "quadratic_cost": 0.01 / homes, "min_kw": -20 * homes}
+    content = tree(node, hours=24, sources=[source])
+    return content | {"horizon": horizon or content["horizon"]}
+
+
+def fleet_of(content):
+    return bidtree.from_dict(content).root.children[0]
+
+
+@pytest.fixture(params=["plain", "compiled"])
+def kernel(request, monkeypatch):
+    engine.compile_kernel()
+    if request.param == "plain":
+        monkeypatch.setattr(engine, "_compiled", {})
+
+
+@pytest.mark.parametrize("kind", ALL_DEVICES)
+def test_a_batch_is_as_cheap_as_an_lp_solver_finds_for_each_device(kind, kernel):
+    rng = np.random.default_rng(ALL_DEVICES.index(kind))
+    blocks = [random_device(rng, kind, 20, 0.5) for _ in range(12)]
+    if kind == "water_heater":  # tanks that start cold and are drained in every slot
+        blocks += [each | {"initial_c": 12, "draw_l_per_h": 900} for each in blocks[:3]]
+    content = tree(home("all", *blocks), hours=10, step_minutes=30)
+    devices, audit = bidtree.from_dict(content).root.children[0].devices, Audit(content)
+    for spread in (0.05, 2.0):
+        price = rng.normal(0.05, spread, 20)
+        load_kw, benefits = type(devices[0]).batch(devices).bids(price)
+        least = [audit.least_net_cost(block, price) for block in blocks]
+        assert 0.5 * load_kw @ price - benefits == pytest.approx(least, abs=1e-7)
+
+
+def test_compiling_changes_no_bit(monkeypatch):
+    node = fleet_of(town(40, **MIXED))
+    cohort, price = build_cohort(node, range(40)), np.random.default_rng(0).normal(0.1, 0.2, 24)
+    engine.compile_kernel()
+    compiled = cohort.bid(price)
+    monkeypatch.setattr(engine, "_compiled", {})
+    plain = cohort.bid(price)
+    assert (compiled.load_kw.tolist(), compiled.benefit) == (plain.load_kw.tolist(), plain.benefit)
+
+
+def test_a_single_home_bids_without_numba_and_a_fleet_with_it():
+    code = """
+import json, sys, bidtree
+from bidtree.agents.hosted import prepare
+for node in bidtree.from_dict(json.loads(sys.argv[1])).root.children:
+    prepare(node)
+    print("numba" in sys.modules)
+"""
+    content = town(500)
+    content["tree"]["children"].insert(0, home("alone"))
+    assert subprocess.check_output([sys.executable, "-c", code, json.dumps(content)]).split() == [
+        b"False",
+        b"True",
+    ]
+
+
+@pytest.mark.parametrize(
+    "horizon",
+    [
+        {"start": "2025-01-15T12:00"},
+        {"start": "2025-03-29T00:00", "timezone": "Europe/Oslo", "days": 2, "step_minutes": 30},
+        {"start": "2025-10-25T19:00", "timezone": "Europe/Oslo", "hours": 9, "step_minutes": 15},
+    ],
+)
+def test_a_fleet_bids_as_its_homes_written_out_do(horizon):
+    node = fleet_of(town(45, horizon, **MIXED))
+    price = np.random.default_rng(1).normal(0.1, 0.1, node.horizon.slots)
+    whole = summed(build_cohort(node, homes).bid(price) for homes in cohort_homes(node).values())
+    homes = node.written_out().children
+    one_by_one = summed(device.bid(price) for each in homes for device in each.devices)
+    assert whole.load_kw == pytest.approx(one_by_one.load_kw, abs=1e-9)
+    assert net_cost(whole, price, 1) == pytest.approx(net_cost(one_by_one, price, 1), abs=1e-9)
+
+
+def test_homes_all_differ_follow_the_shares_and_depend_on_the_seed_alone():
+    def volumes_l(homes, **fleet):
+        written = fleet_of(town(homes, **fleet)).written_out().children
+        return [d.volume_l for each in written for d in each.devices if d.name == "water_heater"]
+
+    assert (
+        volumes_l(1100, seed=3)[:50] == volumes_l(50, seed=3, pv_share=1) != volumes_l(50, seed=4)
+    )
+    assert len(set(volumes_l(1100))) > 1095
+    assert len(volumes_l(1100, water_heater_share=0.25)) == pytest.approx(275, abs=45)
+    # Stored trees name a seed, so the homes that it gives must never change.
+    assert volumes_l(3, seed=1) == [174.7817, 280.4737, 185.4769]
+
+
+def rows_in(folder):
+    loads_kw = defaultdict(list)
+    with (folder / "schedules.csv").open() as file:
+        for row in csv.DictReader(file):
+            loads_kw[row["home"], row["device"]].append(float(row["kw"]))
+    return loads_kw
+
+
+def test_run_solve_and_expand_agree_on_a_fleet_under_a_limit(tmp_path):
+    path = write_tree(tmp_path, town(70, limit_kw=150, **MIXED))
+    assert "70 more homes in fleets" in commands.bidtree("check", path).stdout
+    expanded = yaml.safe_load(commands.bidtree("expand", path).stdout)
+    homes = expanded["tree"]["children"][0]["children"]
+    optimum = bidtree.solve(bidtree.load(path))
+    assert bidtree.solve(bidtree.from_dict(expanded)).objective == pytest.approx(optimum.objective)
+
+    result = bidtree.run(bidtree.load(path), tmp_path)
+    assert result.status == "optimal"
+    assert result.lower_bound <= optimum.objective <= result.objective + 1e-6
+    assert list(result.nodes) == list(optimum.nodes) == ["central", "town"]
+    assert (result.nodes["town"].role, result.nodes["central"].homes) == ("fleet", 70)
+    assert result.load_kw.max() == pytest.approx(150, abs=1e-3)
+    assert 0 <= result.nodes["town"].regret <= result.objective - result.lower_bound + 1e-9
+    rows = rows_in(tmp_path)
+    assert list(rows) == [(each["name"], d["name"]) for each in homes for d in each["devices"]]
+    assert np.sum(list(rows.values()), axis=0) == pytest.approx(result.load_kw, abs=1e-6)
+    for each in homes:
+        for device in each["devices"]:
+            if device["type"] == "ev":
+                assert sum(rows[each["name"], "ev"]) == pytest.approx(device["energy_kwh"])
+    sample = result.schedules[-1]
+    assert sample.kw == pytest.approx(rows[sample.home, sample.device], abs=1e-9)
+
+
+def test_schedules_none_leaves_no_earlier_schedules_beside_the_new_result(tmp_path):
+    path = write_tree(tmp_path, town(20))
+    optimum = bidtree.solve(bidtree.load(path), tmp_path)
+    done = commands.bidtree("run", path, "--out", tmp_path, "--schedules", "none")
+    assert (done.returncode, (tmp_path / "schedules.csv").exists()) == (0, False)
+    assert result_in(tmp_path)["objective"] == pytest.approx(optimum.objective, rel=1e-4)
+
+
+def test_a_fleet_killed_midway_has_its_schedules_worked_out_from_its_journal(tmp_path):
+    content = town(20)
+    content["market"] = {"round_timeout_s": 2}
+    content["tree"]["children"][0]["faults"] = [{"action": "kill", "round": 3}]
+    result = bidtree.run(bidtree.from_dict(content), tmp_path)
+    assert (result.status, result.nodes["town"].difference_kwh) == ("degraded", 0)
+    assert np.sum(list(rows_in(tmp_path).values()), axis=0) == pytest.approx(result.load_kw)
+
+
+@pytest.mark.parametrize("method", ["paper", "nested"])
+def test_a_large_pack_bids_in_cohorts_and_still_accounts_for_every_home(method):
+    rng = np.random.default_rng(5)
+    homes = [
+        home(f"h{n}", *(random_device(rng, str(kind), 4, 1) for kind in rng.choice(ALL_DEVICES, 3)))
+        for n in range(70)
+    ]
+    if method == "nested":
+        homes[0]["import_limit_kw"] = 1
+    content = tree(feeder("pack", *homes[:-1], feeder("lane", homes[-1]), pack=True))
+    assert max(map(len, cohort_homes(fleet_of(content)).values())) > 1
+    result = clear(content, method=method)
+    Audit(content).check(result)
+    assert result.status == "optimal"
+    assert result.lower_bound <= bidtree.solve(bidtree.from_dict(content)).objective + 1e-7
+    regrets = [node.regret for node in result.nodes.values() if node.role == "home"]
+    assert 0 < sum(regrets) <= result.objective - result.lower_bound + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (home("town-7"), "node 'town-7' has the name of one of the homes of the fleet 'town'"),
+        (
+            feeder("both", home("h"), fleet=5),
+            "a node has a fleet, children or devices, but only one",
+        ),
+        ({"name": "odd", "fleet": {"homes": 5, "ev_share": 2}}, "ev_share: expected a number"),
+    ],
+)
+def test_mistakes_about_fleets_are_named(extra, message):
+    content = town(10)
+    content["tree"]["children"].append(extra)
+    with pytest.raises(bidtree.InputError, match=message):
+        bidtree.from_dict(content)

@@ -1,0 +1,158 @@
+"""The same problem in one piece, with full knowledge: the paper's original method.
+
+The schedules come from each device's constraints. Its bidding code is used only afterwards, to
+prove a bound at the solver's prices, so a fault in either shows as a gap.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.hosted import prepare
+from bidtree.agents.market.limits import Congestion
+from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.market.supply import CostCurve, SupplySolution
+from bidtree.agents.node import Node
+from bidtree.agents.runtime.outcome import Outcome
+from bidtree.agents.settlement import Account
+from bidtree.agents.solver.program import Linear, Mark, Program, Solution
+from bidtree.agents.subproblem import checked_bid
+from bidtree.protocol.messages import Bid, Vector
+from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.results.accounting import Books, NodeRecords, build_result
+from bidtree.topology.results.result import Result
+from bidtree.topology.treefile.tree import Tree
+
+SEARCH_S = 60.0
+"""For on/off devices, unless `market.deadline_s` is given."""
+
+
+def solve_centrally(tree: Tree) -> Result:
+    result = _solve(tree.written_out())
+    # A fleet is one entry among the nodes, though the schedules are those of its homes.
+    nodes = {n.name: replace(result.nodes[n.name], role=tree.role(n)) for n in tree.root.walk()}
+    return replace(result, nodes=nodes)
+
+
+def _solve(tree: Tree) -> Result:
+    started_s = time.monotonic()
+    prepare(replace(tree.root, pack=True))
+    devices = [(node, device) for node in tree.root.walk() for device in node.devices]
+    _require_constraints(devices)
+    curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
+    opening = curve.opening_offer().price_per_kwh
+    first_bids = [checked_bid(device, opening) for _, device in devices]
+
+    model = _Model(tree)
+    load_kw = model.load_kw(tree.root)
+    typical_kw = load_kw.typical or 1.0
+    balance = curve.constrain(model.program, load_kw, typical_kw)
+    solution = model.program.solve(typical_cost=typical_kw * tree.horizon.step_h)
+    if not solution.converged:
+        raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
+
+    offer = SupplySolution(balance, solution).offer()
+
+    def records_of(solution: Solution) -> NodeRecords:
+        accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
+        return NodeRecords({each.name: each for each in accounts}, {tree.root.name: os.getpid()})
+
+    records = records_of(solution)
+    bound = offer.bound_term + Books(tree, records).total.bound_term
+    on_off = bool(model.program.switch_columns)
+    if on_off:
+        solution, bound = _with_whole_numbers(tree, model.program, solution, bound)
+        records = records_of(solution)
+    outcome = Outcome(
+        session=0,
+        status="rounded" if on_off else "optimal",
+        seconds=time.monotonic() - started_s,
+        lower_bound=bound,
+        price_per_kwh=offer.price_per_kwh,
+        uncoordinated=curve.figures(summed(first_bids).load_kw),
+        dispatch=SupplySolution(balance, solution).dispatch(solution.value(load_kw)),
+    )
+    return build_result(tree, "solve", outcome, records)
+
+
+def _with_whole_numbers(
+    tree: Tree, program: Program, relaxed: Solution, bound: float
+) -> tuple[Solution, float]:
+    # Imported here, as scipy.optimize takes longer to load than a small tree takes to solve.
+    from bidtree.agents.solver.mixed_integer import solve_whole_numbers
+
+    if len(relaxed.squares):
+        message = (
+            "solve handles on/off devices only where all costs are linear, and this tree has a "
+            f"quadratic one. What it can offer is a bound: no plan costs less than {bound:,.6f} "
+            f"{tree.currency}. `bidtree run` gives a plan that the devices can follow."
+        )
+        raise InputError([Problem(message)])
+    within_s = tree.market.deadline_s or SEARCH_S
+    whole = solve_whole_numbers(program, relaxed, min(tree.market.gap, 1e-7), within_s)
+    if whole is None:
+        raise RunError(
+            f"HiGHS found no plan for the on/off devices in {within_s:g} s; raise "
+            f"market.deadline_s, or use run. No plan costs less than {bound:,.6f} {tree.currency}"
+        )
+    return whole.solution, max(bound, whole.lower_bound)
+
+
+class _Model:
+    def __init__(self, tree: Tree) -> None:
+        self.program = Program()
+        self._tree = tree
+        self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
+        self._congestion: dict[str, Congestion] = {}
+
+    def load_kw(self, node: Node) -> Linear:
+        parts = [self.load_kw(child) for child in node.children]
+        for device in node.devices:
+            before = self.program.mark()
+            parts.append(device.constrain(self.program))
+            self._devices[device] = parts[-1], before, self.program.mark()
+        load_kw = Linear.sum(parts)
+        if limits := node.limits(self._tree.market):
+            # One variable for the sum keeps the rows above it short.
+            typical_kw = load_kw.typical or 1.0
+            total_kw = self.program.variables(len(load_kw), typical=typical_kw)
+            self.program.equal(total_kw, load_kw)
+            self._congestion[node.name] = limits.constrain(self.program, total_kw, typical_kw)
+            return total_kw
+        return load_kw
+
+    def accounts(self, node: Node, price_per_kwh: Vector, solution: Solution) -> Iterator[Account]:
+        congestion = np.zeros_like(price_per_kwh)
+        if node.name in self._congestion:
+            congestion = self._congestion[node.name].price_per_kwh(solution)
+        price = price_per_kwh + congestion
+        schedules = {device.name: self._schedule(device, solution) for device in node.devices}
+        step_h = node.horizon.step_h
+        least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in node.devices)
+        yield Account(node.name, price, congestion, schedules=schedules, least_cost=least_cost)
+        for child in node.children:
+            yield from self.accounts(child, price, solution)
+
+    def _schedule(self, device: Device, solution: Solution) -> Schedule:
+        load_kw, before, after = self._devices[device]
+        plan = Bid(solution.value(load_kw), -solution.cost_between(before, after))
+        if device.switching:
+            # HiGHS keeps a minimum only within its tolerance.
+            plan = Bid(device.switching.nearest(plan.load_kw), plan.benefit)
+        # The device adds its states; the benefit stays the solver's own.
+        return replace(device.follow(plan), benefit=plan.benefit)
+
+
+def _require_constraints(devices: list[tuple[Node, Device]]) -> None:
+    message = "its type has no `constrain` method, which solve needs; use run"
+    problems = [
+        Problem(message, where=f"node {node.name!r}, device {device.name!r}")
+        for node, device in devices
+        if type(device).constrain is Device.constrain
+    ]
+    if problems:
+        raise InputError(problems)

@@ -1,0 +1,216 @@
+"""The cells of time columns as seconds on the wall clock, each with its offset if it has one."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from functools import cache
+from math import nan
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from bidtree.agents.settings.horizon import DAY_S
+from bidtree.protocol.messages import Vector
+from bidtree.topology.datafiles.stamps import Day, Span, Stamp, are_tight_ranges, midnight_s
+from bidtree.topology.datafiles.time_columns import TimeColumns, span_in, words
+from bidtree.topology.datafiles.zones import (
+    OFFSETS_S,
+    REGION_OF,
+    clock_offsets_s,
+    named_zone,
+    offset_s,
+    zone_above,
+)
+from bidtree.topology.parsing.values import shown
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """One entry for each row. NaN stands for no time, or for no offset."""
+
+    wall_s: Vector
+    offset_s: Vector
+
+    def __getitem__(self, rows: Sequence[int] | np.ndarray) -> "Moments":
+        return Moments(self.wall_s[rows], self.offset_s[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """What one group of time columns says, for all of a table's rows."""
+
+    first: Moments
+    second: Moments | None
+    """The other end, where cells hold intervals."""
+    zone: tzinfo
+    zone_source: str
+    counted: bool
+    """Whether hours were counted from 1, which settles that `first` is each interval's start."""
+    doubts: tuple[str, ...]
+
+
+def read_times(
+    columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
+) -> Times:
+    spans = _spans(columns)
+    marks = {stamp.zone for span in spans if span for stamp in span if stamp} - {""}
+    zone, source = _zone(columns, marks, timezone, default_zone)
+    order = date_order or _date_order(columns, spans)
+    first = _moments([span and span[0] for span in spans], order, zone, bool(timezone))
+    second = None
+    if any(span and span[1] for span in spans):
+        ends = [
+            span and span[1] and span[1]._replace(day=span[1].day or span[0].day) for span in spans
+        ]
+        second = _moments(ends, order, zone, bool(timezone))
+    counted = _add_counts(columns, first, zone)
+
+    doubts = []
+    stated = np.flatnonzero(~np.isnan(first.offset_s) & ~np.isnan(first.wall_s))
+    if len(stated) > len(spans) / 2 and not timezone:
+        source = "stated in each row"
+        mark = min(marks, default="")
+        if marks in ({"CET"}, {"EET"}, {"WET"}) and any(
+            OFFSETS_S[mark] not in clock_offsets_s(wall_s, zone) for wall_s in first.wall_s[stated]
+        ):
+            doubts.append(
+                f"summer times marked {mark} are taken as winter time; "
+                f"set timezone: {REGION_OF[mark]} if they are on the local clock"
+            )
+    return Times(first, second, zone, source, counted, tuple(doubts))
+
+
+def _spans(columns: TimeColumns) -> list[Span | None]:
+    table, read = columns.table, cache(span_in)
+    cells = {part: table.cells(column) for part, column in reversed(columns.parts)}
+    spans: list[Span | None]
+    if dated := cells.get("moment") or cells.get("date"):
+        if are_tight_ranges(dated[:100]):
+            dated = [" - ".join(cell.rsplit("-", 1)) for cell in dated]
+        spans = [read(cell) for cell in dated]
+    else:
+        spans = [
+            (Stamp(Day((int(y), int(m), int(d)), "ymd")), None)
+            if all(cell.isdecimal() and len(cell) <= 4 for cell in (y, m, d))
+            else None
+            for y, m, d in zip(cells["year"], cells["month"], cells["day"], strict=True)
+        ]
+    if "clock" in cells:
+        clocks = (read(re.sub(r"^(\d\d?)\.?(\d\d)$", r"\1:\2", cell)) for cell in cells["clock"])
+        spans = [_joined(day, clock) for day, clock in zip(spans, clocks, strict=True)]
+    if "zone" in cells:
+        spans = [
+            span and (span[0]._replace(zone=span[0].zone or mark), span[1])
+            for span, mark in zip(spans, cells["zone"], strict=True)
+        ]
+    return spans
+
+
+def _joined(date: Span | None, clock: Span | None) -> Span | None:
+    if not date or not clock or clock[0].clock_s is None:
+        return None
+    # A date that is a spreadsheet's day count is held as seconds from 1970.
+    days_s = (date[0].clock_s or 0) // DAY_S * DAY_S
+    return Stamp(date[0].day, days_s + clock[0].clock_s, clock[0].zone), clock[1]
+
+
+def _zone(
+    columns: TimeColumns, marks: set[str], timezone: str | None, default: tzinfo
+) -> tuple[tzinfo, str]:
+    if timezone:
+        return named_zone(timezone), "set by timezone"
+    if columns.zone:
+        return columns.zone, "from the header"
+    if zone := zone_above(columns.table.titles):
+        return zone, "from the title"
+    if len(regions := {REGION_OF[mark] for mark in marks if mark in REGION_OF}) == 1:
+        return ZoneInfo(regions.pop()), "from the rows"
+    return default, "the horizon's"
+
+
+def _date_order(columns: TimeColumns, spans: list[Span | None]) -> str:
+    days = {stamp.day for span in spans if span for stamp in span if stamp and stamp.day}
+    unclear = [day for day in days if not day.order]
+    valid = {
+        order: sum(midnight_s(day, order) is not None for day in unclear)
+        for order in ("dmy", "mdy")
+    }
+    if valid["dmy"] != valid["mdy"]:
+        return max(valid, key=valid.__getitem__)
+    # Nobody writes the month first with dots.
+    unclear = [day for day in unclear if not day.dotted and day.numbers[0] != day.numbers[1]]
+    if not unclear:
+        return "dmy"
+    for start, end in filter(None, spans):
+        # An interval that crosses midnight shows which number counts the days.
+        if end and start.day and end.day and start.clock_s and not end.clock_s:
+            for order in valid:
+                if midnight_s(end.day, order) == (midnight_s(start.day, order) or 0) + DAY_S:
+                    return order
+    row = next(
+        n for n, span in enumerate(spans) if span and any(s and s.day in unclear for s in span)
+    )
+    cell = shown(columns.table.cells(columns.columns[0])[row])
+    message = f"{cell} may have the day or the month first; set date_order: dmy or date_order: mdy"
+    raise columns.table.error(message, row)
+
+
+def _moments(stamps: list[Stamp | None], order: str, zone: tzinfo, zone_given: bool) -> Moments:
+    walls_s, offsets_s = np.full((2, len(stamps)), nan)
+    numeric_s = cache(offset_s)
+    for row, stamp in enumerate(stamps):
+        if not stamp or not stamp.day or (day_s := midnight_s(stamp.day, order)) is None:
+            continue
+        walls_s[row] = wall_s = day_s + (stamp.clock_s or 0)
+        if stamp.zone:
+            stated_s = OFFSETS_S.get(stamp.zone, numeric_s(stamp.zone))
+            # An abbreviation may be loose or shared, so it yields to a zone that the user gave.
+            loose = zone_given and stamp.zone in REGION_OF and stamp.zone != "GMT"
+            if stated_s is not None and not (
+                loose and stated_s not in clock_offsets_s(wall_s, zone)
+            ):
+                offsets_s[row] = stated_s
+    return Moments(walls_s, offsets_s)
+
+
+def _add_counts(columns: TimeColumns, moments: Moments, zone: tzinfo) -> bool:
+    """Add hour, minute and period columns to the dates. Returns whether they count from 1."""
+    table = columns.table
+    counts = {
+        part: np.array(
+            [int(c) if c.isdecimal() and len(c) < 5 else nan for c in table.cells(column)]
+        )
+        for part, column in columns.parts
+        if part in ("hour", "minute", "period")
+    }
+    if "minute" in counts:
+        moments.wall_s[:] += counts["minute"] * 60
+    main = counts.get("hour", counts.get("period"))
+    if main is None or not (dated := np.flatnonzero(~np.isnan(main + moments.wall_s))).size:
+        return False
+    by_day = defaultdict(set)
+    for row in dated:
+        by_day[moments.wall_s[row] // DAY_S * DAY_S].add(int(main[row]))
+    most = Counter(max(numbers) for numbers in by_day.values()).most_common(1)[0][0]
+    per_day = 24 if "hour" in counts else min((24, 48, 96, 288), key=lambda n: abs(n - most))
+    begins = any(word in words(columns.header) for word in ("begin", "start"))
+    from_one = main[dated].min() >= 1 and not begins
+    if from_one and main[dated].max() < per_day * 23 / 24 and not columns.marks_end:
+        if "hour" not in counts:
+            raise table.error(f"no whole day shows how long a period in {columns} is; set start")
+        from_one = False
+
+    step_s = DAY_S / per_day
+    for day_s, numbers in by_day.items() if from_one else ():
+        before_s, after_s = (clock_offsets_s(at_s, zone)[0] for at_s in (day_s, day_s + DAY_S))
+        # On the day of a clock change, periods numbered without a break count elapsed time.
+        if before_s != after_s and max(numbers) * step_s == DAY_S + before_s - after_s:
+            moments.offset_s[moments.wall_s // DAY_S * DAY_S == day_s] = before_s
+    moments.wall_s[:] += (main - from_one) * step_s
+    if "hour" in counts and "period" in counts and "minute" not in counts:
+        within = counts["period"]
+        if 1 < (parts := np.nanmax(within, initial=0)) <= 12:
+            moments.wall_s[:] += (within - 1) * 3600 / parts
+    return bool(from_one)

@@ -1,0 +1,147 @@
+"""A series from a file."""
+
+import re
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+
+from bidtree.agents.settings.fields import Setting
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.protocol.messages import Vector
+from bidtree.topology.datafiles.averaging import Averaging, Pieces
+from bidtree.topology.datafiles.file_cache import FileCache
+from bidtree.topology.datafiles.options import SeriesFile, as_where
+from bidtree.topology.datafiles.quantities import Conversion, conversion, value_column
+from bidtree.topology.datafiles.table import Table
+from bidtree.topology.datafiles.time_columns import named_times, part_in, words
+from bidtree.topology.datafiles.timeline import (
+    Timeline,
+    choose_times,
+    counted_timeline,
+    dated_timeline,
+)
+from bidtree.topology.datafiles.zones import local, named_zone
+from bidtree.topology.parsing.expectations import in_range, number_wanted
+from bidtree.topology.parsing.values import UnexpectedError, in_zone, to_number
+
+_STANDBY_SHARE = 0.02
+_AMOUNT = re.compile(r"energy|energie|usage|consum|verbrauch|forbruk")
+
+
+def file_series(
+    file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
+) -> Vector:
+    key = repr(options), setting, horizon
+    return file_cache.once(key, lambda: _read(file_cache, options, setting, horizon)).copy()
+
+
+def file_pieces(
+    file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
+) -> Pieces:
+    """Every value that the series has, inside the horizon or not."""
+    _, _, convert, averaging = _opened(file_cache, options, setting, horizon)
+    return averaging.known(convert)[0]
+
+
+def _opened(
+    file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
+) -> tuple[int, Timeline, Conversion, Averaging]:
+    table = file_cache.table(options)
+    column = _column(file_cache, table, options, setting)
+    timeline = _timeline(file_cache, table, options, horizon)
+    convert = file_cache.once(
+        (repr(options), setting.unit),
+        lambda: conversion(table, column, timeline.rows.tolist(), setting.unit, options),
+    )
+    if options.cumulative and not convert.accumulates:
+        raise table.error("cumulative needs an amount; set unit to one such as kWh")
+    numbers = file_cache.once(
+        (timeline, column), lambda: table.numbers(column, timeline.rows.tolist(), options.decimal)
+    )
+    return column, timeline, convert, Averaging(table, column, numbers, timeline, options, horizon)
+
+
+def _read(file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon) -> Vector:
+    table = file_cache.table(options)
+    column, timeline, convert, averaging = _opened(file_cache, options, setting, horizon)
+    pieces = averaging.pieces(convert)
+    doubts = timeline.doubts + averaging.doubts
+    values = _in_range(averaging.mean(pieces), pieces, setting, table, doubts)
+
+    steps_min = np.unique(((pieces.end_s - pieces.start_s) / 60).round(2))
+    step = f"step {steps_min[0]:g}" + (f" to {steps_min[-1]:g}" if len(steps_min) > 1 else "")
+    unclear = not convert.unit and setting.unit == "kW" and options.scale == 1
+    if unclear and steps_min[0] != 60 and _AMOUNT.search(words(table.header[column])):
+        doubts.append(
+            f"column {table.name(column)} has no unit and is taken as kW; "
+            "set unit: kWh if it is the energy in each row, else unit: kW"
+        )
+    zone = horizon.start.tzinfo
+    how = [
+        f"column {table.name(column)} in {convert.description}",
+        timeline.description,
+        f"{step} min" + (", each value held until the next" if timeline.irregular else ""),
+        f"covers {local(timeline.start_s.min(), zone)} to {local(timeline.end_s.max(), zone)}",
+        f"gives {values.min():.4g} to {values.max():.4g} {setting.unit}".rstrip(),
+    ]
+    file_cache.note(table, options, how, doubts)
+    return values
+
+
+def _column(file_cache: FileCache, table: Table, options: SeriesFile, setting: Setting) -> int:
+    taken = {table.find(name, "where") for name in options.where or ()}
+    if not options.column:
+        found = file_cache.time_columns(table)
+        if options.time_column:
+            found = [*found, named_times(table, found, options.time_column, "time_column")]
+        taken |= {column for times in found for column in times.columns}
+        taken |= {column for column in table.numeric if part_in(table, column) == "zone"}
+    return value_column(table, options.column, "column", setting.unit, taken)
+
+
+def _timeline(
+    file_cache: FileCache, table: Table, options: SeriesFile, horizon: Horizon
+) -> Timeline:
+    zone, where = horizon.start.tzinfo or UTC, as_where(options.where)
+
+    def place() -> Timeline:
+        rows = table.select(where)
+        if isinstance(options.start, datetime):
+            start = in_zone(
+                options.start, named_zone(options.timezone) if options.timezone else zone
+            )
+            return counted_timeline(table, rows, start, options)
+        times_of = partial(
+            file_cache.times, timezone=options.timezone, date_order=options.date_order, zone=zone
+        )
+        found = file_cache.time_columns(table)
+        label, end = choose_times(table, found, options, times_of)
+        if label.zone and not options.time_column and any(not each.zone for each in found):
+            # Beside a column of UTC, `timezone` describes the column of local times.
+            times_of = partial(times_of, timezone=None)
+        return dated_timeline(label, end, rows, options, times_of)
+
+    timing = options.time_column, options.timezone, options.date_order, options.label
+    stepping = options.start, options.step_minutes, options.cumulative
+    return file_cache.once((table, where, timing, stepping), place)
+
+
+def _in_range(
+    values: Vector, pieces: Pieces, setting: Setting, table: Table, doubts: list[str]
+) -> Vector:
+    # An inverter draws a little at night, which its meter shows as negative production.
+    if setting.least == 0 and 0 < -values.min() <= _STANDBY_SHARE * values.max():
+        doubts.append(f"values down to {values.min():.3g} {setting.unit} are taken as 0")
+        values = np.maximum(values, 0.0)
+    for extreme in (np.argmin, np.argmax):
+        try:
+            in_range(to_number(float(values[extreme(values)])), setting)
+        except UnexpectedError:
+            at = extreme(pieces.values)
+            raise table.error(
+                f"expected {number_wanted(setting)}, got {pieces.values[at]:g}; "
+                "check column and unit, or turn the sign with scale: -1",
+                pieces.rows[at],
+            ) from None
+    return values

@@ -1,0 +1,1 @@
+"""A tree as processes, on this machine or on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""From the nodes' accounts to a `Result` and its files."""

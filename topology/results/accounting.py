@@ -1,0 +1,190 @@
+"""From the nodes' accounts to a result, whose every figure is that of the schedules written."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bidtree.agents.market.figures import peak_to_average
+from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.market.supply import CostCurve
+from bidtree.agents.node import Node
+from bidtree.agents.runtime.outcome import Outcome
+from bidtree.agents.runtime.stopwatch import RoundTime
+from bidtree.agents.settlement import Account, difference_kwh
+from bidtree.protocol.messages import Attendance, Bid, Vector
+from bidtree.protocol.traffic import Traffic
+from bidtree.topology.results import notices
+from bidtree.topology.results.levels import levels_in
+from bidtree.topology.results.result import DeviceSchedule, NodeResult, Result, Uncoordinated
+from bidtree.topology.treefile.tree import Tree
+
+
+@dataclass(frozen=True)
+class NodeRecords:
+    """What is known of each node, by name."""
+
+    accounts: Mapping[str, Account]
+    pids: Mapping[str, int]
+    down: Mapping[str, Traffic] = field(default_factory=dict)
+    up: Mapping[str, Traffic] = field(default_factory=dict)
+    times: Mapping[str, Mapping[int, RoundTime]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Subtotal:
+    """A subtree as its parent sees it."""
+
+    plan: Bid
+    bound_term: float
+    unmet_kwh: float
+    homes: int = 0
+
+
+class Books:
+    """Sums the schedules up the tree."""
+
+    def __init__(self, tree: Tree, records: NodeRecords) -> None:
+        self._tree, self._records = tree, records
+        self._rounds = any(d.switching for node in tree.root.walk() for d in node.devices)
+        self.nodes: dict[str, NodeResult] = {}
+        self.warnings: list[str] = []
+        self.total = self._add(tree.root, None, Attendance(), pid=0)
+        self.nodes = {node.name: self.nodes[node.name] for node in tree.root.walk()}
+
+    def _add(self, node: Node, parent: Node | None, attendance: Attendance, pid: int) -> Subtotal:
+        records, step_h, name = self._records, node.horizon.step_h, node.name
+        account, limits = records.accounts[name], node.limits(self._tree.market)
+        pid = records.pids.get(name, pid)
+        parts = [
+            Subtotal(Bid(s.load_kw, s.benefit), 0.0, s.unmet_kwh)
+            for s in ([account.fleet] if account.fleet else account.schedules.values())
+        ]
+        attendance = replace(attendance, difference_kwh=0.0)
+        for child in node.children:
+            # A hosted node is as present as the process that hosts it.
+            seen = account.attendance[child.name] if child.name in records.pids else attendance
+            # While a feeder is silent, nothing is heard of those below it either.
+            seen = replace(seen, silent_rounds=max(seen.silent_rounds, attendance.silent_rounds))
+            parts.append(self._add(child, node, seen, pid))
+        total = summed(part.plan for part in parts)
+        least_cost = account.least_cost + sum(part.bound_term for part in parts)
+        unmet_kwh = sum(part.unmet_kwh for part in parts)
+
+        homes = node.fleet.homes if node.fleet else sum(p.homes for p in parts) + bool(node.devices)
+
+        overload_kw = notices.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
+        self.warnings += notices.overloads(node, overload_kw)
+        if parent and name in records.pids:
+            # Schedules recovered without a journal differ in ways that the parent never heard of.
+            awarded_kw = records.accounts[parent.name].awarded_kw.get(name, total.load_kw)
+            off_kwh = difference_kwh(total.load_kw, awarded_kw, step_h)
+            attendance = replace(attendance, difference_kwh=off_kwh)
+            # On/off devices that are stopped early round their awards, which is no fault.
+            if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
+                self.warnings += notices.absences(name, attendance)
+        self.nodes[name] = NodeResult(
+            role=self._tree.role(node),
+            parent=parent.name if parent else None,
+            pid=pid,
+            homes=homes,
+            load_kw=total.load_kw,
+            price_per_kwh=account.price_per_kwh,
+            payment=step_h * float(account.price_per_kwh @ total.load_kw),
+            congestion_rent=step_h * float(account.congestion_per_kwh @ total.load_kw),
+            regret=max(net_cost(total, account.price_per_kwh, step_h) - least_cost, 0.0),
+            import_limit_kw=_if_any(limits.import_kw),
+            export_limit_kw=_if_any(limits.export_kw),
+            overload_kwh=step_h * float(np.abs(overload_kw).sum()),
+            unmet_kwh=unmet_kwh,
+            silent_rounds=attendance.silent_rounds,
+            confirmed=attendance.confirmed,
+            difference_kwh=attendance.difference_kwh,
+            bytes_up_per_round=_per_round(records.up.get(name)),
+            bytes_down_per_round=_per_round(records.down.get(name)),
+        )
+        plan = Bid(total.load_kw, total.benefit - limits.penalty(total.load_kw))
+        return Subtotal(
+            plan, least_cost - limits.rent(account.congestion_per_kwh), unmet_kwh, homes
+        )
+
+
+def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords) -> Result:
+    assert outcome.uncoordinated is not None
+    assert outcome.price_per_kwh is not None
+    books, horizon = Books(tree, records), tree.horizon
+    plan, nodes = books.total.plan, books.nodes
+    curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
+    final, dispatch = outcome.final(curve, plan)
+    imbalance_kw = notices.beyond_rounding(dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw)
+
+    history = list(outcome.history)
+    if history and final.objective <= history[-1].objective:
+        history[-1] = replace(final, seconds=history[-1].seconds)
+    measured = tree.root, records.times, records.down, records.up
+    history = [replace(each, levels=tuple(levels_in(each.round, *measured))) for each in history]
+
+    status = outcome.judge(
+        final.relative_gap,
+        tree.market.gap,
+        [
+            Attendance(node.silent_rounds, node.confirmed, node.difference_kwh)
+            for node in nodes.values()
+        ],
+    )
+    before = outcome.uncoordinated
+    late = any(node.silent_rounds and node.confirmed for node in nodes.values())
+    return Result(
+        status=status,
+        method=method,
+        rounds=len(history),
+        seconds=outcome.seconds,
+        objective=final.objective,
+        lower_bound=final.lower_bound,
+        relative_gap=final.relative_gap,
+        generation_cost=final.generation_cost,
+        payment=final.payment,
+        peak_kw=final.peak_kw,
+        peak_to_average=final.peak_to_average,
+        overload_kwh=sum(node.overload_kwh for node in nodes.values()),
+        imbalance_kwh=horizon.step_h * float(np.abs(imbalance_kw).sum()),
+        unmet_kwh=books.total.unmet_kwh,
+        currency=tree.currency,
+        step_minutes=horizon.step_minutes,
+        times=horizon.times,
+        price_per_kwh=outcome.price_per_kwh,
+        load_kw=plan.load_kw,
+        sources_kw=dict(zip(tree.supply.names, dispatch.output_kw, strict=True)),
+        uncoordinated=Uncoordinated(
+            before.load_kw,
+            before.price_per_kwh,
+            before.generation_cost,
+            before.payment,
+            float(before.load_kw.max()),
+            peak_to_average(before.load_kw),
+        ),
+        history=tuple(history),
+        nodes=nodes,
+        warnings=(
+            *notices.unfinished(status, final.relative_gap, tree.market, late),
+            *records.warnings,
+            *books.warnings,
+            *notices.imbalances(horizon, imbalance_kw),
+            *tree.warnings,
+        ),
+        schedules=tuple(
+            DeviceSchedule(node.name, device.name, schedule.load_kw, schedule.states)
+            for node in tree.root.walk()
+            for device in node.devices
+            for schedule in [records.accounts[node.name].schedules[device.name]]
+        ),
+    )
+
+
+def _if_any(limit_kw: Vector) -> Vector | None:
+    return limit_kw if np.isfinite(limit_kw).any() else None
+
+
+def _per_round(traffic: Traffic | None) -> float:
+    return traffic.round_bytes / traffic.rounds if traffic and traffic.rounds else 0.0

@@ -1,0 +1,78 @@
+"""A result's warnings, as sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bidtree.agents.node import Node
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.protocol.messages import Attendance, Vector
+
+_MOST_PERIODS = 6
+_ROUNDING = 1e-6
+
+
+def beyond_rounding(excess_kw: Vector, load_kw: Vector) -> Vector:
+    """An excess without the traces that a solver's tolerance leaves."""
+    return np.where(np.abs(excess_kw) > _ROUNDING * max(np.abs(load_kw).max(), 1.0), excess_kw, 0.0)
+
+
+def overloads(node: Node, overload_kw: Vector) -> Iterator[str]:
+    for sign, side in ((1.0, "import"), (-1.0, "export")):
+        if (amount := _amount(node.horizon, sign * overload_kw)) is not None:
+            yield f"node {node.name!r}: the {side} limit is exceeded by {amount}."
+
+
+def imbalances(horizon: Horizon, imbalance_kw: Vector) -> Iterator[str]:
+    for sign, words in ((1.0, "falls short of the load"), (-1.0, "exceeds the load")):
+        if (amount := _amount(horizon, sign * imbalance_kw)) is not None:
+            yield f"The supply {words} by {amount}."
+
+
+def absences(name: str, attendance: Attendance) -> Iterator[str]:
+    faults = []
+    if rounds := attendance.silent_rounds:
+        faults.append(f"was silent or late in {rounds} round{'s' * (rounds > 1)}")
+    if not attendance.confirmed:
+        faults.append("did not confirm its award")
+    if attendance.difference_kwh:
+        faults.append(f"has a schedule {attendance.difference_kwh:.4g} kWh away from its award")
+    if faults:
+        yield f"node {name!r} {', and '.join(faults)}."
+
+
+def unfinished(status: str, gap: float | None, market: MarketSettings, late: bool) -> Iterator[str]:
+    if status == "degraded" and late:
+        key = "deadline_s" if market.deadline_s and gap is None else "round_timeout_s"
+        yield f"Some nodes answered late. If they are only slow, raise market.{key}."
+    if gap is None:
+        yield "No round was answered by every node, so no bound is proven."
+    elif status == "optimal" and gap > max(market.gap, _ROUNDING) * 2:
+        yield (
+            f"The devices' own bids prove a gap of only {gap:.2g}; "
+            "a device's `bid` and `constrain` may not describe the same thing."
+        )
+    elif status == "round_limit":
+        yield (
+            f"The gap is still {gap:.2g} at the limit of {market.max_rounds} rounds; "
+            "every device can follow the plan, but a cheaper one may exist."
+        )
+
+
+def _amount(horizon: Horizon, excess_kw: Vector) -> str | None:
+    """The energy, the peak and the times of the positive part."""
+    over = excess_kw > 0
+    if not over.any():
+        return None
+    edges = np.flatnonzero(np.diff(over, prepend=False, append=False)).reshape(-1, 2)
+    periods = []
+    for first, last in edges[:_MOST_PERIODS]:
+        begin, end = horizon.at(horizon.edges_s[first]), horizon.at(horizon.edges_s[last])
+        day = "" if begin.date() == end.date() else f"{end:%Y-%m-%d} "
+        periods.append(f"{begin:%Y-%m-%d %H:%M} to {day}{end:%H:%M}")
+    if len(edges) > _MOST_PERIODS:
+        periods.append(f"{len(edges) - _MOST_PERIODS} more periods")
+    kwh = horizon.step_h * excess_kw[over].sum()
+    energy = f"{kwh:,.{1 if kwh >= 10 else 3}f} kWh"
+    return f"{energy}, at most {excess_kw.max():,.3f} kW ({', '.join(periods)})"

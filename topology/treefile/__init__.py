@@ -1,0 +1,1 @@
+"""From a tree file to a checked `Tree`, and back."""

@@ -1,0 +1,179 @@
+"""From a tree file, or the same as a dict, to a `Tree`."""
+
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bidtree.agents.market.supply import CostCurve, Supply
+from bidtree.agents.node import Node
+from bidtree.agents.settings.fields import settings_of
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.settings.link import Link
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.parsing.expectations import mismatch
+from bidtree.topology.treefile.document import line_of, read_document
+from bidtree.topology.treefile.nodes import NodeReader
+from bidtree.topology.treefile.origins import Origins
+from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
+from bidtree.topology.treefile.sections import Header, HorizonSettings
+from bidtree.topology.treefile.tree import Tree
+from bidtree.topology.treefile.unit_warnings import unit_warnings
+
+_SECTIONS = ("horizon", "market", "supply", "templates", "tree")
+_MOST_ALIKE = 10
+
+
+def load(path: str | PathLike[str]) -> Tree:
+    """Read and check a tree file. Raises `InputError` with every mistake in it."""
+    content, problems = read_document(Path(path))
+    return _checked(content, Reader(str(path), problems, Path(path).parent))
+
+
+def from_dict(content: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Tree:
+    """Check a tree given as Python values, laid out as in a tree file.
+
+    The paths of files that it refers to are relative to `folder`.
+    """
+    return _checked(content, Reader(None, folder=Path(folder)))
+
+
+class RollingFile:
+    """A tree file that is resolved for one horizon after another. Each file is read once."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._content, self._problems = read_document(path)
+        self._file_cache = Reader(None, folder=path.parent).file_cache
+        self.outline = self._resolved(None, opens_files=False)
+        """Its first horizon, whatever state its files are in, and without their values."""
+
+    def at(self, shift: int) -> Tree:
+        return self._resolved(self.outline.horizon.shifted(shift), opens_files=True)
+
+    def _resolved(self, horizon: Horizon | None, opens_files: bool) -> Tree:
+        reader = Reader(str(self._path), self._problems, self._path.parent)
+        reader.file_cache, reader.opens_files = self._file_cache, opens_files
+        return _checked(self._content, reader, horizon)
+
+
+def load_to_deploy(path: Path) -> Tree:
+    """Files that are kept fresh may have left the first horizon behind; the present will do."""
+    try:
+        return load(path)
+    except InputError:
+        with suppress(InputError):
+            file = RollingFile(path)
+            if file.outline.schedule:
+                return file.at(file.outline.horizon.shift_at(time.time()) + 1)
+        raise
+
+
+def with_market(tree: Tree, **overrides: Any) -> Tree:
+    """The tree with some market settings replaced, which are checked like those in a file."""
+    reader = Reader(None)
+    block = {key: getattr(tree.market, key) for key in settings_of(MarketSettings)}
+    block |= {key: value for key, value in overrides.items() if value is not None}
+    market = reader.read(MarketSettings, Place(block))
+    if market is None:
+        raise InputError(reader.problems)
+    limited = [node.name for node in tree.root.walk() if node.limits(market)]
+    if limited and market.method == "paper":
+        more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
+        message = (
+            f"method paper cannot keep limits, and node {limited[0]!r}{more} one; "
+            "use method nested (--method nested)"
+        )
+        raise InputError(
+            [Problem(message, *(() if overrides.get("method") else tree.method_place))]
+        )
+    return replace(tree, market=market)
+
+
+def _checked(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
+    if not isinstance(content, Mapping):
+        message = mismatch("a tree file with the keys supply and tree", content)
+        raise InputError([Problem(message, reader.file, line_of(content))])
+    with suppress(GiveUpError):
+        if (
+            tree := _tree(Place(content, line=line_of(content)), reader, moved)
+        ) and not reader.problems:
+            return tree
+    raise InputError(_condensed(sorted(reader.problems, key=lambda problem: problem.line or 0)))
+
+
+def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
+    header = reader.read(Header, top, others=_SECTIONS)
+    places = {key: top.inside(key, key) for key in _SECTIONS}
+    for key in ("horizon", "market", "templates"):
+        if places[key].value in (None, "", "~", "null"):
+            places[key] = replace(places[key], value={})
+
+    timing = reader.read(HorizonSettings, places["horizon"])
+    reader.horizon = horizon = moved or (timing.horizon() if timing else None)
+    if header and header.schedule and horizon:
+        reader.origins = Origins()
+        if cause := header.schedule.misfit(horizon):
+            reader.complain(top, "schedule", cause)
+    market = reader.read(MarketSettings, places["market"])
+    supply = reader.read(Supply, places["supply"])
+    if (
+        supply
+        and reader.opens_files
+        and (
+            cause := CostCurve(
+                supply, (market or MarketSettings()).penalty_per_kwh
+            ).unlimited_profit()
+        )
+    ):
+        reader.complain(places["supply"], "sources", cause)
+    root = NodeReader(reader, places["templates"]).root(places["tree"])
+    if not (header and horizon and market and supply and root):
+        return None
+    if root.link or any(fault.action == "partition" for fault in root.faults or ()):
+        key = "link" if root.link else "faults"
+        message = "the root has no link to a parent; a `link` at the top of the file serves all"
+        reader.complain(places["tree"], key, message)
+    names = {node.name for node in root.walk()}
+    fleets = {node.name: node.fleet.homes for node in root.walk() if node.fleet}
+    for name in sorted(names):
+        fleet, _, number = name.rpartition("-")
+        if (
+            number.isdecimal()
+            and number == str(int(number))
+            and 0 < int(number) <= fleets.get(fleet, 0)
+        ):
+            message = f"node {name!r} has the name of one of the homes of the fleet {fleet!r}"
+            reader.complain(places["tree"], None, message)
+    root = _with_links(root, header.link) if header.link else root
+    warnings = (*unit_warnings(market, supply, root), *reader.file_cache.warnings, *reader.warnings)
+    method_place = reader.file, line_of(top.value, "market", "method")
+    readings = tuple(reader.file_cache.readings)
+    tree = Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
+    tree = replace(tree, schedule=header.schedule, origins=reader.origins or tree.origins)
+    return replace(tree, start_given=timing is not None and timing.start is not None)
+
+
+def _with_links(node: Node, default: Link) -> Node:
+    linked = [replace(child, link=child.link or default) for child in node.linked_children]
+    return replace(node, children=tuple(_with_links(c, default) for c in linked) or node.children)
+
+
+def _condensed(problems: list[Problem]) -> list[Problem]:
+    """One mistake in a template or a file would otherwise be listed for every home."""
+    alike = defaultdict(list)
+    for problem in problems:
+        alike[problem.line, problem.message, problem.where.rpartition(", ")[2]].append(problem)
+    condensed = []
+    for first, *others in alike.values():
+        if len(others) >= _MOST_ALIKE:
+            message = f"{first.message} (and in {len(others):,} more places)"
+            condensed.append(replace(first, message=message))
+        else:
+            condensed += [first, *others]
+    return condensed

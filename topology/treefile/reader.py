@@ -1,0 +1,355 @@
+"""Reads blocks into `Settings` classes, and gathers every mistake with its place."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from datetime import UTC, datetime
+from functools import cache, cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    create_model,
+)
+
+from bidtree.agents.devices.ev import Log, Session
+from bidtree.agents.settings.fields import Setting, Settings, settings_of
+from bidtree.agents.settings.horizon import Horizon
+from bidtree.protocol.messages import Vector
+from bidtree.topology.errors import Problem
+from bidtree.topology.parsing.expectations import in_range, mismatch, nearest, suggestion, wanted
+from bidtree.topology.parsing.values import (
+    Cell,
+    UnexpectedError,
+    in_zone,
+    to_moment,
+    to_number,
+    to_text,
+)
+from bidtree.topology.treefile.document import line_of
+from bidtree.topology.treefile.origins import FromFile, Origins
+from bidtree.topology.treefile.series import read_series, unresolved
+
+if TYPE_CHECKING:
+    from bidtree.topology.datafiles.file_cache import FileCache
+
+MAX_PROBLEMS = 2_000
+
+S = TypeVar("S", bound=Settings)
+T = TypeVar("T")
+_FLAG = TypeAdapter(bool)
+_NULL = ("~", "null", "Null", "NULL")
+
+
+@dataclass(frozen=True)
+class Place:
+    """A value in the input, with the words and the line that lead a person to it."""
+
+    value: Any
+    where: str = ""
+    line: int | None = None
+
+    def inside(self, key: str | int, where: str) -> "Place":
+        value = self.value[key] if isinstance(key, int) else self.value.get(key)
+        return Place(value, where, line_of(self.value, key) or self.line)
+
+    def named(self, words: str) -> str:
+        return f"{self.where}, {words}" if self.where else words
+
+
+class GiveUpError(Exception):
+    """The input is past a limit, which is on the list of mistakes. Reading on would take long."""
+
+
+class _ReportedError(ValueError):
+    """A nested block has mistakes, which are already on the list."""
+
+
+class Reader:
+    def __init__(
+        self, file: str | None, problems: Sequence[Problem] = (), folder: Path = Path()
+    ) -> None:
+        self.file, self._folder = file, folder
+        self._lists: dict[tuple[int, Setting], tuple[Any, Vector]] = {}
+        self.problems = list(problems)
+        self.warnings: list[str] = []
+        self.horizon: Horizon | None = None
+        """Set once it is read. Blocks that need it are checked without it, but not built."""
+        self.origins: Origins | None = None
+        """If set, it is told what each series was made from."""
+        self.opens_files = True
+        """Otherwise a series from a file has its default, and blocks of series go unjudged."""
+
+    def complain(self, place: Place, key: str | None, message: str) -> None:
+        line = (key and line_of(place.value, key)) or place.line
+        where = place.named(key) if key else place.where
+        if key and isinstance(cell := place.value.get(key), Cell):
+            message += f" (from {cell.origin})"
+        self.problems.append(Problem(message, self.file, line, where))
+        if len(self.problems) > MAX_PROBLEMS:
+            raise self.fatal(Place(None), f"stopped at the limit of {MAX_PROBLEMS:,} mistakes")
+
+    def fatal(self, place: Place, message: str) -> "GiveUpError":
+        self.problems.append(Problem(message, self.file, place.line, place.where))
+        return GiveUpError()
+
+    @cached_property
+    def file_cache(self) -> "FileCache":
+        # The readers of files are imported on demand, which keeps a deployed home small.
+        from bidtree.topology.datafiles.file_cache import FileCache
+
+        return FileCache(self._folder)
+
+    def is_block(self, place: Place) -> bool:
+        if not isinstance(place.value, Mapping):
+            self.complain(place, None, mismatch("a block of keys and values", place.value))
+        return isinstance(place.value, Mapping)
+
+    def read(
+        self, cls: type[S], place: Place, others: Sequence[str] = (), **given: Any
+    ) -> S | None:
+        """Build `cls` from a block, or return None after noting why not.
+
+        `others` are keys of the block that the caller reads itself. `given` are values that the
+        caller has worked out.
+        """
+        if not self.is_block(place):
+            return None
+        settings = settings_of(cls)
+        block = {
+            str(key): value
+            for key, value in place.value.items()
+            if key not in others and not _left_out(value, settings.get(key))
+        }
+        values = {
+            key: setting.default
+            for key, setting in settings.items()
+            if key not in block and not setting.required
+        }
+        complete = True
+        try:
+            _model(cast(type, cls)).model_validate(block, context=(self, place, values))
+        except ValidationError as error:
+            complete = False
+            for key in self._explain(error, place, settings, others):
+                values.pop(key, None)
+        values |= given
+        if any(field.name == "horizon" for field in fields(cast(Any, cls))):
+            if self.horizon is None:
+                complete = False
+                values = {k: v for k, v in values.items() if not isinstance(v, np.ndarray)}
+            else:
+                values["horizon"] = self.horizon
+        if not complete:
+            for key, message in _contradictions(cls, values):
+                self.complain(place, key, message)
+            return None
+        built = cls(**values)
+        judged = self.opens_files or "horizon" not in values
+        problems = list(built.problems()) if judged else []
+        for key, message in problems:
+            self.complain(place, key, message)
+        if problems:
+            return None
+        self.warnings += [f"{place.where}: {warning}." for warning in built.warnings()]
+        return built
+
+    def convert(self, value: Any, key: str, setting: Setting, place: Place) -> Any:
+        """The typed form of one field's value."""
+        match setting.kind:
+            case "number":
+                return in_range(to_number(value), setting)
+            case "integer":
+                number = in_range(to_number(value), setting)
+                if number.is_integer():
+                    return int(number)
+            case "series":
+                if _names_file(value):
+                    return self._file_series(place.inside(key, place.named(key)), setting)
+                return self._noted(self._series(value, setting), lambda: unresolved(value))
+            case "flag":
+                try:
+                    return _FLAG.validate_python(value)
+                except ValidationError:
+                    pass
+            case "choice":
+                if isinstance(value, str) and value.lower() in setting.choices:
+                    return value.lower()
+                if isinstance(value, str) and value in setting.choices:
+                    return str(value)
+            case "text":
+                return to_text(value, setting.longest)
+            case "columns":
+                return _texts(value, setting)
+            case "conditions" if isinstance(value, Mapping):
+                return {str(column): _texts(each, setting) for column, each in value.items()}
+            case "moment":
+                moment = to_moment(value)
+                if isinstance(moment, datetime) and self.horizon:
+                    return in_zone(moment, self.horizon.start.tzinfo or UTC)
+                return moment
+            case "section" if setting.holds:
+                inner = place.inside(key, place.named(key))
+                if setting.holds.shorthand and isinstance(value, str | int):
+                    inner = replace(inner, value={setting.holds.shorthand: value})
+                return self._all(setting.holds, [inner])[0]
+            case "records" if setting.holds is Session and isinstance(value, Mapping):
+                return self._sessions(place.inside(key, place.named(key)))
+            case "records" if setting.holds and isinstance(value, list | tuple):
+                items = place.inside(key, "")
+                entries = [
+                    items.inside(index, place.named(f"{key} entry {index + 1}"))
+                    for index in range(len(value))
+                ]
+                return self._all(setting.holds, entries)
+        raise UnexpectedError
+
+    def _series(self, value: Any, setting: Setting) -> Vector:
+        """A list that aliases or templates repeat is converted once."""
+        if not isinstance(value, list):
+            return read_series(value, setting, self.horizon)
+        if (key := (id(value), setting)) not in self._lists:
+            self._lists[key] = value, read_series(value, setting, self.horizon)
+        return self._lists[key][1].copy()
+
+    def _file_series(self, place: Place, setting: Setting) -> Vector:
+        from bidtree.topology.datafiles.options import SeriesFile
+        from bidtree.topology.datafiles.series import file_series
+
+        options = self._unzoned(SeriesFile, place)
+        if options is None or self.horizon is None:
+            raise _ReportedError
+        if not self.opens_files:
+            usual = 0.0 if setting.required else setting.default or 0.0
+            return np.full(self.horizon.slots, usual)
+        values = file_series(self.file_cache, options, setting, self.horizon)
+        return self._noted(values, lambda: FromFile(self._folder, options, setting))
+
+    def _sessions(self, place: Place) -> tuple[Session, ...]:
+        from bidtree.topology.datafiles.options import SessionLog
+        from bidtree.topology.datafiles.sessions import logged_sessions
+
+        options = self._unzoned(SessionLog, place)
+        if options is None or self.horizon is None:
+            raise _ReportedError
+        stays = logged_sessions(self.file_cache, options, self.horizon) if self.opens_files else ()
+        return self._noted(Log(stays), lambda: FromFile(self._folder, options))
+
+    def _noted(self, value: T, origin: Callable[[], Any]) -> T:
+        if self.origins is not None:
+            self.origins.note(value, origin())
+        return value
+
+    def _unzoned(self, cls: type[S], place: Place) -> S | None:
+        """A file's options, whose times are in the file's zone and not in the horizon's."""
+        horizon, self.horizon = self.horizon, None
+        try:
+            return self.read(cls, place)
+        finally:
+            self.horizon = horizon
+
+    def _all(self, cls: type[Settings], places: list[Place]) -> tuple[Settings | None, ...]:
+        built = tuple(self.read(cls, place) for place in places)
+        if None in built:
+            raise _ReportedError
+        return built
+
+    def _explain(
+        self,
+        error: ValidationError,
+        place: Place,
+        settings: dict[str, Setting],
+        others: Sequence[str],
+    ) -> set[str]:
+        """Note the mistakes, and return the keys that misspelt ones stand for."""
+        known = [*settings, *others]
+        unused = [key for key in known if key not in place.value]
+        meant = {nearest(str(key), unused) for key in place.value if key not in known}
+        for detail in error.errors():
+            key, cause = str(detail["loc"][0]), detail.get("ctx", {}).get("error")
+            if detail["type"] == "extra_forbidden":
+                hint = suggestion(key, unused if nearest(key, unused) else known)
+                if key.isdigit() and detail["input"] == "":
+                    hint = "write decimals with a point"
+                self.complain(place, key, f"unknown key; {hint}")
+                continue
+            # Pydantic names a field that was left out by its name in the model.
+            key = key if key in settings else key.removesuffix("_")
+            if detail["type"] == "missing":
+                if key not in meant:
+                    self.complain(place, key, f"missing: expected {wanted(settings[key])}")
+            elif isinstance(cause, UnexpectedError):
+                self.complain(place, key, mismatch(wanted(settings[key]), detail["input"], cause))
+            elif not isinstance(cause, _ReportedError):
+                self.complain(place, key, str(cause))
+        return {key for key in meant if key}
+
+
+def _names_file(value: Any) -> bool:
+    """Whether a block is a file's options, even if `file` is missing or misspelt."""
+    return isinstance(value, Mapping) and (
+        "file" in value or (bool(value) and all(str(key)[:1].isalpha() for key in value))
+    )
+
+
+def _texts(value: Any, setting: Setting) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) and value else [value]
+    return tuple(to_text(_spelt(item), setting.longest) for item in items)
+
+
+def _spelt(value: Any) -> Any:
+    return str(value) if isinstance(value, bool | float) else value
+
+
+class _UnknownError(Exception):
+    """A check needs a field that is itself a mistake."""
+
+
+def _contradictions(cls: type[Settings], values: dict[str, Any]) -> list[tuple[str, str]]:
+    """What a block's own checks find, as far as they get with the fields that could be read."""
+
+    def unknown(_: object) -> None:
+        raise _UnknownError
+
+    missing = {f.name: property(unknown) for f in fields(cast(Any, cls)) if f.name not in values}
+    partial: Settings = object.__new__(type(cls.__name__, (cls,), missing))
+    vars(partial).update(values)
+    found = []
+    with suppress(_UnknownError):
+        for problem in partial.problems():
+            found.append(problem)
+    return found
+
+
+def _left_out(value: Any, setting: Setting | None) -> bool:
+    """Whether an optional field is given as null. As a name, `null` is a name."""
+    if setting is None or setting.required:
+        return False
+    return value is None or (setting.kind != "text" and isinstance(value, str) and value in _NULL)
+
+
+@cache
+def _model(cls: type) -> type[BaseModel]:
+    def declared(key: str, setting: Setting) -> Any:
+        def convert(value: Any, info: ValidationInfo[tuple[Reader, Place, dict[str, Any]]]) -> None:
+            reader, place, values = info.context
+            values[key] = reader.convert(value, key, setting, place)
+
+        field = Field(
+            ... if setting.required else setting.default,
+            alias=key,
+            validate_default=setting.kind == "series" and setting.default is not None,
+        )
+        return Annotated[Any, PlainValidator(convert)], field
+
+    # The suffix keeps a key such as `copy` from hiding a method of the model.
+    declarations = {f"{key}_": declared(key, setting) for key, setting in settings_of(cls).items()}
+    return create_model(cls.__name__, __config__=ConfigDict(extra="forbid"), **declarations)

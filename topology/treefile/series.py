@@ -1,0 +1,77 @@
+"""A series in any of its forms, as one value per slot."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bidtree.agents.settings.fields import Setting
+from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
+from bidtree.protocol.messages import Vector
+from bidtree.topology.parsing.expectations import in_range, mismatch, number_wanted
+from bidtree.topology.parsing.values import UnexpectedError, shown, to_clock, to_number
+from bidtree.topology.treefile.sections import MAX_SLOTS
+
+
+def read_series(value: Any, setting: Setting, horizon: Horizon | None) -> Vector:
+    """Without a horizon, which is then a mistake itself, only the values are checked."""
+    if isinstance(value, Mapping):
+        steps = _daily_steps(value, setting)
+        return horizon.daily_mean(steps) if horizon else np.zeros(1)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return _listed(value, setting, horizon)
+    return np.full(horizon.slots if horizon else 1, in_range(to_number(value), setting))
+
+
+def unresolved(value: Any) -> Any:
+    """A series that `read_series` has accepted, as plain values that suit any horizon."""
+    if isinstance(value, Mapping):
+        return {str(to_clock(key)): to_number(item) for key, item in value.items()}
+    if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str):
+        return [to_number(item) for item in value]
+    return to_number(value)
+
+
+def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
+    values, mistakes = [], []
+    if horizon and len(items) != horizon.slots:
+        mistakes.append(
+            f"expected {horizon.slots} values, one for each {horizon.step_minutes}-minute slot, "
+            f"got {len(items)}"
+        )
+    for position, item in enumerate(items[:MAX_SLOTS], 1):
+        try:
+            values.append(in_range(to_number(item), setting))
+        except UnexpectedError as hint:
+            mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
+    _report(mistakes)
+    # Under a rolling horizon a list repeats.
+    return np.roll(values, -horizon.shift) if horizon and horizon.shift else np.array(values)
+
+
+def _daily_steps(block: Mapping[Any, Any], setting: Setting) -> dict[Clock, float]:
+    if not block:
+        raise UnexpectedError
+    steps, mistakes = {}, []
+    for key, item in block.items():
+        try:
+            clock = Clock(to_clock(key).seconds % DAY_S)
+        except UnexpectedError as hint:
+            mistakes.append(mismatch("a clock time such as 07:00 as a key", key, hint))
+            continue
+        if clock in steps:
+            mistakes.append(f"{shown(key)} gives {clock} a second value")
+        try:
+            steps[clock] = in_range(to_number(item), setting)
+        except UnexpectedError as hint:
+            mistakes.append(f"at {clock}: {mismatch(number_wanted(setting), item, hint)}")
+    _report(mistakes)
+    return steps
+
+
+def _report(mistakes: list[str]) -> None:
+    if mistakes:
+        more = [f"and {len(mistakes) - 3} more"] if len(mistakes) > 3 else []
+        raise ValueError("; ".join(mistakes[:3] + more))

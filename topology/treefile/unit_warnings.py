@@ -1,0 +1,37 @@
+"""Warnings about figures that are valid, but probably in the wrong unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bidtree.agents.market.supply import Supply
+from bidtree.agents.node import Node
+from bidtree.agents.settings.fields import settings_of
+from bidtree.agents.settings.market import MarketSettings
+
+MEGAWATT_KW = 1000.0
+
+
+def unit_warnings(market: MarketSettings, supply: Supply, root: Node) -> Iterator[str]:
+    for name, source in zip(supply.names, supply.sources, strict=True):
+        price = source.price_per_kwh[np.abs(source.price_per_kwh).argmax()]
+        if abs(price) > market.penalty_per_kwh:
+            yield (
+                f"source {name!r}: a price of {price:g} per kWh is beyond penalty_per_kwh "
+                f"({market.penalty_per_kwh:g}), so imbalance is cheaper than this source. "
+                "Check the unit: a file of prices per MWh needs one such as unit: EUR/MWh."
+            )
+    for home in root.walk():
+        for device in home.devices:
+            powers_kw = {
+                key: float(np.abs(value).max())
+                for key, setting in settings_of(device).items()
+                if setting.unit == "kW" and (value := getattr(device, key)) is not None
+            }
+            for key, power_kw in powers_kw.items():
+                if MEGAWATT_KW <= power_kw < np.inf:
+                    yield (
+                        f"node {home.name!r}, device {device.name!r}: {key} reaches "
+                        f"{power_kw / MEGAWATT_KW:.3g} MW, which is a lot for a home. "
+                        "Check the unit: power is in kW, and a file in watts needs unit: W."
+                    )
