@@ -1,70 +1,39 @@
-"""One node's part in one clearing, whether its members are hosted or across links."""
+"""One clearing, by Dantzig-Wolfe column generation. Start reading here.
 
-from collections.abc import Mapping
+Equation numbers, here and elsewhere, are those of Najafi and Fripp.
+"""
 
-import numpy as np
+from collections.abc import Callable, Generator, Mapping
 
-from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.hosted import Host, Spool
-from bidtree.agents.node import Node
-from bidtree.agents.runtime.journal import Record
-from bidtree.agents.settings.market import MarketSettings
-from bidtree.agents.settlement import Account, settle
-from bidtree.protocol.messages import Ack, Award, Bids, Prices
+from bidtree.agents.central import Central
+from bidtree.protocol.messages import Award, Bids, Prices
+
+Clearing = Generator[Mapping[str, Prices], Mapping[str, Bids], Award]
+"""Yields each member's prices, is sent their bids, and returns the award."""
 
 
-class Clearing:
-    """Turns requests for a coordinator's members into their answers.
+def clear(central: Central, end_round: Callable[[], str | None]) -> Clearing:
+    """Hold rounds until `end_round` names a reason to stop.
 
-    Hosted members answer here and now. For the others, `ask` and `award` return what to send,
-    and the caller brings what came back.
+    The caller carries prices and bids, so this one loop serves sockets and plain calls alike.
     """
-
-    def __init__(self, coordinator: Coordinator, market: MarketSettings) -> None:
-        self.coordinator = coordinator
-        self.first_epoch = coordinator.ledger.epoch
-        self._host = Host(coordinator.node, market) if coordinator.node.hosts else None
-        self._hosted_bids: Mapping[str, Bids] = {}
-
-    def ask(self, prices: Mapping[str, Prices]) -> Mapping[str, Prices]:
-        if self._host is None:
-            return prices
-        self._hosted_bids = self._host.bids(prices)
-        return {}
-
-    def answers(self, received: Mapping[str, Bids]) -> Mapping[str, Bids]:
-        return self._hosted_bids or received
-
-    def award(self, award: Award) -> Mapping[str, Award]:
-        return {} if self._host else self.coordinator.award(award)
-
-    def settle(
-        self, award: Award, received: Mapping[str, Ack], spool: Spool | None
-    ) -> tuple[Ack, list[Account]]:
-        """The node's acknowledgement, and the accounts of all nodes in its process."""
-        if self._host:
-            return self._host.follow(self.coordinator, award, spool)
-        ack, account = settle(self.coordinator, award, self.award(award), received)
-        return ack, [account]
+    while True:
+        prices = central.set_prices()  # the master's duals
+        answers = yield prices  # each home's subproblem (7), summed by the feeders (16)
+        bids = central.pool_bids(answers)  # new columns
+        central.solve_master(bids)  # the weights of the best known plan (6, 25)
+        central.raise_bound(bids)  # no plan can cost less (30)
+        if end_round():
+            return central.decide()  # the award, which goes down as weights (17)
 
 
-def replay(node: Node, market: MarketSettings, record: Record) -> Clearing | None:
-    """Work a clearing's state out again. None if that no longer gives the bids that were sent."""
-    coordinator = Coordinator(node, market, record.epoch)
-    clearing = Clearing(coordinator, market)
-    for entry in record.entries:
-        if isinstance(entry.request, Prices) and isinstance(entry.reply, Bids):
-            clearing.ask(coordinator.open(entry.request))
-            received = {
-                name: bids for name, bids in entry.answers.items() if isinstance(bids, Bids)
-            }
-            if not _same(coordinator.close(clearing.answers(received)), entry.reply):
-                return None
-    return clearing
-
-
-def _same(first: Bids, second: Bids) -> bool:
-    return len(first.bids) == len(second.bids) and all(
-        np.array_equal(a.load_kw, b.load_kw) and a.benefit == b.benefit
-        for a, b in zip(first.bids, second.bids, strict=True)
-    )
+def clear_here(central: Central) -> Award:
+    """Clear a tree that is all in this process."""
+    clearing = clear(central, central.end_round)
+    next(clearing)
+    try:
+        while True:
+            clearing.send(central.hosted_bids())
+    except StopIteration as over:
+        award: Award = over.value
+        return award

@@ -8,17 +8,17 @@
 4. While the plan is poor and steps 2 and 3 improve it, they are repeated.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum, auto
 from math import inf
 
-from bidtree.agents.central import Bound, Central, Plan
-from bidtree.agents.market.figures import LoadFigures
+from bidtree.agents.central import Bound, Central
+from bidtree.agents.market.ledger import RoundBids
+from bidtree.agents.market.method import MasterPlan
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
-from bidtree.protocol.messages import Bids, Prices, Rounding, Vector
+from bidtree.protocol.messages import Prices, Rounding
 
 ADAPTING_ROUNDS = 20
 RESERVED_ROUNDS = 4
@@ -45,47 +45,58 @@ class OnOffCentral(Central):
         self._settlement, self._tried_at = self.bound, inf
         self._last_round, self._cut_by = market.max_rounds, "rounded"
 
-    def hurry(self, status: str) -> None:
-        """End the relaxed market now, if on/off devices have yet to commit; `status` says why."""
-        in_time = self.ledger.round < self._market.max_rounds
-        if self._stage is _Stage.RELAXED and self.ledger.on_off and in_time:
-            self._stage, self._settlement = _Stage.PROPOSING, self._working_bound
-            self._cut_by = status
-            self._last_round = min(self._last_round, self.ledger.round + 1 + ADAPTING_ROUNDS)
-
-    def announce(self) -> dict[str, Prices]:
-        if self._stage not in (_Stage.PROPOSING, _Stage.COMMITTING):
-            return super().announce()
+    def set_prices(self, rounding: Rounding | None = None) -> dict[str, Prices]:
+        if self._stage in (_Stage.RELAXED, _Stage.ADAPTING):
+            return super().set_prices()
         assert self.plan is not None
         rounding = Rounding(self._stage is _Stage.COMMITTING, self.plan.weights)
         if rounding.commit:
-            return self._rounded(rounding, super().announce)
-        prices = self._prices_of_round(self._working_bound.price_per_kwh)
+            return super().set_prices(rounding)
+        prices = self._next_round(self._working_bound.price_per_kwh)
         return self.open(replace(prices, rounding=rounding))
 
-    def clear(self, answers: Mapping[str, Bids]) -> None:
+    def solve_master(self, bids: RoundBids) -> None:
         if self._stage is _Stage.PROPOSING:
-            self._select(answers)
-            self._stage = _Stage.COMMITTING
-            return
-        super().clear(answers)
-        if self._stage is not _Stage.RELAXED:
-            self._stage = _Stage.ADAPTING
-            self._try_again()
-            return
-        rounds_left = self._market.max_rounds - self.ledger.round
-        if super().status():
-            self.hurry("rounded")
-        elif rounds_left <= min(RESERVED_ROUNDS, self.ledger.round):
-            self.hurry("round_limit")
+            self._select(bids)
+        else:
+            super().solve_master(bids)
 
-    def status(self) -> str | None:
-        if self._stage is _Stage.RELAXED:
-            # With on/off devices, this stage ends the clearing only for want of another round.
-            status = super().status()
-            return "round_limit" if status and self.ledger.on_off else status
-        if self._stage is _Stage.PROPOSING:
+    def raise_bound(self, bids: RoundBids) -> None:
+        if self._stage is not _Stage.PROPOSING:
+            super().raise_bound(bids)
+
+    def end_round(self, short_of_time: bool = False) -> str | None:
+        """Move on to the next stage, if it is time."""
+        match self._stage:
+            case _Stage.RELAXED:
+                self.status = self._end_relaxed_round(short_of_time)
+            case _Stage.PROPOSING:
+                self._stage, self.status = _Stage.COMMITTING, self._committed_status()
+            case _:
+                self._stage, self.status = _Stage.ADAPTING, self._committed_status()
+                self._try_again()
+        return self.status
+
+    def _end_relaxed_round(self, short_of_time: bool) -> str | None:
+        status, round_ = super().end_round(), self.ledger.round
+        rounds_left = self._market.max_rounds - round_
+        if not self.ledger.on_off:
+            return status
+        if rounds_left <= 0:
+            return "round_limit"
+        if status:
+            self._cut_by = "rounded"
+        elif rounds_left <= min(RESERVED_ROUNDS, round_):
+            self._cut_by = "round_limit"
+        elif short_of_time:
+            self._cut_by = "deadline"
+        else:
             return None
+        self._stage, self._settlement = _Stage.PROPOSING, self._working_bound
+        self._last_round = min(self._last_round, round_ + 1 + ADAPTING_ROUNDS)
+        return None
+
+    def _committed_status(self) -> str | None:
         if self.gap(self.bound) <= self._market.gap:
             return "optimal"
         wanted = max(self._market.gap, _WORTH_A_ROUND * self.gap(self._settlement))
@@ -95,39 +106,37 @@ class OnOffCentral(Central):
     def _try_again(self) -> None:
         """Where rounding cost much, ask for other proposals at the prices that show why."""
         assert self.plan is not None
-        worthwhile = self.gap(self._settlement) > _POOR_GAP and self.plan.objective < self._tried_at
-        if self.status() == "rounded" and worthwhile and self._last_round > self.ledger.round + 1:
-            self._stage, self._tried_at = (
-                _Stage.PROPOSING,
-                self.plan.objective - _TIE * abs(self.plan.objective),
-            )
+        objective = self.plan.objective
+        worthwhile = self.gap(self._settlement) > _POOR_GAP and objective < self._tried_at
+        if self.status == "rounded" and worthwhile and self._last_round > self.ledger.round + 1:
+            self._stage, self.status = _Stage.PROPOSING, None
+            self._tried_at = objective - _TIE * abs(objective)
 
-    def _prices_of_round(self, price_per_kwh: Vector) -> Prices:
-        prices = super()._prices_of_round(price_per_kwh)
+    def _forget_plan(self) -> None:
+        # A selection replaces the plan anyway.
+        if self._stage is not _Stage.PROPOSING:
+            super()._forget_plan()
+
+    def _best_rounds(self) -> tuple[int, int]:
         if self._stage is _Stage.RELAXED:
-            return prices
-        return replace(prices, best_rounds=(self._settlement.round, self._working_bound.round))
+            return super()._best_rounds()
+        return self._settlement.round, self._working_bound.round
 
     def _settled_at(self) -> Bound:
         return self._working_bound if self._stage is _Stage.RELAXED else self._settlement
 
-    def _select(self, answers: Mapping[str, Bids]) -> None:
+    def _select(self, proposals: RoundBids) -> None:
         ledger, plans = self.ledger, []
-        for index, recipe in enumerate(self._selections(self._hear(answers))):
-            total = ledger.bid(recipe)
-            dispatch, price = self.curve.serve(total.load_kw)
-            figures = LoadFigures(total.load_kw, price, dispatch.generation_cost, ledger.step_h)
-            weights = {ledger.record(index, recipe): 1.0}
-            plans.append((Plan(weights, dispatch.cost - total.benefit, dispatch, figures), total))
+        for index, recipe in enumerate(self._recipes(proposals)):
+            total, weights = ledger.bid(recipe), {ledger.record(index, recipe): 1.0}
+            plans.append(MasterPlan(weights, total, *self.curve.serve(total.load_kw)))
         # Earlier selections have fewer starts, so the first that is as cheap as any wins.
-        as_cheap = min(
-            plan.objective + _TIE * abs(plan.dispatch.generation_cost) for plan, _ in plans
-        )
-        plan, total = next(each for each in plans if each[0].objective <= as_cheap)
-        if self._tried_at < inf and self.plan and plan.objective >= self._tried_at:
+        as_cheap = min(each.objective + _TIE * abs(each.dispatch.generation_cost) for each in plans)
+        plan = next(each for each in plans if each.objective <= as_cheap)
+        if plan.objective >= self._tried_at:
             self._last_round = ledger.round
             return
         self.plan = plan
-        self._rounds_bids = dict.fromkeys(self.plan.weights, total)
+        self._method.start_again(plan)
         # Committed devices no longer bid their best, so from here on terms prove nothing.
         self._proving, self._working_bound = False, replace(self._settlement, value=-inf)

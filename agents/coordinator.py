@@ -1,79 +1,72 @@
-"""The market at every level: prices go down, bids come up, and the award goes down as weights.
+"""What central, feeder and home share: prices go down, bids come up, and the award goes down.
 
-A coordinator's members are its children or, in a home, its devices. It does not know whether
-they are across a link or in the same process.
+A coordinator's members are those who bid to it: its children or, in a home, its devices.
 """
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from bidtree.agents.fleet.cohorts import members_of
 from bidtree.agents.market.ledger import Ledger, RoundBids
-from bidtree.agents.market.master import PriceLine
+from bidtree.agents.market.method import LocalPrices, Method
+from bidtree.agents.market.nested import Nested
+from bidtree.agents.market.paper import Paper
 from bidtree.agents.market.pool import Recipe
-from bidtree.agents.market.selection import select
-from bidtree.agents.market.stabilisation import Stabilisation
 from bidtree.agents.node import Node
-from bidtree.agents.settings.market import MarketSettings
-from bidtree.protocol.messages import Award, Bid, Bids, Guide, Prices, Rounding, Vector
-
-# Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
-_SLOPE_FACTORS = (1.0, 0.1, 0.0)
-_TRACKING_FACTORS = (0.0, 0.01, 0.1, 1.0)
+from bidtree.agents.settlement import Account, Spool, sum_confirmed
+from bidtree.protocol.messages import Ack, Award, Bids, Prices, Rounding, Vector
 
 
-class Coordinator:
-    """A feeder or a home. `Central` adds the supply."""
+class Member(Protocol):
+    def bid(self, prices: Prices) -> Bids: ...
 
-    def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
-        self.node = node
-        self.ledger = Ledger(members_of(node), node.limits(market), epoch)
-        # A home without a limit only sums its devices' bids, as every node does under `paper`.
-        self._stabilisation = (
-            Stabilisation(self.ledger) if not node.devices or self.ledger.limits else None
-        )
-        self._no_congestion = np.zeros(node.horizon.slots)
+
+class Coordinator(ABC):
+    def __init__(self, node: Node, ledger: Ledger, hosted: Mapping[str, Member]) -> None:
+        """`hosted` are the members in this process. The caller fetches the others' bids."""
+        self.node, self.ledger, self.first_epoch = node, ledger, ledger.epoch
+        self._hosted = hosted
+        self._method: Method = Paper(ledger)
+        self._guided_method: Method = Nested(ledger, node.warm_congestion_per_kwh)
         self._congestion_by_round: dict[int, Vector] = {}
-        self._relaxed: Bid | None = None
-        """In the round of proposals, the plan that they should come close to."""
+
+    def bid(self, prices: Prices) -> Bids:
+        """A whole round, where all members are hosted."""
+        self.open(prices)
+        return self.close(self.hosted_bids())
 
     def open(self, prices: Prices) -> dict[str, Prices]:
         """Pass the price down, with the price of this node's own limit added."""
-        if prices.rounding:
-            return self._rounded(prices.rounding, lambda: self.open(replace(prices, rounding=None)))
-        guide, stabilisation, pools = prices.guide, self._stabilisation, self.ledger.pools
-        if guide is None:
-            return self._ask(prices, self.congestion_per_kwh(prices.best_rounds[1]), {})
-        self.ledger.keep_only(guide.needed)
-        congestion = self._no_congestion
-        if stabilisation is None:
-            guides = {name: replace(guide, needed=pool.needed) for name, pool in pools.items()}
-        elif stabilisation.price_per_kwh is None:
-            congestion = self._opening_congestion()
-            guides = stabilisation.opening(guide.price_per_kwh + congestion, guide.slope_per_kwh_kw)
-        else:
-            mix = stabilisation.step(self._price_line(guide, 1.0), guide.price_per_kwh)
-            congestion, guides = (
-                mix.answer.congestion_per_kwh,
-                stabilisation.guides(mix, guide.slope_per_kwh_kw),
-            )
-        return self._ask(prices, congestion, guides)
+        roundings = self._pass_rounding(prices.rounding)
+        local = LocalPrices(self.congestion_per_kwh(prices.best_rounds[1]))
+        if prices.guide:
+            # Only the root is told the method; a guide is the sign of `nested`.
+            self._method = self._guided_method
+            self.ledger.keep_only(prices.guide.needed)
+            local = self._method.relay(prices.guide)
+        return self._ask(prices, local, roundings)
+
+    def hosted_bids(self) -> dict[str, Bids]:
+        return {name: member.bid(self._requests[name]) for name, member in self._hosted.items()}
+
+    def pool_bids(self, answers: Mapping[str, Bids]) -> RoundBids:
+        """Keep the members' bids. Their terms of the bound lose the rent of this node's limit."""
+        limits, congestion = self.ledger.limits, self.congestion_per_kwh(self.ledger.round)
+        bids = self._method.pool(answers, self._prices.price_per_kwh + congestion)
+        rent = limits.rent(congestion) if limits else 0.0
+        return replace(bids, bound_term=bids.bound_term - rent)
 
     def close(self, answers: Mapping[str, Bids]) -> Bids:
-        """Sum the members' bids (equation 16), and under `nested` add the best mixes of them."""
-        prices, ledger = self._prices, self.ledger
-        heard = self._hear(answers)
-        recipes = heard.sums
-        if self._relaxed and not self.node.devices:
-            recipes = self._selections(heard)
-        elif prices.guide and self._stabilisation:
-            recipes = [recipes[0], *self._best_mixes(prices.guide)]
+        """Make this node's bids from its members' (equation 16)."""
+        ledger, pooled = self.ledger, self.pool_bids(answers)
+        recipes = self._recipes(pooled)
         for index, recipe in enumerate(recipes):
             ledger.record(index, recipe)
         bids = tuple(ledger.bid(recipe) for recipe in recipes)
-        answer = prices.answer(ledger.epoch, bids, heard.bound_term, heard.proven)
+        answer = self._prices.answer(ledger.epoch, bids, pooled.bound_term, pooled.proven)
         return replace(answer, on_off=True) if ledger.on_off else answer
 
     def award(self, award: Award) -> dict[str, Award]:
@@ -85,75 +78,50 @@ class Coordinator:
             for name in self.ledger.pools
         }
 
+    @abstractmethod
+    def settle(
+        self, award: Award, acks: Mapping[str, Ack], spool: Spool | None
+    ) -> tuple[Ack, list[Account]]:
+        """Have hosted members follow the award; `acks` are from those across links.
+
+        Returns this node's acknowledgement, and the accounts of all in its process, its own first.
+        """
+
     def congestion_per_kwh(self, round_: int) -> Vector:
-        return self._congestion_by_round.get(round_, self._no_congestion)
+        congestion = self._congestion_by_round.get(round_)
+        return np.zeros(self.node.horizon.slots) if congestion is None else congestion
 
-    def _opening_congestion(self) -> Vector:
-        return self.ledger.limits.admissible(
-            self._no_congestion + self.node.warm_congestion_per_kwh
-        )
+    def _recipes(self, pooled: RoundBids) -> list[Recipe]:
+        guide = self._prices.guide
+        return self._method.mixes(pooled, guide) if guide else pooled.sums
 
-    def _rounded(
-        self, rounding: Rounding, ask: Callable[[], dict[str, Prices]]
-    ) -> dict[str, Prices]:
-        """Open a round in which on/off devices propose plans, or commit to one."""
+    def _pass_rounding(self, rounding: Rounding | None) -> dict[str, Rounding]:
+        """Each member's part of a request to propose on/off plans, or to commit to one."""
+        if rounding is None:
+            return {}
         recipe = self.ledger.unfold(rounding.weights)
         if rounding.commit:
             self.ledger.restrict(recipe)
-        requests = ask()
-        if not rounding.commit:
-            self._relaxed = self.ledger.bid(recipe) if recipe else Bid(self._no_congestion, 0.0)
-        return {
-            name: replace(request, rounding=replace(rounding, weights=recipe.get(name, {})))
-            for name, request in requests.items()
-        }
-
-    def _selections(self, heard: RoundBids) -> list[Recipe]:
-        """Whole proposals that keep the limits, and stay more or less near the relaxed plan."""
-        ledger, price = self.ledger, self._prices.price_per_kwh
-        assert self._relaxed is not None
-        proposals = {n: [ledger.pools[n].bids[k] for k in heard.numbers[n]] for n in ledger.pools}
-        slope = ledger.typical_price_per_kwh(price) / sum(ledger.sizes_kw().values())
-        recipes: list[Recipe] = []
-        for seed, factor in enumerate(_TRACKING_FACTORS):
-            line = PriceLine(
-                price, np.full_like(price, factor * slope), self._relaxed.load_kw, ledger.step_h
-            )
-            places = select(proposals, ledger.limits, line, seed)
-            recipes.append(
-                {name: {heard.numbers[name][place]: 1.0} for name, place in places.items()}
-            )
-        return recipes
+        return {name: replace(rounding, weights=recipe.get(name, {})) for name in self.ledger.pools}
 
     def _ask(
-        self, prices: Prices, congestion: Vector, guides: Mapping[str, Guide]
+        self, prices: Prices, local: LocalPrices, roundings: Mapping[str, Rounding]
     ) -> dict[str, Prices]:
-        self._prices, self.ledger.round, self._relaxed = prices, prices.round, None
+        self._prices, self.ledger.round = prices, prices.round
         kept = {round_: self.congestion_per_kwh(round_) for round_ in prices.best_rounds}
-        self._congestion_by_round = kept | {prices.round: congestion}
-        self._local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion, guide=None)
-        if not guides:
-            return dict.fromkeys(self.ledger.pools, self._local)
-        return {name: replace(self._local, guide=guide) for name, guide in guides.items()}
+        self._congestion_by_round = kept | {prices.round: local.congestion_per_kwh}
+        shared = replace(prices, price_per_kwh=prices.price_per_kwh + local.congestion_per_kwh)
+        # One object for all lets the roll call broadcast it.
+        self._requests = {
+            name: replace(shared, guide=local.guides.get(name), rounding=roundings.get(name))
+            if local.guides or roundings
+            else shared
+            for name in self.ledger.pools
+        }
+        return self._requests
 
-    def _hear(self, answers: Mapping[str, Bids]) -> RoundBids:
-        ledger, stabilisation = self.ledger, self._stabilisation
-        if stabilisation and (steered := stabilisation.price_per_kwh) is not None:
-            expected = ledger.least_cost(steered)
-            heard = ledger.hear(answers, self._local.price_per_kwh)
-            stabilisation.learn(surprise=expected - ledger.least_cost(steered))
-        else:
-            heard = ledger.hear(answers, self._local.price_per_kwh)
-        rent = ledger.limits.rent(self.congestion_per_kwh(ledger.round)) if ledger.limits else 0.0
-        return replace(heard, bound_term=heard.bound_term - rent)
-
-    def _best_mixes(self, guide: Guide) -> list[Recipe]:
-        # At a fixed price all factors ask the same question; the message keeps its size.
-        factors = _SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else _SLOPE_FACTORS[:1]
-        lines = [self._price_line(guide, factor) for factor in factors]
-        recipes = [mix.recipe for mix in self.ledger.best_mixes(lines, guide.price_per_kwh)]
-        return recipes * (len(_SLOPE_FACTORS) // len(factors))
-
-    def _price_line(self, guide: Guide, factor: float) -> PriceLine:
-        slope = factor * guide.slope_per_kwh_kw
-        return PriceLine(guide.price_per_kwh, slope, guide.reference_kw, self.ledger.step_h)
+    def _confirm(
+        self, award: Award, awards: Mapping[str, Award], acks: Mapping[str, Ack]
+    ) -> tuple[Ack, Account]:
+        congestion = self.congestion_per_kwh(award.best_round)
+        return sum_confirmed(self.node, self.ledger, congestion, award, awards, acks)

@@ -6,6 +6,7 @@ from functools import cached_property
 from ipaddress import ip_address
 from itertools import islice
 from math import inf
+from typing import Literal
 
 import numpy as np
 
@@ -31,6 +32,8 @@ from bidtree.protocol.messages import Vector
 from bidtree.protocol.sockets import parse_address
 
 MAX_FLEET_HOME_SLOTS = 250_000_000
+
+Role = Literal["central", "feeder", "fleet", "home"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,6 +70,7 @@ class Node(Settings):
     mqtt: Broker | None = section(
         "For `deploy`: the broker through which a home reaches its devices.", Broker, default=None
     )
+    is_root: bool = False
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
     warm_congestion_per_kwh: Vector | float = 0.0
@@ -100,6 +104,12 @@ class Node(Settings):
 
     def _hosted(self) -> Iterator["Node"]:
         return islice(self.walk(), 1, None if self.pack else 1)
+
+    @property
+    def role(self) -> Role:
+        if self.is_root:
+            return "central"
+        return "fleet" if self.fleet else "home" if self.devices else "feeder"
 
     @property
     def hosts(self) -> bool:
@@ -163,7 +173,7 @@ class Node(Settings):
     def hosted_homes(self) -> int:
         """How many homes its process works for."""
         nodes = self.walk() if self.hosts else ()
-        return sum(node.fleet.homes if node.fleet else bool(node.devices) for node in nodes)
+        return sum(node.fleet.homes if node.fleet else node.role == "home" for node in nodes)
 
     def written_out(self) -> "Node":
         """The same tree with each fleet as a packed feeder of ordinary homes."""

@@ -1,19 +1,23 @@
 """After the award: what each node confirmed, and what it keeps for its own records."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import PART, Schedule
+from bidtree.agents.fleet.cohorts import CohortSchedules
+from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.pool import summed, weighted
 from bidtree.agents.node import Node
-from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Vector
+from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Bid, Vector
 
 _ROUNDING = 1e-9
+
+Spool = Callable[[CohortSchedules], None]
+"""Takes some of a fleet's schedules."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +40,26 @@ class Account:
     """The sum of a fleet's schedules, which are too many to keep."""
 
 
-def settle(
-    coordinator: Coordinator, award: Award, awards: Mapping[str, Award], acks: Mapping[str, Ack]
+def confirming(award: Award, schedules: Mapping[str, Schedule]) -> dict[str, Ack]:
+    plans = {name: Bid(each.load_kw, each.benefit) for name, each in schedules.items()}
+    return {name: Ack(award.session, award.round, plan) for name, plan in plans.items()}
+
+
+def sum_schedules(schedules: Iterable[Schedule]) -> Schedule:
+    listed = list(schedules)
+    total = summed(Bid(each.load_kw, each.benefit) for each in listed)
+    return Schedule(total.load_kw, total.benefit, unmet_kwh=sum(each.unmet_kwh for each in listed))
+
+
+def sum_confirmed(
+    node: Node,
+    ledger: Ledger,
+    congestion: Vector,
+    award: Award,
+    awards: Mapping[str, Award],
+    acks: Mapping[str, Ack],
 ) -> tuple[Ack, Account]:
     """Sum what the members confirmed. One that has not counts with what it was awarded."""
-    ledger, node = coordinator.ledger, coordinator.node
     plans, attendance, awarded_kw = [], {}, {}
     absences: dict[str, Attendance] = {}
     for name, pool in ledger.pools.items():
@@ -60,7 +79,6 @@ def settle(
     below = {name: each for name, each in absences.items() if name not in attendance}
     listed = dict(islice((own | below).items(), MAX_ABSENCES))
 
-    congestion = coordinator.congestion_per_kwh(award.best_round)
     by_child = awards if node.linked_children else {}
     account = Account(
         node.name, award.price_per_kwh + congestion, congestion, by_child, attendance, awarded_kw

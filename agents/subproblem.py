@@ -1,4 +1,4 @@
-"""Bids for one device or one cohort, and remembers what an award may name."""
+"""The subproblem (equation 7) of one device or one cohort, with the bids that an award may name."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +11,8 @@ from bidtree.agents.devices.switching import Switching
 from bidtree.agents.market.pool import net_cost, weighted
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Prices, Vector, Weights
 
+PROBES = 4
+"""Under `nested`, the number of extra bids on prices that each device perturbs by itself."""
 PROPOSALS = 8
 
 
@@ -45,12 +47,12 @@ class Subproblem:
         step_h: float,
         switching: Switching | None = None,
     ) -> None:
-        self.made: dict[int, KeptBid] = {}
+        self.kept: dict[int, KeptBid] = {}
         self._free_bid = self._bid = bid
         self._seed, self._probes, self._step_h = crc32(seed.encode()), probes, step_h
         self._switching = switching
 
-    def answer(self, prices: Prices) -> Bids:
+    def bid(self, prices: Prices) -> Bids:
         price, rounding = prices.price_per_kwh, prices.rounding
         if rounding and not rounding.commit:
             made = self._proposals(self._mix(rounding.weights, price), prices)
@@ -61,10 +63,10 @@ class Subproblem:
                 )
             made = [KeptBid(self._bid(each), [(1.0, each)]) for each in self._asked(prices)]
         if guide := prices.guide:
-            self.made = {
-                number: each for number, each in self.made.items() if number in guide.needed
+            self.kept = {
+                number: each for number, each in self.kept.items() if number in guide.needed
             }
-        self.made.update(enumerate(made, prices.round * BIDS_PER_ROUND))
+        self.kept.update(enumerate(made, prices.round * BIDS_PER_ROUND))
         term = net_cost(made[0].bid, price, self._step_h)
         answer = prices.answer(0, tuple(each.bid for each in made), term, proven=True)
         return replace(answer, on_off=True) if self._switching else answer
@@ -98,10 +100,10 @@ class Subproblem:
         if not weights:
             return KeptBid(self._bid(price_per_kwh), [(1.0, price_per_kwh)])
         prices = [
-            (w * share, price) for n, w in weights.items() for share, price in self.made[n].prices
+            (w * share, price) for n, w in weights.items() for share, price in self.kept[n].prices
         ]
         return KeptBid(
-            weighted({number: self.made[number].bid for number in weights}, weights), prices
+            weighted({number: self.kept[number].bid for number in weights}, weights), prices
         )
 
     def _random(self, prices: Prices) -> np.random.Generator:

@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.hosted import prepare
 from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.node import Node
+from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
@@ -34,7 +34,7 @@ SEARCH_S = 60.0
 def solve_centrally(tree: Tree) -> Result:
     result = _solve(tree.written_out())
     # A fleet is one entry among the nodes, though the schedules are those of its homes.
-    nodes = {n.name: replace(result.nodes[n.name], role=tree.role(n)) for n in tree.root.walk()}
+    nodes = {n.name: replace(result.nodes[n.name], role=n.role) for n in tree.root.walk()}
     return replace(result, nodes=nodes)
 
 

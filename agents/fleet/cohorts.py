@@ -7,21 +7,15 @@ on and not its homes' bids, and works their schedules out again when the award c
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.agents.devices.base import Schedule
+from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Followed
+from bidtree.agents.fleet.generator import Fleet
 from bidtree.agents.market.pool import summed
-from bidtree.agents.node import Node
 from bidtree.protocol.messages import Bid, Vector
-
-COHORTS = 32
-"""More need fewer rounds, but make each master slower."""
-FEWEST_HOMES = 30
-"""A pack of fewer homes than this hosts each with a coordinator of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +50,31 @@ class Cohort:
     parts: list[Part]
     home_names: Callable[[], Sequence[str]]
 
+    @staticmethod
+    def of_fleet(fleet: Fleet, numbers: range, name_of: Callable[[int], str]) -> "Cohort":
+        parts = [
+            Part(each.kind.batch_of(each.columns), each.homes, [each.name] * len(each.homes))
+            for each in fleet.owned(numbers.start, numbers.stop)
+        ]
+        return Cohort(len(numbers), parts, lambda: [name_of(number) for number in numbers])
+
+    @staticmethod
+    def of_homes(homes: Mapping[str, Sequence[Device]]) -> "Cohort":
+        by_type = defaultdict(list)
+        for place, devices in enumerate(homes.values()):
+            for device in devices:
+                assert isinstance(device, BatchedDevice)
+                by_type[type(device)].append((place, device))
+        parts = [
+            Part(
+                kind.batch([device for _, device in owned]),
+                np.array([place for place, _ in owned]),
+                [device.name for _, device in owned],
+            )
+            for kind, owned in by_type.items()
+        ]
+        return Cohort(len(homes), parts, lambda: list(homes))
+
     def bid(self, price_per_kwh: Vector) -> Bid:
         return summed(part.batch.total(price_per_kwh) for part in self.parts)
 
@@ -80,64 +99,8 @@ class Cohort:
         return costs
 
 
-def cohort_homes(node: Node) -> Mapping[str, range | list[Node]]:
-    """The homes of each of a node's cohorts: numbers in its fleet, or some of its children.
-
-    A cohort's name holds a control character, so it is no child's.
-    """
-    homes: range | list[Node]
-    if node.fleet:
-        homes = range(node.fleet.homes)
-    else:
-        homes = [child for child in node.children if node.pack and _is_plain(child)]
-        if len(homes) < FEWEST_HOMES:
-            return {}
-    cuts = np.linspace(0, len(homes), min(COHORTS, len(homes)) + 1).astype(int).tolist()
-    return {f"\t{first}": homes[first:last] for first, last in pairwise(cuts)}
-
-
-def build_cohort(node: Node, homes: range | list[Node]) -> Cohort:
-    if isinstance(homes, range):
-        assert node.fleet is not None
-        parts = [
-            Part(each.kind.batch_of(each.columns), each.homes, [each.name] * len(each.homes))
-            for each in node.fleet.owned(homes.start, homes.stop)
-        ]
-        return Cohort(len(homes), parts, lambda: [node.fleet_home(number) for number in homes])
-    by_type = defaultdict(list)
-    for place, home in enumerate(homes):
-        for device in home.devices:
-            assert isinstance(device, BatchedDevice)
-            by_type[type(device)].append((place, device))
-    parts = [
-        Part(
-            kind.batch([device for _, device in owned]),
-            np.array([place for place, _ in owned]),
-            [device.name for _, device in owned],
-        )
-        for kind, owned in by_type.items()
-    ]
-    return Cohort(len(homes), parts, lambda: [home.name for home in homes])
-
-
-def _is_plain(node: Node) -> bool:
-    """Whether it is a home without a limit, whose devices all bid through their batches."""
-    limited = np.isfinite(node.import_limit_kw).any() or np.isfinite(node.export_limit_kw).any()
-    return (
-        bool(node.devices)
-        and not limited
-        and all(
-            type(device).bid is BatchedDevice.bid
-            and type(device).follow is BatchedDevice.follow
-            and device.switching is None
-            for device in node.devices
-        )
-    )
-
-
-def members_of(node: Node) -> dict[str, Vector]:
-    """Those who bid to a node's coordinator, each with the load that counts until it has bid."""
-    cohorts, zeros = cohort_homes(node), np.zeros(node.horizon.slots)
-    merged = {id(home) for homes in cohorts.values() if isinstance(homes, list) for home in homes}
-    children = {child.name: child.fallback_kw for child in node.children if id(child) not in merged}
-    return children | dict.fromkeys([*cohorts, *(device.name for device in node.devices)], zeros)
+def fits_a_cohort(device: Device) -> bool:
+    """Whether it is convex, and bids through its batch."""
+    kind = type(device)
+    batched = kind.bid is BatchedDevice.bid and kind.follow is BatchedDevice.follow
+    return batched and device.switching is None

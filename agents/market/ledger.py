@@ -36,7 +36,7 @@ class Ledger:
         self.on_off = False
         self.recipes: dict[int, Recipe] = {}
 
-    def hear(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
+    def pool(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
         """Pool a round's answers. A member that is late or silent counts with its best so far."""
         term, proven, withdrawn = 0.0, True, False
         asked = self.round, price_check(price_per_kwh)

@@ -53,7 +53,7 @@ class Mix:
 
     recipe: Recipe
     members: Mapping[str, Bid]
-    answer: MasterSolution
+    solution: MasterSolution
 
     @property
     def total(self) -> Bid:
@@ -94,13 +94,13 @@ class Master:
         """A `damper` is an imaginary supplier beside the node's own, which keeps the prices near
         its own. The loads then do not add up to what passes the limit: such a mix is for pricing.
         """
-        answer = None
+        solution = None
         if isinstance(above, PriceLine) and len(self._base_kw) <= _MOST_DENSE_SLOTS:
-            answer = self.dense(above, typical_price_per_kwh, damper)
-        answer = answer or self.general(above, typical_price_per_kwh, damper)
+            solution = self.dense(above, typical_price_per_kwh, damper)
+        solution = solution or self.general(above, typical_price_per_kwh, damper)
 
         # The weights sum to 1 whatever the solver made of the problem, so the plan is feasible.
-        weights = np.where(answer.weights > _NEGLIGIBLE_WEIGHT, answer.weights, 0.0)
+        weights = np.where(solution.weights > _NEGLIGIBLE_WEIGHT, solution.weights, 0.0)
         weights[self._firsts] += np.add.reduceat(weights, self._firsts) == 0
         weights /= self._each_bid(np.add.reduceat(weights, self._firsts))
         loads_kw = np.add.reduceat(weights[:, None] * self._loads_kw, self._firsts)
@@ -110,7 +110,7 @@ class Master:
             name: {number: share for number, share in zip(numbers, shares, strict=False) if share}
             for name, numbers in self._numbers.items()
         }
-        return Mix(recipe, dict(zip(recipe, map(Bid, loads_kw, benefits), strict=True)), answer)
+        return Mix(recipe, dict(zip(recipe, map(Bid, loads_kw, benefits), strict=True)), solution)
 
     def general(
         self, above: Above, typical_price_per_kwh: float, damper: PriceLine | None

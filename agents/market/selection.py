@@ -4,14 +4,34 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.master import PriceLine
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.agents.market.pool import Recipe
+from bidtree.protocol.messages import Bid, Vector, Weights
 
 _MOST_SWEEPS, _RESTARTS_TIMES_MEMBERS = 20, 60
 # A later proposal must be cheaper by this share of a member's payment, since members put those
 # with fewer starts first.
 _PREFERENCE = 2e-4
+_TRACKING_FACTORS = (0.0, 0.01, 0.1, 1.0)
+
+
+def selections(
+    ledger: Ledger, pooled: RoundBids, relaxed: Weights, price_per_kwh: Vector
+) -> list[Recipe]:
+    """Whole proposals that keep the limits, and stay more or less near the relaxed plan."""
+    mix = ledger.unfold(relaxed)
+    relaxed_kw = ledger.bid(mix).load_kw if mix else np.zeros_like(price_per_kwh)
+    proposals = {n: [ledger.pools[n].bids[k] for k in pooled.numbers[n]] for n in ledger.pools}
+    slope = ledger.typical_price_per_kwh(price_per_kwh) / sum(ledger.sizes_kw().values())
+    recipes: list[Recipe] = []
+    for seed, factor in enumerate(_TRACKING_FACTORS):
+        slopes = np.full_like(price_per_kwh, factor * slope)
+        line = PriceLine(price_per_kwh, slopes, relaxed_kw, ledger.step_h)
+        places = select(proposals, ledger.limits, line, seed)
+        recipes.append({name: {pooled.numbers[name][place]: 1.0} for name, place in places.items()})
+    return recipes
 
 
 def select(

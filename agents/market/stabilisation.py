@@ -5,6 +5,9 @@ such prices are far from any good plan. So prices take the proximal step of a bu
 This only chooses where to ask: no plan and no bound depends on it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from bidtree.agents.market.ledger import Ledger
@@ -50,7 +53,7 @@ class Stabilisation:
 
     def guides(self, mix: Mix, slope_above_per_kwh_kw: Vector) -> dict[str, Guide]:
         """Tell each member the new price, and how fast its own load would move it."""
-        ledger, damper, price = self._ledger, self._damper, mix.answer.local_price_per_kwh
+        ledger, damper, price = self._ledger, self._damper, mix.solution.local_price_per_kwh
         assert damper is not None
         price = damper.price_per_kwh if price is None else price
         self.price_per_kwh = price
@@ -60,7 +63,7 @@ class Stabilisation:
         spread = _SPREAD_OF_MOVE * (move + move.mean()) / 2 + _LEAST_SPREAD * typical
 
         # The damper and the supply above share any extra load, unless a limit leaves it to one.
-        congested = np.abs(mix.answer.congestion_per_kwh) > _CONGESTED * typical
+        congested = np.abs(mix.solution.congestion_per_kwh) > _CONGESTED * typical
         above = np.where(congested, np.inf, slope_above_per_kwh_kw)
         # A loosened damper's slope would freeze the members, so they are told of the tightest.
         own = damper.slope_per_kwh_kw / self._looseness
@@ -73,7 +76,12 @@ class Stabilisation:
             for (name, pool), bid in zip(ledger.pools.items(), mix.members.values(), strict=True)
         }
 
-    def learn(self, surprise: float) -> None:
-        """Take longer steps while new bids beat the old ones by little, for the step taken."""
+    @contextmanager
+    def learning(self) -> Iterator[None]:
+        """While new bids are pooled: lengthen the steps if they beat the old ones by little."""
+        assert self.price_per_kwh is not None
+        expected = self._ledger.least_cost(self.price_per_kwh)
+        yield
+        surprise = expected - self._ledger.least_cost(self.price_per_kwh)
         factors = (factor for below, factor in _LOOSEN if surprise < below * self._promised)
         self._looseness = min(max(self._looseness * next(factors, _TIGHTEN), 1.0), _LOOSEST)

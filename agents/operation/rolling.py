@@ -29,7 +29,7 @@ class Rolling:
         self.households = {
             home.name: Household(home, at_s, homes.get(home.name))
             for home in node.walk()
-            if home.devices
+            if home.role == "home"
         }
         self._prices: State = saved.get("prices", {})
 
@@ -85,7 +85,7 @@ def wholesale_per_kwh(supply: Supply, market: MarketSettings) -> Vector:
 
 def node_on(basis: State, node: Node) -> Node:
     """The node as it enters the clearing."""
-    if node.devices:
+    if node.role == "home":
         node = bidding(node, basis["homes"][node.name])
     earlier = basis["prices"].get("congestion_per_kwh", {}).get(node.name)
     return replace(

@@ -1,6 +1,6 @@
 """What every node process does, as a state machine without sockets.
 
-Messages come in through method calls and go out through `Surroundings`, so the same code runs
+Messages come in through method calls and go out through `Environment`, so the same code runs
 under the launcher, on a deployed box and in a simulation.
 """
 
@@ -8,14 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bidtree.agents.clearing import Clearing
-from bidtree.agents.hosted import Spool, prepare
+from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.node import Node
+from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.journal import Journal
 from bidtree.agents.runtime.roll_call import RollCall
 from bidtree.agents.runtime.stopwatch import Stopwatch
 from bidtree.agents.settings.market import MarketSettings
-from bidtree.agents.settlement import Account
+from bidtree.agents.settlement import Account, Spool
 from bidtree.protocol.messages import Ack, Award, Down, Step, Up
 from bidtree.protocol.tally import Tally
 
@@ -48,7 +48,7 @@ class Agent(ABC):
             repeats_s, environment.send_down, environment.clock, environment.tally
         )
         self.stopwatch = Stopwatch(environment.clock)
-        self._clearing: Clearing | None = None
+        self._coordinator: Coordinator | None = None
         self._award: Award | None = None
         self._settled: dict[str, int] | None = None
 
@@ -57,17 +57,17 @@ class Agent(ABC):
         """Do what is due, and return the time by which to be called again."""
 
     def _pass_award(self, award: Award, wait_s: float) -> None:
-        assert self._clearing is not None
+        assert self._coordinator is not None
         self._award, self._settled = award, None
-        self.roll_call.ask(Step.of(award), self._clearing.award(award), wait_s)
+        self.roll_call.ask(Step.of(award), self._coordinator.award(award), wait_s)
 
     def _settle(self) -> tuple[Ack, list[Account]] | None:
         """Settle once all have confirmed who will, and again whenever a late one does."""
         revisions = {name: ack.revision for name, ack in self.roll_call.acks.items()}
         if (
-            not (self._clearing and self._award and self.roll_call.complete)
+            not (self._coordinator and self._award and self.roll_call.complete)
             or revisions == self._settled
         ):
             return None
         self._settled = revisions
-        return self._clearing.settle(self._award, self.roll_call.acks, self.environment.spool)
+        return self._coordinator.settle(self._award, self.roll_call.acks, self.environment.spool)

@@ -1,14 +1,16 @@
 """The agent of a node that has a parent: a feeder or a home."""
 
 from dataclasses import replace
+from enum import Enum, auto
 from math import inf
 
-from bidtree.agents.clearing import Clearing, replay
-from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.feeder import coordinator_for
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.agent import Agent, Environment
+from bidtree.agents.runtime.hellos import Hellos
 from bidtree.agents.runtime.journal import Entry
-from bidtree.agents.runtime.roll_call import GONE_AFTER_S, KEEPALIVE_S
+from bidtree.agents.runtime.recovery import recover
+from bidtree.agents.runtime.roll_call import GONE_AFTER_S
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, plan_of
 from bidtree.protocol.messages import (
@@ -28,6 +30,23 @@ CHILDRENS_SHARE = 0.75
 """Of the time that a node is given, the share that it gives its children."""
 
 
+class _Wish(Enum):
+    """What a welcome asks of a child."""
+
+    NOTHING = auto()
+    HELLO = auto()
+    """The parent does not know it, or waits for a request that it does not have."""
+    REPLY = auto()
+
+    @staticmethod
+    def of(welcome: Welcome, own: Step) -> "_Wish":
+        if not welcome.known:
+            return _Wish.HELLO
+        if not welcome.waiting:
+            return _Wish.NOTHING
+        return _Wish.REPLY if welcome.step == own else _Wish.HELLO
+
+
 class ChildAgent(Agent):
     def __init__(
         self, node: Node, market: MarketSettings, environment: Environment, serial: int
@@ -42,8 +61,7 @@ class ChildAgent(Agent):
         self._open: Prices | None = None
         self._reply: Reply | None = None
         self._replied_s = -inf
-        self._hello: Hello | None = None
-        self._hello_s, self._owes_hello = -inf, False
+        self._hellos = Hellos(node.repeat_s, environment.send_up, environment.clock)
         self._resume()
 
     @property
@@ -73,22 +91,21 @@ class ChildAgent(Agent):
             self._close()
         if settled := self._settle():
             self._confirm(*settled)
-        return min(wake_s, self._keep_alive())
+        in_round = self._open is not None
+        return min(wake_s, self._hellos.keep_alive(self._hello(), self.heard_s, in_round))
 
     def _begin(self, request: Request, arrived_s: float) -> None:
-        if not self.node.devices:
-            self._say_hello()
+        if self.node.role != "home":
+            self._hellos.say(self._hello())  # a receipt, since the reply will take a while
         if self._open and self._open.session == request.session and isinstance(request, Prices):
             # Opening a round changes the state, so it is closed and journaled like any other.
             self._close()
-        if self._clearing is None or self._session != request.session:
-            self._open = self._award = self._clearing = None
+        if self._coordinator is None or self._session != request.session:
+            self._open = self._award = self._coordinator = None
             if not self._move_to(request):
                 return
             self._serial = (self._serial + 2**20) % 2**32
-            self._clearing = Clearing(
-                Coordinator(self.node, self.market, self._serial), self.market
-            )
+            self._coordinator = coordinator_for(self.node, self.market, self._serial)
             self._session = request.session
             self.stopwatch.rounds.clear()
         self._open = None
@@ -99,7 +116,7 @@ class ChildAgent(Agent):
         self._open = request
         self.stopwatch.begin(request.round, arrived_s)
         with self.stopwatch.computing():
-            requests = self._clearing.ask(self._clearing.coordinator.open(request))
+            requests = self._coordinator.open(request)
         self.roll_call.ask(self.step, requests, max(deadline_s - self.environment.clock(), 0.0))
 
     def _move_to(self, request: Request) -> bool:
@@ -111,12 +128,12 @@ class ChildAgent(Agent):
 
     def _close(self) -> None:
         assert self._open is not None
-        assert self._clearing is not None
+        assert self._coordinator is not None
         received = self.roll_call.take_bids()
         with self.stopwatch.computing():
-            bids = self._clearing.coordinator.close(self._clearing.answers(received))
+            bids = self._coordinator.close(received | self._coordinator.hosted_bids())
             self.environment.journal.append(
-                self._clearing.first_epoch, Entry(self._open, received, bids)
+                self._coordinator.first_epoch, Entry(self._open, received, bids)
             )
         self._open = None
         self.stopwatch.end(dict(self.roll_call.responses_s))
@@ -125,11 +142,9 @@ class ChildAgent(Agent):
 
     def _confirm(self, ack: Ack, accounts: list[Account]) -> None:
         assert self._award is not None
-        assert self._clearing is not None
+        assert self._coordinator is not None
         plan, journal = plan_of(self.node, ack, accounts), self.environment.journal
-        unfounded = self.node.hosts and not self._clearing.coordinator.ledger.unfold(
-            self._award.weights
-        )
+        unfounded = self.node.hosts and not self._coordinator.ledger.unfold(self._award.weights)
         earlier = journal.confirmed() if unfounded else None
         if earlier and earlier.still_fits and earlier.plan["times"] == plan["times"]:
             # The award rests on no bid of this node's, so its last plan beats chasing the price.
@@ -141,7 +156,7 @@ class ChildAgent(Agent):
         self._serial = self._serial % 2**32 + 1
         ack = replace(ack, revision=self._serial)
         journal.append(
-            self._clearing.first_epoch, Entry(self._award, self.roll_call.acks, ack), plan
+            self._coordinator.first_epoch, Entry(self._award, self.roll_call.acks, ack), plan
         )
         if accounts:
             self.environment.settled(accounts)
@@ -152,13 +167,16 @@ class ChildAgent(Agent):
         self._reply, self._replied_s = reply, self.environment.clock()
         self.environment.send_up(reply)
 
+    def _reply_to(self, step: Step) -> Reply | None:
+        return self._reply if self._reply and Step.of(self._reply) == step else None
+
     def _remind(self, step: Step) -> None:
         """The parent still waits for `step`."""
-        if self._reply is None or Step.of(self._reply) != step:
-            self._owes_hello = True
+        if (reply := self._reply_to(step)) is None:
+            self._hellos.wanted()
         # A reminder that crossed the reply on the wire is no reason to send it again.
         elif self.environment.clock() >= self._replied_s + self.node.repeat_s / 2:
-            self._send(self._reply)
+            self._send(reply)
 
     def _welcomed(self, welcome: Welcome) -> None:
         if 0 < welcome.step.session < welcome.echo == self.step.session:
@@ -166,44 +184,25 @@ class ChildAgent(Agent):
             # has gone back. Late messages cannot look like this.
             self.log.warning("going back to an earlier session", session=welcome.step.session)
             self.step, self._reply = Step(), None
-            self._pending = self._open = self._award = self._clearing = None
-        if not welcome.known or (welcome.waiting and welcome.step != self.step):
-            self._owes_hello = True
-        elif welcome.waiting and self._reply and Step.of(self._reply) == self.step:
-            self._remind(self.step)
+            self._pending = self._open = self._award = self._coordinator = None
+        match _Wish.of(welcome, self.step):
+            case _Wish.HELLO:
+                self._hellos.wanted()
+            case _Wish.REPLY if self._reply_to(self.step):
+                self._remind(self.step)
 
-    def _keep_alive(self) -> float:
-        now_s, hello = self.environment.clock(), self._current_hello()
-        # An unanswered hello may have been lost; an answered one is repeated as a sign of life.
-        answered = self.heard_s >= self._hello_s or self._open is not None
-        due_s = self._hello_s + (KEEPALIVE_S if answered else self.node.repeat_s)
-        if self._owes_hello:
-            # Not at once, or a hello and the welcome that answers it would chase each other.
-            due_s = self._hello_s + self.node.repeat_s / 4
-        said = self._hello and (self._hello.welcomed, self._hello.missing)
-        if now_s >= due_s or said != (hello.welcomed, hello.missing):
-            self._say_hello()
-            return now_s + min(self.node.repeat_s, KEEPALIVE_S)
-        return due_s
-
-    def _current_hello(self) -> Hello:
-        hello = Hello(self.step, self.connected, self.roll_call.missing)
-        if isinstance(self._reply, Ack) and Step.of(self._reply) == self.step:
-            return replace(hello, revision=self._reply.revision)
-        return hello
-
-    def _say_hello(self) -> None:
-        self._hello, self._hello_s = self._current_hello(), self.environment.clock()
-        self._owes_hello = False
-        self.environment.send_up(self._hello)
+    def _hello(self) -> Hello:
+        reply = self._reply_to(self.step)
+        revision = reply.revision if isinstance(reply, Ack) else 0
+        return Hello(self.step, self.connected, self.roll_call.missing, revision)
 
     def _resume(self) -> None:
         """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
         record, confirmed = self.environment.journal.record(), self.environment.journal.confirmed()
         moved = record is not None and self._move_to(record.entries[0].request)
-        if record and moved and (clearing := replay(self.node, self.market, record)):
+        if record and moved and (recovered := recover(self.node, self.market, record)):
             last = record.entries[-1]
-            self._clearing, self._session = clearing, record.session
+            self._coordinator, self._session = recovered, record.session
             self.step, self._reply = Step.of(last.request), last.reply
             taken = {
                 name: Step.of(answer)

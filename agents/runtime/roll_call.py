@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from math import inf
 
 from bidtree.protocol.messages import Ack, Bids, Down, Hello, Prices, Request, Step, Up, Welcome
@@ -10,6 +11,24 @@ from bidtree.protocol.tally import Tally
 KEEPALIVE_S = 5.0
 GONE_AFTER_S = 3 * KEEPALIVE_S
 STATES = ("connected", "late", "silent", "never seen")
+
+
+class _Progress(Enum):
+    """How far a child has come with the latest request."""
+
+    ASKED = auto()
+    RECEIVED = auto()
+    ANSWERED = auto()
+
+
+class _Greeting(Enum):
+    """What a child's hello means."""
+
+    LACKS_REQUEST = auto()
+    """It has missed the request, or has lost an award that it once confirmed."""
+    RECEIPT = auto()
+    """It is working on the request. This needs no answer."""
+    SIGN_OF_LIFE = auto()
 
 
 @dataclass
@@ -22,11 +41,24 @@ class Child:
     """It missed a deadline or hung up, and has not been heard since. It is not waited for."""
     late: bool = False
     request: Request | None = None
-    received: bool = False
-    answered: bool = False
+    """None once its round is closed."""
+    progress: _Progress = _Progress.ASKED
     sent_s: float = -inf
     taken: Step = Step()  # noqa: RUF009 - a tuple
     """The latest bids that were accepted."""
+
+    @property
+    def answered(self) -> bool:
+        return self.progress is _Progress.ANSWERED
+
+    @property
+    def known(self) -> bool:
+        """Whether its link is known to work both ways."""
+        return self.hello is not None and self.hello.welcomed
+
+    def has_request(self, received: bool) -> None:
+        if not self.answered:
+            self.progress = _Progress.RECEIVED if received else _Progress.ASKED
 
 
 class RollCall:
@@ -53,6 +85,8 @@ class RollCall:
         self.step, self.acks = max(taken.values(), default=Step()), dict(acks)
 
     def ask(self, step: Step, requests: Mapping[str, Request], wait_s: float) -> None:
+        """Send its children theirs, of the requests for a coordinator's members."""
+        requests = {name: requests[name] for name in self.children}
         if step.session != self.step.session:
             self._bids = {}
             for child in self.children.values():
@@ -65,7 +99,7 @@ class RollCall:
         timed = {key: replace(request, wait_s=wait_s) for key, request in timed.items()}
         for name, child in self.children.items():
             child.request, child.sent_s = timed[id(requests[name])], now_s
-            child.received = child.answered = name in self.acks
+            child.progress = _Progress.ANSWERED if name in self.acks else _Progress.ASKED
         shared = next(iter(timed.values()), None)
         self._patient = isinstance(shared, Prices) and shared.patient
         if len(timed) == 1 and isinstance(shared, Prices) and shared.guide is None:
@@ -99,12 +133,13 @@ class RollCall:
             child.taken, self._bids[name] = step, message
         if step == self.step:
             self.responses_s[name] = child.heard_s - self._asked_s
-            child.answered, child.late = True, child.heard_s > self._deadline_s
+            child.progress, child.late = _Progress.ANSWERED, child.heard_s > self._deadline_s
 
     def listening(self, name: str, listens: bool) -> None:
         """A child has subscribed or hung up. Either way it has to say hello again."""
         child = self.children[name]
-        child.hello, child.received = None, child.answered
+        child.hello = None
+        child.has_request(False)
         if listens:
             self._welcome(name)
         else:
@@ -150,7 +185,7 @@ class RollCall:
         """How many nodes below are not connected; one that is not counts for its whole subtree."""
         return sum(
             child.hello.missing
-            if child.hello and child.hello.welcomed and self.state(name) != "silent"
+            if child.hello and child.known and self.state(name) != "silent"
             else 1
             for name, child in self.children.items()
         )
@@ -162,26 +197,31 @@ class RollCall:
 
     def _greet(self, name: str, hello: Hello) -> None:
         child = self.children[name]
-        news = child.hello is None or not child.hello.welcomed
-        child.hello, child.received = hello, hello.step == self.step
+        greeting = self._meaning(child, hello)
+        child.hello = hello
+        child.has_request(hello.step == self.step)
         child.silent &= not hello.welcomed
-        behind = hello.step < self.step and (news or self._may_repeat(child))
-        if behind and child.request and (self.step.award or not child.answered):
-            # It has missed the request, or has lost an award that it once confirmed.
-            self._repeat(name)
-        elif news or not child.received or child.answered or self._clock() >= self._deadline_s:
-            # Anything else is a receipt, which needs no answer.
-            self._welcome(name)
+        match greeting:
+            case _Greeting.LACKS_REQUEST:
+                self._repeat(name)
+            case _Greeting.SIGN_OF_LIFE:
+                self._welcome(name)
 
-    def _may_repeat(self, child: Child) -> bool:
-        """A hello that crossed the request on the wire is no reason to send it again."""
-        return self._clock() >= child.sent_s + child.repeat_s / 2
+    def _meaning(self, child: Child, hello: Hello) -> _Greeting:
+        now_s = self._clock()
+        if hello.step < self.step:
+            needed = child.request is not None and (self.step.award or not child.answered)
+            # A hello that crossed the request on the wire is no reason to send it again.
+            crossed = child.known and now_s < child.sent_s + child.repeat_s / 2
+            return _Greeting.LACKS_REQUEST if needed and not crossed else _Greeting.SIGN_OF_LIFE
+        working = hello.step == self.step and not child.answered and now_s < self._deadline_s
+        return _Greeting.RECEIPT if working and child.known else _Greeting.SIGN_OF_LIFE
 
     def _repeat(self, name: str) -> None:
         child, now_s = self.children[name], self._clock()
         assert child.request is not None
         child.sent_s = now_s
-        if child.received:
+        if child.progress is _Progress.RECEIVED:
             self._welcome(name)
         elif now_s < self._deadline_s:
             self._send(name, replace(child.request, wait_s=self._deadline_s - now_s))
@@ -193,6 +233,5 @@ class RollCall:
         waiting = child.request is not None and not child.answered
         if child.hello and child.hello.revision and name in self.acks:
             waiting |= child.hello.revision != self.acks[name].revision
-        known = child.hello is not None and child.hello.welcomed
         echo = child.hello.step.session if child.hello else 0
-        self._send(name, Welcome(self.step, waiting, known, echo))
+        self._send(name, Welcome(self.step, waiting, child.known, echo))

@@ -1,11 +1,11 @@
 """The agent of the central coordinator: it starts each clearing and decides when it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 
 import numpy as np
 
-from bidtree.agents.clearing import Clearing
+from bidtree.agents.clearing import Clearing, clear
 from bidtree.agents.commitment import RESERVED_ROUNDS, OnOffCentral
 from bidtree.agents.market.figures import Round
 from bidtree.agents.market.supply import Supply
@@ -14,7 +14,7 @@ from bidtree.agents.runtime.agent import Agent, Environment
 from bidtree.agents.runtime.outcome import Outcome
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, plan_of
-from bidtree.protocol.messages import Ack, Step
+from bidtree.protocol.messages import Ack, Award, Bids, Step
 
 _AWARD_MARGIN = 1.25
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 3600.0
@@ -71,9 +71,10 @@ class RootAgent(Agent):
         central, outcome = self._central, self.outcome
         if central and outcome and not self._award:
             if self.roll_call.complete:
-                self._close_round(central, outcome)
+                self._carry_on(central, outcome, self.roll_call.take_bids())
             elif central.plan and (status := self._cut_short(rounds_to_fit=0)):
-                self._end(central, outcome, status)
+                outcome.status = status
+                self._end(central, outcome, central.decide())
             else:
                 return min(wake_s, self._award_by_s() if central.plan else inf)
             return now_s
@@ -84,31 +85,42 @@ class RootAgent(Agent):
 
     def _start(self, session: int) -> None:
         self._due, self._award, self._started_s = None, None, self.environment.clock()
-        self._central = OnOffCentral(self.node, self.market, self._supply, session)
-        self._clearing = Clearing(self._central, self.market)
-        self.outcome = Outcome(session)
+        central = OnOffCentral(self.node, self.market, self._supply, session)
+        self._central = self._coordinator = central
+        self.outcome = outcome = Outcome(session)
+        self._clearing: Clearing = clear(central, lambda: self._end_round(central, outcome))
         self.stopwatch.rounds.clear()
         self._round_lengths_s, self._retry_s = [], inf
         self.log.info("clearing", session=session, missing=self.roll_call.missing)
-        self._open_round(self._central)
+        self._begin_round(central)
+        self._carry_on(central, outcome, None)
 
-    def _open_round(self, central: OnOffCentral) -> None:
-        assert self._clearing is not None
-        step = Step(central.session, central.ledger.round + 1)
-        self.environment.starting(step)
-        self.stopwatch.begin(step.round, self.environment.clock())
-        with self.stopwatch.computing():
-            requests = self._clearing.ask(central.announce())
+    def _carry_on(
+        self, central: OnOffCentral, outcome: Outcome, received: Mapping[str, Bids] | None
+    ) -> None:
+        """Run the clearing up to its next prices, or its award. At first there are no bids."""
+        try:
+            with self.stopwatch.computing():
+                if received is None:
+                    requests = next(self._clearing)
+                else:
+                    requests = self._clearing.send({**received, **central.hosted_bids()})
+        except StopIteration as over:
+            self._end(central, outcome, over.value)
+            return
         wait_s = self.wait_s
         if central.plan is None:
             # There is nothing to award yet, so this round must end and leave time for the award.
             wait_s = min(wait_s, max(self._award_by_s() - self.environment.clock(), 0.0) / 2)
-        self.roll_call.ask(step, requests, wait_s)
+        self.roll_call.ask(Step(central.session, central.ledger.round), requests, wait_s)
 
-    def _close_round(self, central: OnOffCentral, outcome: Outcome) -> None:
-        assert self._clearing is not None
-        with self.stopwatch.computing():
-            central.clear(self._clearing.answers(self.roll_call.take_bids()))
+    def _begin_round(self, central: OnOffCentral) -> None:
+        step = Step(central.session, central.ledger.round + 1)
+        self.environment.starting(step)
+        self.stopwatch.begin(step.round, self.environment.clock())
+
+    def _end_round(self, central: OnOffCentral, outcome: Outcome) -> str | None:
+        """Report the round, and let the clock have its say on whether there is another."""
         self._round_lengths_s.append(self.stopwatch.end(dict(self.roll_call.responses_s)))
         round_ = central.summary(self.environment.clock() - self._started_s)
         outcome.history.append(round_)
@@ -116,12 +128,12 @@ class RootAgent(Agent):
             "round", round=round_.round, objective=round_.objective, gap=round_.relative_gap
         )
         self._on_round(round_)
-        if self._cut_short(rounds_to_fit=RESERVED_ROUNDS) == "deadline":
-            central.hurry("deadline")
-        if status := central.status() or self._cut_short(rounds_to_fit=1):
-            self._end(central, outcome, status)
+        short_of_time = self._cut_short(rounds_to_fit=RESERVED_ROUNDS) == "deadline"
+        if status := central.end_round(short_of_time) or self._cut_short(rounds_to_fit=1):
+            outcome.status = status
         else:
-            self._open_round(central)
+            self._begin_round(central)
+        return status
 
     def _cut_short(self, rounds_to_fit: int) -> str | None:
         if self._interrupted:
@@ -135,12 +147,10 @@ class RootAgent(Agent):
         round_s = float(np.median(self._round_lengths_s or [0.0]))
         return self._started_s + self.market.deadline_s - (_AWARD_MARGIN + rounds_to_fit) * round_s
 
-    def _end(self, central: OnOffCentral, outcome: Outcome, status: str) -> None:
+    def _end(self, central: OnOffCentral, outcome: Outcome, award: Award) -> None:
         assert central.plan is not None
-        award = central.decide()
         self.environment.starting(Step.of(award))
-        outcome.lower_bound = central.bound.value
-        outcome.status, outcome.price_per_kwh = status, award.price_per_kwh
+        outcome.lower_bound, outcome.price_per_kwh = central.bound.value, award.price_per_kwh
         outcome.uncoordinated, outcome.dispatch = central.uncoordinated, central.plan.dispatch
         self._pass_award(award, self.wait_s)
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import inf
 
 
 @dataclass
@@ -19,18 +20,32 @@ class Stopwatch:
     def __init__(self, clock: Callable[[], float]) -> None:
         self.rounds: dict[int, RoundTime] = defaultdict(RoundTime)
         self._clock = clock
-        self._began_s = 0.0
+        self._began_s, self._computing_since_s = 0.0, inf
         self._current = RoundTime()
 
     def begin(self, round_: int, arrived_s: float) -> None:
         self._current, self._began_s = self.rounds[round_], arrived_s
+        if self._computing_since_s < inf:
+            self._computing_since_s = arrived_s
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        began_s = self._clock()
-        yield
-        self._current.computing_s += self._clock() - began_s
+        """A round may end inside, and the next begin. Each is charged its own part."""
+        self._computing_since_s = self._clock()
+        try:
+            yield
+        finally:
+            self._charge(self._clock())
+            self._computing_since_s = inf
 
     def end(self, responses_s: Mapping[str, float]) -> float:
-        self._current.held_s, self._current.responses_s = self._clock() - self._began_s, responses_s
-        return self._current.held_s
+        self._charge(now_s := self._clock())
+        held_s = now_s - self._began_s
+        self._current.held_s, self._current.responses_s = held_s, responses_s
+        self._current = RoundTime()
+        return held_s
+
+    def _charge(self, now_s: float) -> None:
+        if self._computing_since_s <= now_s:
+            self._current.computing_s += now_s - self._computing_since_s
+            self._computing_since_s = now_s

@@ -161,14 +161,14 @@ def against_peers(bench: Bench) -> Iterator[Line]:
 def kernel(bench: Bench) -> Iterator[Line]:
     """The compiled kernel beside one HiGHS call for each device."""
     from bidtree.agents.devices.engine import compile_kernel
-    from bidtree.agents.fleet.cohorts import build_cohort
+    from bidtree.agents.fleet.cohorts import Cohort
     from bidtree.agents.market.pool import net_cost
 
     compile_kernel()
     tree = bidtree.from_dict(instances.fleets(bench.sized(20_000), 1, 1e-4))
     node, price = tree.root.children[0], tree.supply.sources[0].price_per_kwh
     assert node.fleet is not None
-    cohort = build_cohort(node, range(node.fleet.homes))
+    cohort = Cohort.of_fleet(node.fleet, range(node.fleet.homes), node.fleet_home)
     own_s = min(_seconds(lambda: cohort.bid(price)) for _ in range(7)) / cohort.homes
 
     homes, highs_s, least = min(cohort.homes, 100), 0.0, 0.0

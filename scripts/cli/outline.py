@@ -15,7 +15,7 @@ MOST_READINGS = 20
 
 def outline(tree: Tree) -> str:
     horizon, market, nodes = tree.horizon, tree.market, list(tree.root.walk())
-    roles = [tree.role(node) for node in nodes]
+    roles = [node.role for node in nodes]
     generated = sum(node.fleet.homes for node in nodes if node.fleet)
     counts = [
         plural(roles.count("feeder"), "feeder"),
@@ -37,7 +37,7 @@ def outline(tree: Tree) -> str:
         ),
         *_files(tree),
         "",
-        *_branch(tree, tree.root, "", ""),
+        *_branch(tree.root, "", ""),
         "",
         *(f"warning: {warning}" for warning in tree.warnings),
         f"OK: {', '.join(counts)}",
@@ -59,8 +59,8 @@ def _files(tree: Tree) -> Iterator[str]:
             yield f"         - and {len(readings) - MOST_READINGS} more"
 
 
-def _branch(tree: Tree, node: Node, head: str, indent: str) -> Iterator[str]:
-    notes = [tree.role(node)]
+def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
+    notes: list[str] = [node.role]
     for side, limit_kw in (("import", node.import_limit_kw), ("export", node.export_limit_kw)):
         if np.isfinite(limit_kw).any():
             notes.append(f"{side} limit {_span(limit_kw)} kW")
@@ -73,7 +73,7 @@ def _branch(tree: Tree, node: Node, head: str, indent: str) -> Iterator[str]:
     for child in node.children:
         last = child is node.children[-1]
         yield from _branch(
-            tree, child, indent + ("`- " if last else "|- "), indent + ("   " if last else "|  ")
+            child, indent + ("`- " if last else "|- "), indent + ("   " if last else "|  ")
         )
 
 

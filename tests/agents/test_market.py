@@ -1,6 +1,7 @@
 """Both methods, through the real agents, against `solve` and an independent audit."""
 
 import json
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,10 +9,11 @@ import pytest
 
 import bidtree
 from bidtree.agents.central import Central
-from bidtree.agents.hosted import Host
+from bidtree.agents.clearing import clear as clear_rounds
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.master import Master, PriceLine
 from bidtree.agents.market.pool import weighted
+from bidtree.agents.subproblem import Subproblem
 from bidtree.protocol.messages import Award, Bid, Bids
 
 from support.audit import Audit
@@ -176,21 +178,19 @@ class TestLimits:
 def test_what_a_node_holds_does_not_grow_with_the_rounds():
     checked = bidtree.from_dict(random_tree(4, depth=2, homes=3))
     market = checked.market
-    central, host = Central(checked.root, market, checked.supply, 1), Host(checked.root, market)
+    central = Central(replace(checked.root, pack=True), market, checked.supply, 1)
 
-    def held(host):
-        devices = sum(len(bidder.made) for bidder in host._bidders.values())
-        return devices + sum(
-            len(coordinator.ledger.recipes)
-            + sum(len(pool.bids) for pool in coordinator.ledger.pools.values())
-            + held(below)
-            for coordinator, below in host._children.values()
-        )
+    def held(member):
+        if isinstance(member, Subproblem):
+            return len(member.kept)
+        own = len(member.ledger.recipes) + sum(len(p.bids) for p in member.ledger.pools.values())
+        return own + sum(map(held, member._hosted.values()))
 
-    sizes = []
+    sizes, clearing = [], clear_rounds(central, end_round=lambda: None)
+    next(clearing)
     for _ in range(120):
-        central.clear(host.bids(central.announce()))
-        sizes.append(held(host))
+        clearing.send(central.hosted_bids())
+        sizes.append(held(central))
     assert max(sizes[80:]) <= 1.25 * max(sizes[:40])
 
 

@@ -137,7 +137,7 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
         file_stem(node.name),
         digest,
         header.currency,
-        node,
+        replace(node, is_root=parent is None),
         market,
         parent,
         supply,

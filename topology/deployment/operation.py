@@ -61,7 +61,7 @@ class Operation:
         if saved.get("format", STATE_FORMAT) > STATE_FORMAT:
             raise RunError("the journal's state needs a newer bidtree")
         node = bundle.node.written_out()
-        if any(each.devices for each in node.walk()):
+        if any(each.role == "home" for each in node.walk()):
             present = self._read(self._horizon.shift_at(now_s))
             node = present[0] if present else node
         self._rolling = Rolling(node, timetable, now_s, saved)

@@ -106,7 +106,7 @@ def read_status(bundle: Bundle, state: Path) -> Snapshot:
     return {
         "format": STATUS_FORMAT,
         "node": node.name,
-        "role": "central" if bundle.supply else "home" if node.devices else "feeder",
+        "role": "feeder" if node.role == "fleet" else node.role,
         "currency": bundle.currency,
         "process": process,
         "live": live,

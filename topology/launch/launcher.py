@@ -4,21 +4,22 @@ import sched
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bidtree.agents.clearing import Clearing, replay
-from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.feeder import coordinator_for
 from bidtree.agents.fleet.cohorts import CohortSchedules
-from bidtree.agents.hosted import prepare
 from bidtree.agents.market.figures import Round
 from bidtree.agents.node import Node
+from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.journal import Journal
+from bidtree.agents.runtime.recovery import recover
 from bidtree.agents.runtime.service import codec_for
 from bidtree.agents.settings.faults import Fault
 from bidtree.agents.settlement import Account
@@ -42,6 +43,34 @@ ECHOED_SIGNAL_S = 0.5
 """Tools such as `timeout` signal a process and then its group. That is one interrupt, not two."""
 
 
+class _Stage(Enum):
+    STARTING = auto()
+    CLEARING = auto()
+    ENDED = auto()
+
+
+class _State(Enum):
+    STARTING = auto()
+    RUNNING = auto()
+    RESTARTED = auto()
+    """It may have confirmed before it was restarted, and then it does not report again."""
+    DEAD = auto()
+
+
+@dataclass
+class _Process:
+    node: Node
+    parent: str | None
+    keys: KeyPair | None
+    faults: list[Fault]
+    """Those that have yet to strike."""
+    work_per_slot_s: float
+    state: _State = _State.STARTING
+    parent_address: Address | None = None
+    restart_after_s: float | None = None
+    report: Report | None = None
+
+
 class Launch:
     def __init__(
         self,
@@ -52,35 +81,37 @@ class Launch:
     ) -> None:
         self.interrupted, self._interrupted_s = False, 0.0
         self._tree, self._workspace, self._on_round = tree, workspace, on_round
-        self._launcher, self._root = launcher, tree.root.name
-        self._nodes = {node.name: node for node in tree.root.processes()}
-        self._parents = {c.name: n.name for n in self._nodes.values() for c in n.linked_children}
-        self._keys = {n: KeyPair.generate() for n in self._nodes} if launcher.needs_keys else {}
-        self._faults = {name: list(node.faults or ()) for name, node in self._nodes.items()}
-        self._work_s = {name: _work_per_slot_s(node) for name, node in self._nodes.items()}
-        self._starting, self._dead, self._restarted = set(self._nodes), set[str](), set[str]()
-        self._clearing = self._running = False
-        self._reports: dict[str, Report] = {}
-        self._addresses: dict[str, Address] = {}
-        self._restarts_s: dict[str, float] = {}
+        self._launcher, self._root, self._stage = launcher, tree.root.name, _Stage.STARTING
+        parents = {c.name: n.name for n in tree.root.processes() for c in n.linked_children}
+        self._processes = {
+            node.name: _Process(
+                node,
+                parents.get(node.name),
+                KeyPair.generate() if launcher.needs_keys else None,
+                list(node.faults or ()),
+                _work_per_slot_s(node),
+            )
+            for node in tree.root.processes()
+        }
         self._timers = sched.scheduler()
         self._warnings: list[str] = []
 
     def run(self) -> Result:
         try:
-            self._running = True
+            self._start()
             self._clear()
         finally:
-            self._running = False
-            self._launcher.close(keep_journals=set(self._nodes) - set(self._reports))
-        outcome, reports = self._reports[self._root].outcome, self._reports.values()
+            self._stage = _Stage.ENDED
+            reports = {name: each.report for name, each in self._processes.items() if each.report}
+            self._launcher.close(keep_journals=self._processes.keys() - reports.keys())
+        outcome = reports[self._root].outcome
         assert outcome is not None
         records = NodeRecords(
             {account.name: account for account in self._accounts(self._tree.root, None)},
             self._launcher.pids,
-            down={name: traffic for each in reports for name, traffic in each.down.items()},
-            up={name: traffic for each in reports for name, traffic in each.up.items()},
-            times={name: report.times for name, report in self._reports.items()},
+            down={name: sent for each in reports.values() for name, sent in each.down.items()},
+            up={name: sent for each in reports.values() for name, sent in each.up.items()},
+            times={name: report.times for name, report in reports.items()},
             warnings=self._warnings,
         )
         return build_result(self._tree, self._tree.market.method, outcome, records)
@@ -92,10 +123,10 @@ class Launch:
         def interrupt(*_: Any) -> None:
             if self.interrupted and time.monotonic() - self._interrupted_s < ECHOED_SIGNAL_S:
                 return
-            if self.interrupted or not self._clearing:
+            if self.interrupted or self._stage is _Stage.STARTING:
                 raise KeyboardInterrupt
             self.interrupted, self._interrupted_s = True, time.monotonic()
-            if self._running:
+            if self._stage is _Stage.CLEARING:
                 self._launcher.tell(self._root, "interrupt")
 
         main = threading.current_thread() is threading.main_thread()
@@ -107,123 +138,135 @@ class Launch:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-    def _clear(self) -> None:
+    def _start(self) -> None:
+        processes = self._processes
         # The largest take longest to start, and are hardest to place.
-        for name in sorted(self._nodes, key=lambda name: -self._nodes[name].hosted_homes):
+        for name in sorted(processes, key=lambda name: -processes[name].node.hosted_homes):
             self._spawn(name)
+        for quiet_s in self._watch():
+            starting = [name for name, each in processes.items() if each.state is _State.STARTING]
+            if not starting or quiet_s > STARTING_PATIENCE_S:
+                break
+        if self._root in starting:
+            raise RunError(f"node {self._root!r} did not start")
+
+    def _clear(self) -> None:
+        self._stage = _Stage.CLEARING
+        self._launcher.tell(self._root, "clear")
+        for quiet_s in self._watch():
+            if self._has_reported(self._root):
+                return
+            # The root reports each round, and waits for none longer than its timeout.
+            if quiet_s > ROOT_GRACE_S + 3 * self._round_timeout_s:
+                raise RunError(f"node {self._root!r}, the root, has stalled for {quiet_s:.0f} s")
+
+    def _watch(self) -> Iterator[float]:
+        """Handle what happens, and yield again and again how long nothing has."""
         progress_s = time.monotonic()
-        while not self._has_reported(self._root):
+        while True:
             next_s = self._timers.run(blocking=False)
             for name, event in self._launcher.events(min(1.0 if next_s is None else next_s, 1.0)):
-                self._handle(name, event)
+                self._handle(self._processes[name], event)
                 progress_s = time.monotonic()
             progress_s = progress_s if self._timers.empty() else time.monotonic()
-            quiet_s = time.monotonic() - progress_s
-            # The root reports each round, and waits for none longer than its patience.
-            if self._clearing and quiet_s > ROOT_GRACE_S + 3 * self._patience_s:
-                raise RunError(f"node {self._root!r}, the root, has stalled for {quiet_s:.0f} s")
-            stalled = quiet_s > STARTING_PATIENCE_S
-            if not self._clearing and (stalled or not self._starting):
-                if self._root in self._starting:
-                    raise RunError(f"node {self._root!r} did not start")
-                self._clearing = True
-                self._launcher.tell(self._root, "clear")
+            yield time.monotonic() - progress_s
 
     def _has_reported(self, name: str) -> bool:
         """Whether this process's results are in, and those of all below it that confirmed."""
-        if name not in self._reports:
-            return False
-        attendance = self._reports[name].accounts[0].attendance
-        return all(
-            self._has_reported(child) or child in self._dead or child in self._restarted
-            for child, seen in attendance.items()
+        report, excused = self._processes[name].report, (_State.DEAD, _State.RESTARTED)
+        return report is not None and all(
+            self._has_reported(child) or self._processes[child].state in excused
+            for child, seen in report.accounts[0].attendance.items()
             if seen.confirmed
         )
 
     def _spawn(self, name: str) -> None:
-        tree, node, is_root = self._tree, self._nodes[name], name == self._root
-        public = {each: self._keys[each].public for each in self._neighbours(node) if self._keys}
-        own = replace(node.own_part(), faults=tuple(self._faults[name]))
-        supply, spools = tree.supply if is_root else None, self._workspace.spools is not None
-        keys, parent = self._keys.get(name), self._parents.get(name)
-        self._launcher.spawn(Assignment(own, tree.market, supply, spools, keys, parent, public))
+        tree, process = self._tree, self._processes[name]
+        node, clearing = process.node, self._stage is _Stage.CLEARING
+        neighbours = filter(None, [process.parent, *(each.name for each in node.linked_children)])
+        public = {n: keys.public for n in neighbours if (keys := self._processes[n].keys)}
+        own = replace(node.own_part(), faults=tuple(process.faults))
+        supply, spools = tree.supply if node.is_root else None, self._workspace.spools is not None
+        self._launcher.spawn(
+            Assignment(own, tree.market, supply, spools, process.keys, process.parent, public)
+        )
 
-        commands: list[object] = [self._addresses[name]] if name in self._addresses else []
-        if is_root:
-            commands += [RoundTimeout(self._patience_s), *["clear"] * self._clearing]
+        commands: list[object] = [process.parent_address] if process.parent_address else []
+        if node.is_root:
+            commands += [RoundTimeout(self._round_timeout_s), *["clear"] * clearing]
             commands += ["interrupt"] * self.interrupted
-            self._discard(self._nodes.values())
-            self._restarted.clear()
-        elif self._clearing:
-            # It may have confirmed already, and then it does not report again.
-            self._restarted.add(name)
-            self._discard([node])
+            # A new root clears afresh, so everybody reports again.
+            for each in self._processes.values():
+                self._discard(each)
+                if each.state is _State.RESTARTED:
+                    each.state = _State.RUNNING
+        elif clearing:
+            process.state = _State.RESTARTED
+            self._discard(process)
         for command in commands:
             self._launcher.tell(name, command)
 
-    def _neighbours(self, node: Node) -> list[str]:
-        parent = [self._parents[node.name]] if node.name in self._parents else []
-        return [*parent, *(child.name for child in node.linked_children)]
-
-    def _discard(self, nodes: Iterable[Node]) -> None:
-        """Forget results that these processes will give again."""
-        for node in nodes:
-            self._reports.pop(node.name, None)
-            if self._workspace.spools:
-                self._workspace.spools.discard(node.name)
+    def _discard(self, process: _Process) -> None:
+        """Forget results that it will give again."""
+        process.report = None
+        if self._workspace.spools:
+            self._workspace.spools.discard(process.node.name)
 
     @property
-    def _patience_s(self) -> float:
-        work_s = sum(each_s for name, each_s in self._work_s.items() if name not in self._dead)
-        return self._tree.market.round_timeout_s + work_s * self._tree.horizon.slots
+    def _round_timeout_s(self) -> float:
+        alive = (each for each in self._processes.values() if each.state is not _State.DEAD)
+        work_s = sum(each.work_per_slot_s for each in alive) * self._tree.horizon.slots
+        return self._tree.market.round_timeout_s + work_s
 
-    def _handle(self, name: str, event: object) -> None:
+    def _handle(self, process: _Process, event: object) -> None:
+        name = process.node.name
         match event:
             case Address():
-                self._starting.discard(name)
-                for child in self._nodes[name].linked_children:
-                    self._addresses[child.name] = event
+                if process.state is _State.STARTING:
+                    process.state = _State.RUNNING
+                for child in process.node.linked_children:
+                    self._processes[child.name].parent_address = event
                     self._launcher.tell(child.name, event)
             case Round() if self._on_round:
                 self._on_round(event)
             case CohortSchedules() if self._workspace.spools:
                 self._workspace.spools.add(name, event)
             case Report():
-                self._reports[name] = event
+                process.report = event
             case Fault():
-                self._struck(name, event)
+                self._struck(process, event)
             case Failure(message):
                 raise RunError(f"node {name!r} failed: {message}")
-            case Lost(place) if name not in self._reports and name not in self._dead:
+            case Lost(place) if not process.report and process.state is not _State.DEAD:
                 self._warnings.append(f"node {name!r} was lost with {place}, and started again.")
                 self._timers.enter(0, 0, self._spawn, (name,))
-            case Ended() if name in self._restarts_s:
-                self._timers.enter(self._restarts_s.pop(name), 0, self._spawn, (name,))
+            case Ended() if process.restart_after_s is not None:
+                self._timers.enter(process.restart_after_s, 0, self._spawn, (name,))
+                process.restart_after_s = None
             case Ended(status, output) if status >= 0:
                 last_line = "".join(output.strip().splitlines()[-1:])
                 raise RunError(f"node {name!r} stopped with status {status}: {last_line}")
-            case Ended(status) if name not in self._reports:
+            case Ended(status) if not process.report:
                 killed = f"was killed by signal {-status} ({signal.strsignal(-status)})"
-                if name == self._root:
+                if process.node.is_root:
                     raise RunError(f"node {name!r}, the root, {killed}")
-                self._starting.discard(name)
-                self._dead.add(name)
+                process.state = _State.DEAD
                 self._warnings.append(f"node {name!r}: its process {killed}.")
-                self._launcher.tell(self._root, RoundTimeout(self._patience_s))
+                self._launcher.tell(self._root, RoundTimeout(self._round_timeout_s))
 
-    def _struck(self, name: str, fault: Fault) -> None:
-        self._faults[name].remove(fault)
+    def _struck(self, process: _Process, fault: Fault) -> None:
+        process.faults.remove(fault)
         if fault.action == "restart":
-            self._restarts_s[name] = fault.seconds or 0.0
+            process.restart_after_s = fault.seconds or 0.0
         elif fault.action == "pause" and fault.seconds is not None:
-            self._timers.enter(fault.seconds, 0, self._launcher.resume, (name,))
-        elif fault.action == "pause" and name == self._root:
+            self._timers.enter(fault.seconds, 0, self._launcher.resume, (process.node.name,))
+        elif fault.action == "pause" and process.node.is_root:
             raise RunError("the root was paused for good, so there can be no award")
 
     def _accounts(self, node: Node, award: Award | None) -> Iterator[Account]:
         """The accounts from `node` down. Those not reported come from journals and weights."""
-        if node.name in self._reports:
-            accounts = self._reports[node.name].accounts
+        if report := self._processes[node.name].report:
+            accounts = report.accounts
         else:
             assert award is not None
             accounts = self._recover(node, award)
@@ -239,14 +282,15 @@ class Launch:
         prepare(own_part)
         # The nodes compute with one thread, and more would round differently.
         with threadpool_limits(1):
-            clearing = None
+            coordinator = None
             if record and record.session == award.session:
-                clearing = replay(own_part, market, record)
-                if clearing is None:
+                coordinator = recover(own_part, market, record)
+                if coordinator is None:
                     self._warnings.append(f"node {node.name!r}: its journal gave other bids here.")
-            clearing = clearing or Clearing(Coordinator(own_part, market), market)
-            self._discard([node])
-            return clearing.settle(award, {}, partial(spools.add, node.name) if spools else None)[1]
+            coordinator = coordinator or coordinator_for(own_part, market)
+            self._discard(self._processes[node.name])
+            spool = partial(spools.add, node.name) if spools else None
+            return coordinator.settle(award, {}, spool)[1]
 
 
 def _work_per_slot_s(process: Node) -> float:

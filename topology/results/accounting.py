@@ -72,7 +72,8 @@ class Books:
         least_cost = account.least_cost + sum(part.bound_term for part in parts)
         unmet_kwh = sum(part.unmet_kwh for part in parts)
 
-        homes = node.fleet.homes if node.fleet else sum(p.homes for p in parts) + bool(node.devices)
+        homes = sum(part.homes for part in parts) + (node.role == "home")
+        homes = node.fleet.homes if node.fleet else homes
 
         overload_kw = notices.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
         self.warnings += notices.overloads(node, overload_kw)
@@ -85,7 +86,7 @@ class Books:
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
                 self.warnings += notices.absences(name, attendance)
         self.nodes[name] = NodeResult(
-            role=self._tree.role(node),
+            role=node.role,
             parent=parent.name if parent else None,
             pid=pid,
             homes=homes,

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from bidtree.agents.clearing import Clearing
+from bidtree.agents.clearing import clear_here
 from bidtree.agents.commitment import OnOffCentral
-from bidtree.agents.hosted import prepare
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.node import Node
 from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.rolling import Rolling, node_on, supply_on, wholesale_per_kwh
+from bidtree.agents.packing import prepare
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.agents.settlement import Account, plan_of
@@ -182,16 +182,12 @@ class Replay:
         basis = rolling.basis(tree.horizon)
         root, session = replace(node_on(basis, tree.root), pack=True), len(self.clearings) + 1
         central = OnOffCentral(root, tree.market, supply_on(basis, tree.supply), session)
-        clearing, status = Clearing(central, tree.market), None
-        while not status:
-            clearing.ask(central.announce())
-            central.clear(clearing.answers({}))
-            status = central.status()
-        ack, accounts = clearing.settle(central.decide(), {}, None)
+        ack, accounts = central.settle(clear_here(central), {}, None)
+        assert central.status is not None
         rolling.adopt(plan_of(root, ack, accounts), {a.name: a.price_per_kwh for a in accounts})
         if self.warm:
             rolling.learn(tree.horizon, accounts, wholesale)
-        self.clearings.append(Cleared(tree.horizon.start.isoformat(), status, ack.round))
+        self.clearings.append(Cleared(tree.horizon.start.isoformat(), central.status, ack.round))
 
 
 def _follow_price(rolling: Rolling, tree: Tree, price_per_kwh: Vector) -> None:

@@ -87,6 +87,7 @@ class NodeReader:
             Node,
             place,
             others=STRUCTURE,
+            is_root=level == 1,
             children=tuple(filter(None, children)),
             devices=tuple(filter(None, devices)),
         )
@@ -119,7 +120,7 @@ class NodeReader:
         written = [
             str(entry.value.get("name"))
             for entry, child in zip(entries, children, strict=False)
-            if child and not child.devices
+            if child and child.role != "home"
         ]
         for feeder, first in feeders.items():
             if feeder not in self._listed:

@@ -32,8 +32,3 @@ class Tree:
     def written_out(self) -> "Tree":
         """The same tree with its fleets' homes as ordinary ones."""
         return replace(self, root=self.root.written_out())
-
-    def role(self, node: Node) -> str:
-        if node is self.root:
-            return "central"
-        return "fleet" if node.fleet else "home" if node.devices else "feeder"

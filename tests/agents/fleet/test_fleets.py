@@ -12,8 +12,9 @@ import yaml
 
 import bidtree
 from bidtree.agents.devices import engine
-from bidtree.agents.fleet.cohorts import build_cohort, cohort_homes
+from bidtree.agents.fleet.cohorts import Cohort
 from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.packing import cohorts_of
 
 from support import commands
 from support.audit import Audit
@@ -60,7 +61,8 @@ def test_a_batch_is_as_cheap_as_an_lp_solver_finds_for_each_device(kind, kernel)
 
 def test_compiling_changes_no_bit(monkeypatch):
     node = fleet_of(town(40, **MIXED))
-    cohort, price = build_cohort(node, range(40)), np.random.default_rng(0).normal(0.1, 0.2, 24)
+    cohort = Cohort.of_fleet(node.fleet, range(40), node.fleet_home)
+    price = np.random.default_rng(0).normal(0.1, 0.2, 24)
     engine.compile_kernel()
     compiled = cohort.bid(price)
     monkeypatch.setattr(engine, "_compiled", {})
@@ -71,7 +73,7 @@ def test_compiling_changes_no_bit(monkeypatch):
 def test_a_single_home_bids_without_numba_and_a_fleet_with_it():
     code = """
 import json, sys, bidtree
-from bidtree.agents.hosted import prepare
+from bidtree.agents.packing import prepare
 for node in bidtree.from_dict(json.loads(sys.argv[1])).root.children:
     prepare(node)
     print("numba" in sys.modules)
@@ -95,7 +97,7 @@ for node in bidtree.from_dict(json.loads(sys.argv[1])).root.children:
 def test_a_fleet_bids_as_its_homes_written_out_do(horizon):
     node = fleet_of(town(45, horizon, **MIXED))
     price = np.random.default_rng(1).normal(0.1, 0.1, node.horizon.slots)
-    whole = summed(build_cohort(node, homes).bid(price) for homes in cohort_homes(node).values())
+    whole = summed(each.cohort.bid(price) for each in cohorts_of(node)[0].values())
     homes = node.written_out().children
     one_by_one = summed(device.bid(price) for each in homes for device in each.devices)
     assert whole.load_kw == pytest.approx(one_by_one.load_kw, abs=1e-9)
@@ -177,7 +179,7 @@ def test_a_large_pack_bids_in_cohorts_and_still_accounts_for_every_home(method):
     if method == "nested":
         homes[0]["import_limit_kw"] = 1
     content = tree(feeder("pack", *homes[:-1], feeder("lane", homes[-1]), pack=True))
-    assert max(map(len, cohort_homes(fleet_of(content)).values())) > 1
+    assert max(each.cohort.homes for each in cohorts_of(fleet_of(content))[0].values()) > 1
     result = clear(content, method=method)
     Audit(content).check(result)
     assert result.status == "optimal"
