@@ -34,7 +34,7 @@ _KINDS = {
 
 
 def generated() -> dict[str, str]:
-    """The text of each generated file, by its name."""
+    """The text of each generated file, by its path in the manual."""
     blocks: dict[str, type[Settings]] = {
         "Top level": Header,
         **{f"`{key}`": cls for key, cls in SECTIONS.items()},
@@ -46,7 +46,7 @@ def generated() -> dict[str, str]:
     }
     lines = [line for title, cls in blocks.items() for line in _section(title, cls, level=2)]
     return {
-        "fields.md": "\n".join([_INTRODUCTION, *lines]),
+        "reference/fields.md": "\n".join([_INTRODUCTION, *lines]),
         "tree.schema.json": json.dumps(tree_schema(), indent=1, ensure_ascii=False) + "\n",
     }
 
@@ -88,7 +88,7 @@ def _default(setting: Setting) -> str:
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 def main(folder: Path) -> None:
-    """Write fields.md and tree.schema.json to FOLDER."""
+    """Write reference/fields.md and tree.schema.json to FOLDER."""
     for name, text in generated().items():
         (folder / name).write_text(text, encoding="utf-8")
 

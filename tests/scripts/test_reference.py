@@ -13,7 +13,7 @@ from support import trees
 from support.paths import EXAMPLES, PROJECT
 
 VALIDATOR = jsonschema.Draft7Validator(tree_schema())
-TREES = [EXAMPLES / "paper.yaml", PROJECT / "scripts" / "starter.yaml"]
+TREES = [EXAMPLES / "paper.yaml", PROJECT / "scripts" / "cli" / "starter.yaml"]
 TREES += sorted((EXAMPLES / "from-files").glob("*.yaml"))
 
 
