@@ -1,4 +1,4 @@
-# Six homes on public data, which is not shipped: docs/rolling.md says what belongs in data/.
+# Six homes on public data, which is not shipped: docs/guides/rolling.md says what belongs in data/.
 # The charging log is from 2019, and `start` moves the other files onto that year.
 # Device sizes, the limit and the supply's slope are chosen, not measured.
 version: 1

@@ -1,4 +1,4 @@
-"""Generated homes. docs/fleets.md gives the distributions, which are chosen and not measured."""
+"""Generated homes, from chosen and not measured distributions: see docs/guides/fleets.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

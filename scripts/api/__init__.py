@@ -1,4 +1,4 @@
-"""bidtree's public API: the names in `__all__`, as docs/python.md describes them.
+"""bidtree's public API: the names in `__all__`, as docs/reference/python.md describes them.
 
 Everything in the subpackages may change between releases.
 """

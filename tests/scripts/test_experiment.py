@@ -299,7 +299,7 @@ def test_each_run_is_a_row_beside_its_floor(swept):
 
 
 def test_every_column_is_documented(swept):
-    manual = (PROJECT / "docs" / "experiments.md").read_text()
+    manual = (PROJECT / "docs/reference/experiments.md").read_text()
     for name in ("runs.csv", "levels.csv"):
         assert [key for key in rows(swept[0], name)[0] if f"`{key}`" not in manual] == []
 

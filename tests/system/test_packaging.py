@@ -75,7 +75,7 @@ def test_an_install_from_a_git_url_runs_the_starter_tree(source, tmp_path):
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (PROJECT / "docs" / "python.md").read_text()
+    manual = (PROJECT / "docs/reference/python.md").read_text()
     for name in bidtree.__all__:
         assert getattr(bidtree, name) is not None
         assert f"`{name}" in manual
@@ -88,7 +88,7 @@ def test_a_home_imports_nothing_heavy():
     assert not loaded & {"scipy", "pydantic", "yaml", "numba", "click"}
 
 
-@pytest.mark.parametrize("page", ["python.md", "own-devices.md"])
+@pytest.mark.parametrize("page", ["reference/python.md", "own-devices.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (PROJECT / "docs" / page).read_text(), re.DOTALL)
     call(sys.executable, "-c", code, cwd=tmp_path)

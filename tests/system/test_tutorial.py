@@ -11,7 +11,7 @@ from support.paths import EXAMPLES, PROJECT
 
 
 def test_the_tutorial_can_be_followed(tmp_path, monkeypatch):
-    page = (PROJECT / "docs" / "tutorial.md").read_text("utf-8")
+    page = (PROJECT / "docs/getting-started/tutorial.md").read_text("utf-8")
     monkeypatch.chdir(shutil.copytree(EXAMPLES / "from-files", tmp_path / "copy"))
     (tmp_path / "copy" / "tree.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.S)[0])
     steps = re.findall(r"```console\n\$ bidtree (.*?)\n(.*?)```", page, re.S)

@@ -151,7 +151,7 @@ def test_discovery_keeps_to_home_assistants_rules_for_any_name():
 
 def test_the_guides_automations_use_the_homes_topics():
     own = household()
-    guide = (PROJECT / "docs/home-assistant.md").read_text()
+    guide = (PROJECT / "docs/guides/home-assistant.md").read_text()
     blocks = [yaml.safe_load(each) for each in re.findall(r"```yaml\n(.*?)```", guide, re.DOTALL)]
     published = set(re.findall(r'"topic": "([^"]+)"', json.dumps(blocks)))
     topics = Topics(own, bidtree.from_dict(blocks[0]).root.children[0].mqtt, "EUR")
