@@ -1,4 +1,4 @@
-"""What a clearing gives. The fields are the keys of `result.json`; see docs/reference/results.md."""
+"""What a clearing gives: the keys of `result.json`, as in docs/reference/results.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
