@@ -88,7 +88,7 @@ def test_a_home_imports_nothing_heavy():
     assert not loaded & {"scipy", "pydantic", "yaml", "numba", "click"}
 
 
-@pytest.mark.parametrize("page", ["reference/python.md", "own-devices.md"])
+@pytest.mark.parametrize("page", ["reference/python.md", "guides/own-devices.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (PROJECT / "docs" / page).read_text(), re.DOTALL)
     call(sys.executable, "-c", code, cwd=tmp_path)
