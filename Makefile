@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 LINKS := .venv/links
 
-.PHONY: setup demo test lint types reference bench
+.PHONY: setup demo test test-slow lint types reference bench
 
 setup: $(INSTALLED)
 
@@ -23,7 +23,10 @@ demo: setup
 	$(BIN)/bidtree run examples/paper.yaml --out results/demo
 
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/system
+
+test-slow: setup
+	$(BIN)/pytest -n 2 --dist worksteal tests/system
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,15 +1,18 @@
+import os
 from pathlib import Path
 
 import pytest
 
 PROJECT = Path(__file__).resolve().parents[2]
 EXAMPLES = PROJECT / "examples"
-SHARED = PROJECT.parent / "shared"
+# Resolved now, as some tests change the working directory.
+TEST_DATA = Path(named).resolve() if (named := os.environ.get("BIDTREE_TEST_DATA")) else None
 
 
 def shared(relative):
-    """A reference file from beside the checkout. They are not ours to publish."""
-    path = SHARED / relative
-    if not path.exists():
-        pytest.skip(f"the reference file {relative} is not beside this checkout")
-    return path
+    """A path under cases/, data/ or faults/ of the public data, which is not ours to publish."""
+    if TEST_DATA is None:
+        pytest.skip("BIDTREE_TEST_DATA does not name a folder of public data")
+    if not (TEST_DATA / relative).exists():
+        pytest.skip(f"{relative} is not in BIDTREE_TEST_DATA ({TEST_DATA})")
+    return TEST_DATA / relative
