@@ -1,4 +1,4 @@
-"""What crosses a link. docs/protocol.md gives the rules; `codec` gives the bytes."""
+"""What crosses a link. docs/reference/protocol.md gives the rules; `codec` gives the bytes."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
