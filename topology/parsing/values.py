@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from math import inf
 from numbers import Real
-from typing import Any, cast
+from typing import Any, SupportsFloat, cast
 
 from bidtree.agents.settings.horizon import DAY_S, Clock
 
@@ -14,6 +14,8 @@ LARGEST_NUMBER = 1e12
 _PART_OF_WORDS = "\N{NO-BREAK SPACE}\N{ZERO WIDTH JOINER}\N{ZERO WIDTH NON-JOINER}"
 _NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
+_TRUE = ("true", "t", "yes", "y", "on", "1", 1)
+_FALSE = ("false", "f", "no", "n", "off", "0", 0)
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
 _DATED = re.compile(
     r"(\d{4}-\d\d-\d\d)(?:[Tt ] *(\d{1,2}:\d\d(?::\d\d)?)(\.\d+)? *([Zz]|[-+]\d\d(?::?\d\d)?)?)?",
@@ -69,6 +71,18 @@ def to_number(value: Any) -> float:
     if LARGEST_NUMBER < abs(cast(float, value)) < inf:
         raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
     return float(value)
+
+
+def to_flag(value: Any) -> bool:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        value = value.lower()
+    elif not isinstance(value, SupportsFloat) or getattr(value, "ndim", 0) > 0:
+        raise UnexpectedError
+    if value not in _TRUE + _FALSE:
+        raise UnexpectedError
+    return value in _TRUE
 
 
 def to_text(value: Any, longest: int) -> str:

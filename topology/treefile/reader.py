@@ -4,21 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    TypeAdapter,
-    ValidationError,
-    ValidationInfo,
-    create_model,
-)
 
 from bidtree.agents.devices.ev import Log, Session
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
@@ -30,6 +20,7 @@ from bidtree.topology.parsing.values import (
     Cell,
     UnexpectedError,
     in_zone,
+    to_flag,
     to_moment,
     to_number,
     to_text,
@@ -45,7 +36,6 @@ MAX_PROBLEMS = 2_000
 
 S = TypeVar("S", bound=Settings)
 T = TypeVar("T")
-_FLAG = TypeAdapter(bool)
 _NULL = ("~", "null", "Null", "NULL")
 
 
@@ -123,24 +113,7 @@ class Reader:
         """
         if not self.is_block(place):
             return None
-        settings = settings_of(cls)
-        block = {
-            str(key): value
-            for key, value in place.value.items()
-            if key not in others and not _left_out(value, settings.get(key))
-        }
-        values = {
-            key: setting.default
-            for key, setting in settings.items()
-            if key not in block and not setting.required
-        }
-        complete = True
-        try:
-            _model(cast(type, cls)).model_validate(block, context=(self, place, values))
-        except ValidationError as error:
-            complete = False
-            for key in self._explain(error, place, settings, others):
-                values.pop(key, None)
+        values, complete = self._fields(settings_of(cls), place, others)
         values |= given
         if any(field.name == "horizon" for field in fields(cast(Any, cls))):
             if self.horizon is None:
@@ -162,7 +135,46 @@ class Reader:
         self.warnings += [f"{place.where}: {warning}." for warning in built.warnings()]
         return built
 
-    def convert(self, value: Any, key: str, setting: Setting, place: Place) -> Any:
+    def _fields(
+        self, settings: dict[str, Setting], place: Place, others: Sequence[str]
+    ) -> tuple[dict[str, Any], bool]:
+        """The values that could be read, and whether the block was free of mistakes."""
+        block = {
+            str(key): value
+            for key, value in place.value.items()
+            if key not in others and not _left_out(value, settings.get(key))
+        }
+        known = [*settings, *others]
+        unused = [key for key in known if key not in place.value]
+        meant = {key: nearest(key, unused) for key in block if key not in settings}
+        values, mistakes = {}, {}
+        for key, setting in settings.items():
+            value = block.get(key, setting.default)
+            if key not in block and key in meant.values():
+                continue  # it is misspelt, which is one mistake and not two
+            if key not in block and setting.required:
+                mistakes[key] = f"missing: expected {wanted(setting)}"
+            elif key not in block and (setting.kind != "series" or value is None):
+                values[key] = value
+            else:
+                try:
+                    values[key] = self._convert(value, key, setting, place)
+                except _ReportedError:
+                    pass
+                except UnexpectedError as hint:
+                    mistakes[key] = mismatch(wanted(setting), value, hint)
+                except ValueError as error:
+                    mistakes[key] = str(error)
+        for key, near in meant.items():
+            advice = suggestion(key, unused if near else known)
+            if key.isdigit() and block[key] == "":
+                advice = "write decimals with a point"
+            mistakes[key] = f"unknown key; {advice}"
+        for key, message in mistakes.items():
+            self.complain(place, key, message)
+        return values, not meant and len(values) == len(settings)
+
+    def _convert(self, value: Any, key: str, setting: Setting, place: Place) -> Any:
         """The typed form of one field's value."""
         match setting.kind:
             case "number":
@@ -176,10 +188,7 @@ class Reader:
                     return self._file_series(place.inside(key, place.named(key)), setting)
                 return self._noted(self._series(value, setting), lambda: unresolved(value))
             case "flag":
-                try:
-                    return _FLAG.validate_python(value)
-                except ValidationError:
-                    pass
+                return to_flag(value)
             case "choice":
                 if isinstance(value, str) and value.lower() in setting.choices:
                     return value.lower()
@@ -262,36 +271,6 @@ class Reader:
             raise _ReportedError
         return built
 
-    def _explain(
-        self,
-        error: ValidationError,
-        place: Place,
-        settings: dict[str, Setting],
-        others: Sequence[str],
-    ) -> set[str]:
-        """Note the mistakes, and return the keys that misspelt ones stand for."""
-        known = [*settings, *others]
-        unused = [key for key in known if key not in place.value]
-        meant = {nearest(str(key), unused) for key in place.value if key not in known}
-        for detail in error.errors():
-            key, cause = str(detail["loc"][0]), detail.get("ctx", {}).get("error")
-            if detail["type"] == "extra_forbidden":
-                hint = suggestion(key, unused if nearest(key, unused) else known)
-                if key.isdigit() and detail["input"] == "":
-                    hint = "write decimals with a point"
-                self.complain(place, key, f"unknown key; {hint}")
-                continue
-            # Pydantic names a field that was left out by its name in the model.
-            key = key if key in settings else key.removesuffix("_")
-            if detail["type"] == "missing":
-                if key not in meant:
-                    self.complain(place, key, f"missing: expected {wanted(settings[key])}")
-            elif isinstance(cause, UnexpectedError):
-                self.complain(place, key, mismatch(wanted(settings[key]), detail["input"], cause))
-            elif not isinstance(cause, _ReportedError):
-                self.complain(place, key, str(cause))
-        return {key for key in meant if key}
-
 
 def _names_file(value: Any) -> bool:
     """Whether a block is a file's options, even if `file` is missing or misspelt."""
@@ -334,22 +313,3 @@ def _left_out(value: Any, setting: Setting | None) -> bool:
     if setting is None or setting.required:
         return False
     return value is None or (setting.kind != "text" and isinstance(value, str) and value in _NULL)
-
-
-@cache
-def _model(cls: type) -> type[BaseModel]:
-    def declared(key: str, setting: Setting) -> Any:
-        def convert(value: Any, info: ValidationInfo[tuple[Reader, Place, dict[str, Any]]]) -> None:
-            reader, place, values = info.context
-            values[key] = reader.convert(value, key, setting, place)
-
-        field = Field(
-            ... if setting.required else setting.default,
-            alias=key,
-            validate_default=setting.kind == "series" and setting.default is not None,
-        )
-        return Annotated[Any, PlainValidator(convert)], field
-
-    # The suffix keeps a key such as `copy` from hiding a method of the model.
-    declarations = {f"{key}_": declared(key, setting) for key, setting in settings_of(cls).items()}
-    return create_model(cls.__name__, __config__=ConfigDict(extra="forbid"), **declarations)

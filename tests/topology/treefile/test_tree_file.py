@@ -4,6 +4,7 @@ import csv
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -15,6 +16,7 @@ from bidtree.topology.treefile import nodes
 from support import trees
 from support.input_files import written
 
+LOAD = {"type": "load", "kw": 1}
 TREE = """\
 horizon: {start: 2024-01-15T00:00, timezone: Europe/Oslo, hours: 24}
 market: {gap: 1e-4}
@@ -239,3 +241,25 @@ def test_the_reader_alone_imports_no_file_readers():
     code = "import sys, bidtree.topology.treefile.reader\n"
     code += "print([name for name in sys.modules if '.datafiles' in name])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def packs(value):
+    content = trees.tree(trees.feeder("street", trees.home("ash", LOAD), pack=value))
+    return bidtree.from_dict(content).root.children[0].pack
+
+
+def test_the_spellings_of_a_flag():
+    for value in ("true", "Yes", "ON", "t", "y", "1", True, 1, 1.0, np.True_):
+        assert packs(value) is True
+    for value in ("false", "No", "OFF", "f", "n", "0", False, 0, 0.0, np.False_):
+        assert packs(value) is False
+    for value in ("", "ja", " yes", "1.0", 2, 0.5, [True], np.ones(2)):
+        with pytest.raises(bidtree.InputError, match="pack: expected true or false"):
+            packs(value)
+
+
+def test_a_blocks_mistakes_come_in_the_order_of_its_fields_and_unknown_keys_last(tmp_path):
+    wrong = "colour: red, max_kw: much, volume: 200, min_c: warm"
+    found = problems(changed(tmp_path, {"volume_l: 200, max_kw: 3": wrong}))
+    keys = [problem.where.rpartition(", ")[2] for problem in found]
+    assert keys == ["max_kw", "min_c", "colour", "volume"]
