@@ -23,7 +23,7 @@ from bidtree.agents.solver.program import Linear, Mark, Program, Solution
 from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Bid, Vector
 from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.results.accounting import Books, NodeRecords, build_result
+from bidtree.topology.results.accounting import NodeRecords, TreeSums, build_result
 from bidtree.topology.results.result import Result
 from bidtree.topology.treefile.tree import Tree
 
@@ -62,7 +62,7 @@ def _solve(tree: Tree) -> Result:
         return NodeRecords({each.name: each for each in accounts}, {tree.root.name: os.getpid()})
 
     records = records_of(solution)
-    bound = offer.bound_term + Books(tree, records).total.bound_term
+    bound = offer.bound_term + TreeSums(tree, records).total.bound_term
     on_off = bool(model.program.switch_columns)
     if on_off:
         solution, bound = _with_whole_numbers(tree, model.program, solution, bound)

@@ -178,12 +178,12 @@ def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: 
         raise InputError([Problem("expected a file in a folder that exists", str(out))])
     for tree in trees:
         bidtree.load(tree)
-    from bidtree.scripts.bench.conduct import conduct
+    from bidtree.scripts.bench.runner import run_suites
     from bidtree.scripts.bench.suites import Bench
-    from bidtree.scripts.experiment.measures import machine
+    from bidtree.scripts.experiment.run_record import machine
 
     chosen = [*suites, *["trees"] * bool(trees)] or _SUITES[:-1]
     with TemporaryDirectory() as folder:
-        conduct(
+        run_suites(
             Bench(Path(folder), trees=trees, **sizes), list(dict.fromkeys(chosen)), machine(), out
         )

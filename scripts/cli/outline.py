@@ -10,7 +10,7 @@ from bidtree.protocol.messages import Vector
 from bidtree.scripts.text import plural
 from bidtree.topology.treefile.tree import Tree
 
-MOST_READINGS = 20
+MOST_FILE_NOTES = 20
 
 
 def outline(tree: Tree) -> str:
@@ -47,16 +47,16 @@ def outline(tree: Tree) -> str:
 
 def _files(tree: Tree) -> Iterator[str]:
     by_file = defaultdict(list)
-    for file, how in tree.readings:
+    for file, how in tree.file_notes:
         by_file[file].append(how)
-    for file, readings in by_file.items():
+    for file, file_notes in by_file.items():
         yield f"File     {file}"
-        for how in readings[:MOST_READINGS]:
+        for how in file_notes[:MOST_FILE_NOTES]:
             first, *others = how.split("; ")
             yield f"         - {first}"
             yield from (f"           {part}" for part in others)
-        if len(readings) > MOST_READINGS:
-            yield f"         - and {len(readings) - MOST_READINGS} more"
+        if len(file_notes) > MOST_FILE_NOTES:
+            yield f"         - and {len(file_notes) - MOST_FILE_NOTES} more"
 
 
 def _branch(node: Node, head: str, indent: str) -> Iterator[str]:

@@ -12,7 +12,7 @@ from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.topology.datafiles.options import HomeTable, SeriesFile, SessionLog
 from bidtree.topology.treefile.schema import NODE_STRUCTURE, SECTIONS, tree_schema
-from bidtree.topology.treefile.sections import Header
+from bidtree.topology.treefile.sections import TreeHeader
 
 _INTRODUCTION = """\
 # Fields of a tree file
@@ -36,7 +36,7 @@ _KINDS = {
 def generated() -> dict[str, str]:
     """The text of each generated file, by its path in the manual."""
     blocks: dict[str, type[Settings]] = {
-        "Top level": Header,
+        "Top level": TreeHeader,
         **{f"`{key}`": cls for key, cls in SECTIONS.items()},
         "Nodes": Node,
         **{f"Device `{name}`": cls for name, cls in BUILT_IN.items()},
@@ -62,7 +62,7 @@ def _section(title: str, cls: type[Settings], level: int) -> Iterator[str]:
         yield from (f"| `{key}` | | | | {meaning} |" for key, meaning in NODE_STRUCTURE.items())
     yield ""
     for key, setting in settings.items():
-        if setting.holds and (cls, key) != (Header, "link"):  # that is described with the nodes
+        if setting.holds and (cls, key) != (TreeHeader, "link"):  # that is described with the nodes
             yield from _section(f"`{key}`", setting.holds, level + 1)
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from bidtree.agents.settings.timetable import Timetable
+from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
-from bidtree.scripts.report.saving import save
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.results.schedules_csv import write_rows
 from bidtree.topology.simulation.replay import Replay
@@ -20,9 +20,9 @@ from bidtree.topology.treefile.loader import RollingFile
 REPLAY_FORMAT = 1
 
 
-def conduct(path: Path, days: int, every_minutes: int | None, warm: bool, out: Path) -> str:
+def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out: Path) -> str:
     file = RollingFile(path)
-    timetable = Timetable(every_minutes=every_minutes) if every_minutes else file.outline.schedule
+    timetable = Timetable(every_minutes=every_minutes) if every_minutes else file.outline.timetable
     if timetable is None:
         raise InputError([Problem("it has no schedule, so give --every-minutes", str(path))])
     if cause := timetable.misfit(file.outline.horizon):
@@ -35,9 +35,9 @@ def conduct(path: Path, days: int, every_minutes: int | None, warm: bool, out: P
 
     rows = io.StringIO()
     write_rows(replay.period.times, replay.runs["bidtree"].schedules(), (), rows)
-    save(out / "schedules.csv", rows.getvalue())
-    save(out / "replay.json", json.dumps(_values(replay)) + "\n")
-    save(out / "report.html", replay_html(replay))
+    replace_file(out / "schedules.csv", rows.getvalue())
+    replace_file(out / "replay.json", json.dumps(_values(replay)) + "\n")
+    replace_file(out / "report.html", replay_html(replay))
     table = comparison(replay)
     width = max(len(row[0]) for row in table)
     return "\n".join(

@@ -16,12 +16,12 @@ from bidtree.topology.errors import RunError
 )
 def report(folder: Path, homes: tuple[str, ...]) -> None:
     """Write DIR/report.html again, from the result of run or solve in DIR."""
+    from bidtree.scripts.files import replace_file
     from bidtree.scripts.report.plan import report_of_folder
-    from bidtree.scripts.report.saving import save
 
     if folder.name == "result.json" and folder.is_file():
         folder = folder.parent
-    save(folder / "report.html", report_of_folder(folder, homes))
+    replace_file(folder / "report.html", report_of_folder(folder, homes))
     click.echo(f"Wrote {folder / 'report.html'}")
 
 
@@ -32,15 +32,15 @@ def report(folder: Path, homes: tuple[str, ...]) -> None:
 )
 def experiment(file: Path, out: Path | None) -> None:
     """Run a tree over a grid of settings, or carry on with the runs that are missing."""
-    from bidtree.scripts.experiment.conduct import conduct, summary
+    from bidtree.scripts.experiment.runner import run_experiment, summary
 
     out = out or Path("results", file.stem)
-    findings, interrupted = conduct(file, out)
-    click.echo(summary(findings, out))
+    results, interrupted = run_experiment(file, out)
+    click.echo(summary(results, out))
     if interrupted:
         sys.exit(INTERRUPTED)
-    if findings.failed:
-        failed = f"{len(findings.failed):,} of {findings.planned:,} runs failed"
+    if results.failed:
+        failed = f"{len(results.failed):,} of {results.planned:,} runs failed"
         raise RunError(f"{failed}; the same command tries them again")
 
 
@@ -62,6 +62,6 @@ def experiment(file: Path, out: Path | None) -> None:
 @out_option
 def replay(tree_file: Path, days: int, every_minutes: int | None, cold: bool, out: Path) -> None:
     """Clear again and again on a simulated clock, and compare with simpler control."""
-    from bidtree.scripts.cli.replay_output import conduct
+    from bidtree.scripts.cli.replay_output import run_replay
 
-    click.echo(conduct(tree_file, days, every_minutes, not cold, out))
+    click.echo(run_replay(tree_file, days, every_minutes, not cold, out))

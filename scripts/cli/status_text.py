@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from bidtree.protocol.messages import Attendance
-from bidtree.topology.results.notices import absences
+from bidtree.topology.results.warning_texts import absences
 
 _MOST_DEVICES = 8
 

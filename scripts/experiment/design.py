@@ -14,7 +14,7 @@ from bidtree.agents.settings.link import Link
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.scripts.experiment.shaping import Shape
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.expectations import mismatch, nearest
+from bidtree.topology.parsing.validation import mismatch, nearest
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 
@@ -28,7 +28,7 @@ _SHORT_KEYS = (*LINK_KEYS, *MARKET_KEYS, *SHAPE_KEYS, "currency")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Header(Settings):
+class ExperimentHeader(Settings):
     """The top level of an experiment file."""
 
     version: int = integer("The file's format.", default=1, least=1)
@@ -75,7 +75,7 @@ def read_design(path: Path) -> tuple[Design, list[Problem]]:
         raise InputError([Problem(message, str(path))])
     reader, top = Reader(str(path), problems), Place(content, line=line_of(content))
     with suppress(GiveUpError):
-        header = reader.read(Header, top, others=("fixed", "grid"))
+        header = reader.read(ExperimentHeader, top, others=("fixed", "grid"))
         fixed, grid = _settings(reader, top)
         if isinstance(tree := content.get("tree"), str) and tree.isprintable() and tree:
             if (path.parent / tree).is_file():

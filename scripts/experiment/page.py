@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 from math import isfinite
 
-from bidtree.scripts.experiment.findings import Findings, Outcome, Spread
+from bidtree.scripts.experiment.results import ExperimentResults, PointRuns, Spread
 from bidtree.scripts.experiment.tables import by_level, cautions, described, number_in, overview
 from bidtree.scripts.report.charts import PALETTE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, join, note, section, table, tag, warnings
@@ -17,11 +17,11 @@ _MOST_LABEL = 16
 _NARROWEST_STEP = 1 / 11
 """Numbers closer than this share of the axis would collide, so they are spaced evenly."""
 
-Groups = Mapping[str, Sequence[Outcome]]
+Groups = Mapping[str, Sequence[PointRuns]]
 
 
-def experiment_html(findings: Findings) -> str:
-    page, design, problems = Page(), findings.design, cautions(findings)
+def experiment_html(results: ExperimentResults) -> str:
+    page, design, problems = Page(), results.design, cautions(results)
     title = f"Experiment {design.file.stem}"
     fixed = described({each.key: each.label for each in design.fixed})
     header = tag(
@@ -29,8 +29,8 @@ def experiment_html(findings: Findings) -> str:
         tag("h1", title),
         tag(
             "p",
-            f"{len(findings.runs) - len(findings.failed):,} of {plural(findings.planned, 'run')} "
-            f"of {design.tree_file.name} gave a plan: {plural(len(findings.outcomes), 'point')}, "
+            f"{len(results.runs) - len(results.failed):,} of {plural(results.planned, 'run')} "
+            f"of {design.tree_file.name} gave a plan: {plural(len(results.points), 'point')}, "
             f"{plural(len(design.seeds), 'repeat')} each. ",
             fixed and f"At every point: {fixed}.",
         ),
@@ -46,32 +46,32 @@ def experiment_html(findings: Findings) -> str:
         "Per round. Times are those of the slowest child, and traffic is all that of the level. "
         "The payload is one link's prices and bids in bytes, without repeats and signs of life."
     )
-    machines = {", ".join(map(" ".join, run.machine.items())): None for run in findings.runs}
+    machines = {", ".join(map(" ".join, run.machine.items())): None for run in results.runs}
     return page.html(
         f"bidtree: {title}",
         header,
         warnings(problems),
-        section("overview", "Results", meaning, table(overview(findings))),
-        _charts(page, findings),
-        section("levels", "By level", levels, table(by_level(findings))),
+        section("overview", "Results", meaning, table(overview(results))),
+        _charts(page, results),
+        section("levels", "By level", levels, table(by_level(results))),
         section("machine", "Versions and hardware", *map(note, machines)),
     )
 
 
-def _charts(page: Page, findings: Findings) -> Html:
-    grid = findings.design.grid
+def _charts(page: Page, results: ExperimentResults) -> Html:
+    grid = results.design.grid
     options = {}
     for key in sorted(grid, key=lambda key: -len(grid[key])):
         across, order = _axis(key, [each.label for each in grid[key]])
         groups = defaultdict(list)
-        for outcome in sorted(findings.outcomes, key=lambda each: order[each.labels[key]]):
-            others = {other: outcome.labels[other] for other in grid if other != key}
-            groups[described(others)].append(outcome)
+        for point in sorted(results.points, key=lambda each: order[each.labels[key]]):
+            others = {other: point.labels[other] for other in grid if other != key}
+            groups[described(others)].append(point)
         names, most = list(groups), len(PALETTE)
         for start in range(0, len(names), most):
             some = {name: groups[name] for name in names[start : start + most]}
             part = f", lines {start + 1} to {start + len(some)}" if len(names) > most else ""
-            options[key + part] = page.charts(*_charts_across(across, some, findings.levels))
+            options[key + part] = page.charts(*_charts_across(across, some, results.levels))
     if not options:
         return join()
     words = note("A line joins the medians, and its band reaches from the least to the most.")
@@ -94,7 +94,7 @@ def _axis(key: str, labels: list[str]) -> tuple[Across, dict[str, int]]:
 
 def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Iterator[Chart]:
     def lines(figure: str) -> list[Line]:
-        return _lines(groups, lambda outcome: outcome.spread(figure))
+        return _lines(groups, lambda point: point.spread(figure))
 
     def with_floor(figure: str, floor: str) -> list[Line]:
         floors = [
@@ -105,7 +105,7 @@ def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Ite
         return lines(figure) + floors
 
     def traffic(level: int) -> Chart:
-        sizes = _lines(groups, lambda outcome: outcome.payload_bytes(level))
+        sizes = _lines(groups, lambda point: point.payload_bytes(level))
         title = f"Prices and bids on one link of level {level}"
         return Chart(title, sizes, "bytes per round, both ways", across=across)
 
@@ -118,10 +118,10 @@ def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Ite
     yield from map(traffic, levels)
 
 
-def _lines(groups: Groups, measure: Callable[[Outcome], Spread | None]) -> list[Line]:
+def _lines(groups: Groups, measure: Callable[[PointRuns], Spread | None]) -> list[Line]:
     lines = []
-    for n, (name, outcomes) in enumerate(groups.items()):
-        spreads = [measure(outcome) or (None, None, None) for outcome in outcomes]
+    for n, (name, points) in enumerate(groups.items()):
+        spreads = [measure(point) or (None, None, None) for point in points]
         medians, least, most = zip(*spreads, strict=True)
         lines.append(Line(name or "median", medians, colour(n), spread=(least, most)))
     return lines

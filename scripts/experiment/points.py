@@ -16,7 +16,7 @@ from bidtree.scripts.experiment.design import (
     Design,
     read_design,
 )
-from bidtree.scripts.experiment.paths import (
+from bidtree.scripts.experiment.dotted_paths import (
     Values,
     below,
     link_block,
@@ -55,7 +55,7 @@ def plan_experiment(path: Path) -> tuple[Design, list[Point]]:
         load(design.tree_file)
     except InputError as error:
         raise InputError([*problems, *error.problems]) from None
-    builder = _Builder(design)
+    builder = _PointBuilder(design)
     points = []
     for choices in design.points():
         if isinstance(point := builder.attempt(choices), Point):
@@ -67,7 +67,7 @@ def plan_experiment(path: Path) -> tuple[Design, list[Point]]:
     return design, points
 
 
-class _Builder:
+class _PointBuilder:
     def __init__(self, design: Design) -> None:
         self._design, self._folder = design, design.tree_file.parent
         self._document, _ = read_document(design.tree_file)
@@ -87,8 +87,8 @@ class _Builder:
         sound: set[Choice] = set()
 
         def beside_sound(choice: Choice) -> Sequence[Problem]:
-            outcome = self.attempt([each for each in choices if each in sound or each == choice])
-            return () if isinstance(outcome, Point) else outcome
+            attempt = self.attempt([each for each in choices if each in sound or each == choice])
+            return () if isinstance(attempt, Point) else attempt
 
         while found := next((c for c in choices if c not in sound and not beside_sound(c)), None):
             sound.add(found)

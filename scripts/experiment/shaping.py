@@ -7,7 +7,7 @@ from math import ceil
 from typing import Any
 
 from bidtree.agents.settings.fields import Setting, Settings, integer
-from bidtree.scripts.experiment.paths import Values, below, refusal, walk
+from bidtree.scripts.experiment.dotted_paths import Values, below, refusal, walk
 from bidtree.topology.treefile.nodes import MAX_LEVELS, MAX_NODES
 
 _NODE_POWERS = ("import_limit_kw", "export_limit_kw", "fallback_kw")

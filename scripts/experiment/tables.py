@@ -1,4 +1,4 @@
-"""The findings as rows of text: tidy for the CSV files, and summarised for people."""
+"""The results as rows of text: tidy for the CSV files, and summarised for people."""
 
 import csv
 import io
@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from bidtree.scripts.experiment.findings import Findings, Outcome, Spread, spread_of
-from bidtree.scripts.experiment.measures import Figures, LevelFigures, Run
+from bidtree.scripts.experiment.results import ExperimentResults, PointRuns, Spread, spread_of
+from bidtree.scripts.experiment.run_record import LevelFigures, RunFigures, RunRecord
 from bidtree.scripts.text import plural
 from bidtree.topology.results.schedules_csv import as_text
 
@@ -17,58 +17,58 @@ CSV_FORMAT = 1
 Rows = list[list[str]]
 
 
-def runs_csv(findings: Findings) -> str:
-    unknown = dict.fromkeys(field.name for field in fields(Figures))
+def runs_csv(results: ExperimentResults) -> str:
+    unknown = dict.fromkeys(field.name for field in fields(RunFigures))
     return _csv(
-        _identity(findings, outcome, run)
+        _identity(results, point, run)
         | {"status": run.status}
         | (vars(run.figures) if run.figures else unknown)
         | {"error": run.error, "started": run.started, "load_average": run.load_average}
         | run.machine
         | {"format": CSV_FORMAT}
-        for outcome in findings.outcomes
-        for run in outcome.runs
+        for point in results.points
+        for run in point.runs
     )
 
 
-def levels_csv(findings: Findings) -> str:
+def levels_csv(results: ExperimentResults) -> str:
     return _csv(
-        _identity(findings, outcome, run) | vars(level) | {"format": CSV_FORMAT}
-        for outcome in findings.outcomes
-        for run in outcome.runs
+        _identity(results, point, run) | vars(level) | {"format": CSV_FORMAT}
+        for point in results.points
+        for run in point.runs
         for level in run.levels
     )
 
 
-def overview(findings: Findings) -> Rows:
-    def row(outcome: Outcome) -> dict[str, str]:
-        statuses = Counter(run.status for run in outcome.runs)
-        added_ms, floor_ms = findings.added_ms(outcome), outcome.spread("round_floor_ms")
-        floors = findings.has_floor
+def overview(results: ExperimentResults) -> Rows:
+    def row(point: PointRuns) -> dict[str, str]:
+        statuses = Counter(run.status for run in point.runs)
+        added_ms, floor_ms = results.added_ms(point), point.spread("round_floor_ms")
+        floors = results.has_floor
         added = "-" if added_ms is None else f"{added_ms:z,.1f}"
         if added_ms is not None and floor_ms and floor_ms.median:
             added += f" ({added_ms / floor_ms.median:z.2f}x)"
-        return _grid_labels(findings, outcome) | {
+        return _grid_labels(results, point) | {
             "runs": ", ".join(f"{n} {status}" for status, n in statuses.most_common()) or "none",
-            "rounds": _ranged(outcome.spread("rounds"), ",g"),
-            "time (s)": _ranged(outcome.spread("seconds"), ",.2f"),
-            "floor (s)": _median(outcome.spread("floor_s") if floors else None, ",.2f"),
-            "round (ms)": _ranged(outcome.spread("round_ms"), ",.0f"),
+            "rounds": _ranged(point.spread("rounds"), ",g"),
+            "time (s)": _ranged(point.spread("seconds"), ",.2f"),
+            "floor (s)": _median(point.spread("floor_s") if floors else None, ",.2f"),
+            "round (ms)": _ranged(point.spread("round_ms"), ",.0f"),
             "floor (ms)": _median(floor_ms if floors else None, ",.1f"),
             "added (ms)": added,
-            "relative gap": _median(outcome.spread("relative_gap"), "z.1e"),
-            "objective": _median(outcome.spread("objective"), "z,.4f"),
+            "relative gap": _median(point.spread("relative_gap"), "z.1e"),
+            "objective": _median(point.spread("objective"), "z,.4f"),
         }
 
-    return _rows([row(outcome) for outcome in findings.outcomes])
+    return _rows([row(point) for point in results.points])
 
 
-def by_level(findings: Findings) -> Rows:
-    def row(outcome: Outcome, level: int, runs: Sequence[LevelFigures]) -> dict[str, str]:
+def by_level(results: ExperimentResults) -> Rows:
+    def row(point: PointRuns, level: int, runs: Sequence[LevelFigures]) -> dict[str, str]:
         def typical(key: str, form: str, applies: bool = True) -> str:
             return _median(spread_of([getattr(r, key) for r in runs]) if applies else None, form)
 
-        return _grid_labels(findings, outcome) | {
+        return _grid_labels(results, point) | {
             "level": str(level or "root"),
             "processes": typical("processes", ",.0f"),
             "computing (ms)": typical("computing_ms", ",.1f"),
@@ -76,30 +76,30 @@ def by_level(findings: Findings) -> Rows:
             "messages": typical("messages", ",.1f", level > 0),
             "bytes down": typical("bytes_down", ",.0f", level > 0),
             "bytes up": typical("bytes_up", ",.0f", level > 0),
-            "payload per link": _ranged(outcome.payload_bytes(level), ",.0f"),
+            "payload per link": _ranged(point.payload_bytes(level), ",.0f"),
         }
 
     return _rows(
         [
-            row(outcome, level, runs)
-            for outcome in findings.outcomes
-            for level in findings.levels
-            if (runs := outcome.at_level(level))
+            row(point, level, runs)
+            for point in results.points
+            for level in results.levels
+            if (runs := point.at_level(level))
         ]
     )
 
 
-def cautions(findings: Findings) -> list[str]:
+def cautions(results: ExperimentResults) -> list[str]:
     sentences = []
-    if missing := findings.planned - len(findings.runs):
+    if missing := results.planned - len(results.runs):
         sentences.append(
             f"Unfinished, with {plural(missing, 'run')} to go; the same command carries on."
         )
-    if len({tuple(run.machine.items()) for run in findings.runs}) > 1:
+    if len({tuple(run.machine.items()) for run in results.runs}) > 1:
         sentences.append("The runs differ in versions or hardware; runs.csv has those of each.")
-    for outcome in findings.outcomes:
-        for error, count in Counter(run.error for run in outcome.runs if run.error).items():
-            where = described(_grid_labels(findings, outcome))
+    for point in results.points:
+        for error, count in Counter(run.error for run in point.runs if run.error).items():
+            where = described(_grid_labels(results, point))
             sentences.append(f"{plural(count, 'run')} failed{where and f' at {where}'}: {error}")
     return sentences
 
@@ -113,12 +113,12 @@ def aligned(rows: Rows) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def _grid_labels(findings: Findings, outcome: Outcome) -> dict[str, str]:
-    return {key: outcome.labels[key] for key in findings.design.grid}
+def _grid_labels(results: ExperimentResults, point: PointRuns) -> dict[str, str]:
+    return {key: point.labels[key] for key in results.design.grid}
 
 
-def _identity(findings: Findings, outcome: Outcome, run: Run) -> dict[str, Any]:
-    return {**outcome.labels, "repeat": run.seed - findings.design.seeds[0] + 1, "seed": run.seed}
+def _identity(results: ExperimentResults, point: PointRuns, run: RunRecord) -> dict[str, Any]:
+    return {**point.labels, "repeat": run.seed - results.design.seeds[0] + 1, "seed": run.seed}
 
 
 def _rows(records: Sequence[Mapping[str, str]]) -> Rows:

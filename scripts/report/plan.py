@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
-from bidtree.scripts.report.answer import answer, heading, profiles
 from bidtree.scripts.report.feeders import feeders
 from bidtree.scripts.report.homes import homes
+from bidtree.scripts.report.overview import heading, overview, profiles
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.rounds import convergence, timing
 from bidtree.scripts.report.sampling import Sample, sample_of
@@ -29,7 +29,7 @@ def _html(plan: PlanView, sample: Sample) -> str:
     page = Page(plan.edges)
     return page.html(
         f"bidtree: {heading(plan)}, {plan.times[0]:%Y-%m-%d}",
-        answer(plan),
+        overview(plan),
         homes(page, plan, sample),
         profiles(page, plan),
         convergence(page, plan),

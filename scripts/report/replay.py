@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidtree.scripts.report.answer import MOST_WARNINGS
 from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
+from bidtree.scripts.report.overview import MOST_WARNINGS
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import room_for, sample_of
 from bidtree.scripts.text import plural

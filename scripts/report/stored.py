@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from bidtree.scripts.report.sampling import Sample, room_for, sampled
 from bidtree.scripts.report.view import PlanView
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.parsing.validation import nearest
 from bidtree.topology.results.result import RESULT_FORMAT, DeviceSchedule
 from bidtree.topology.results.schedules_csv import as_text
 

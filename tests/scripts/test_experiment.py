@@ -12,8 +12,8 @@ from click.testing import CliRunner
 
 import bidtree
 from bidtree.scripts.cli import main
-from bidtree.scripts.experiment.logbook import logbook_in
 from bidtree.scripts.experiment.points import plan_experiment
+from bidtree.scripts.experiment.run_log import run_log_in
 
 from support.browser import chromium
 from support.commands import started, write_tree
@@ -369,7 +369,7 @@ def test_ctrl_c_keeps_the_finished_runs(tmp_path):
 
 
 def test_a_folder_that_is_in_use_or_newer_is_left_alone(folder):
-    with logbook_in(folder / "out"):
+    with run_log_in(folder / "out"):
         done = experiment(folder / "trial.yaml")
     assert (done.exit_code, "another experiment is running" in done.stderr) == (2, True)
     (folder / "out" / "runs.jsonl").write_text('{"format": 2}\n')

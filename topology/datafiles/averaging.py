@@ -21,7 +21,7 @@ _LONG_SILENCE_S = 6 * 3600
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class Intervals:
     """Intervals in the order of time, each with its value and the row that it is from."""
 
     start_s: Vector
@@ -29,8 +29,8 @@ class Pieces:
     values: Vector
     rows: NDArray[np.intp]
 
-    def __getitem__(self, kept: np.ndarray) -> "Pieces":
-        return Pieces(self.start_s[kept], self.end_s[kept], self.values[kept], self.rows[kept])
+    def __getitem__(self, kept: np.ndarray) -> "Intervals":
+        return Intervals(self.start_s[kept], self.end_s[kept], self.values[kept], self.rows[kept])
 
 
 class Averaging:
@@ -48,37 +48,39 @@ class Averaging:
         self._from_s = horizon.start.timestamp()
         self._to_s = self._from_s + horizon.length_s
         self._zone: tzinfo | None = horizon.start.tzinfo
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
-    def pieces(self, convert: Conversion) -> Pieces:
+    def intervals(self, convert: Conversion) -> Intervals:
         """The rows that cover the horizon without a break, in the field's unit."""
         return self._unbroken(*self.known(convert))
 
-    def known(self, convert: Conversion) -> tuple[Pieces, Pieces]:
+    def known(self, convert: Conversion) -> tuple[Intervals, Intervals]:
         """All rows that have a value, in the field's unit, and all rows as they stand."""
         line, options, values = self._timeline, self._options, self._numbers
         every = self._around_clock_changes(
-            Pieces(line.start_s, line.end_s, values, line.rows), convert
+            Intervals(line.start_s, line.end_s, values, line.rows), convert
         )
         every = every[np.argsort(every.start_s, kind="stable")]
         self._check_range(every)
         known = self._without_copies(every[~np.isnan(every.values)])
         if options.cumulative:
             used = np.diff(known.values)
-            known = Pieces(known.start_s[:-1], known.start_s[1:], used, known.rows[:-1])[used >= 0]
+            known = Intervals(known.start_s[:-1], known.start_s[1:], used, known.rows[:-1])[
+                used >= 0
+            ]
         elif convert.accumulates:
-            self._doubt_totals(known.values)
+            self._warn_of_totals(known.values)
         values = convert(known.values)
         if convert.accumulates:
             values = values * 3600 / (known.end_s - known.start_s)
-        return Pieces(known.start_s, known.end_s, values, known.rows), every
+        return Intervals(known.start_s, known.end_s, values, known.rows), every
 
-    def mean(self, pieces: Pieces) -> Vector:
+    def mean(self, intervals: Intervals) -> Vector:
         edges_s = self._horizon.edges_s
-        starts_s = np.clip(pieces.start_s - self._from_s, 0, edges_s[-1])
+        starts_s = np.clip(intervals.start_s - self._from_s, 0, edges_s[-1])
         starts_s[0] = 0
         cuts_s = np.union1d(edges_s, starts_s)
-        held = pieces.values[np.searchsorted(starts_s, cuts_s[:-1], side="right") - 1]
+        held = intervals.values[np.searchsorted(starts_s, cuts_s[:-1], side="right") - 1]
         slots = np.searchsorted(edges_s, cuts_s[:-1], side="right") - 1
         means = np.bincount(slots, held * (np.diff(cuts_s) / edges_s[1]))
         # 82.23 / 1000 should be written out as 0.08223.
@@ -87,14 +89,14 @@ class Averaging:
     def _when(self, instant_s: float) -> str:
         return local(instant_s, self._zone)
 
-    def _inside(self, pieces: Pieces) -> NDArray[np.bool_]:
-        return (pieces.end_s > self._from_s) & (pieces.start_s < self._to_s)
+    def _inside(self, intervals: Intervals) -> NDArray[np.bool_]:
+        return (intervals.end_s > self._from_s) & (intervals.start_s < self._to_s)
 
-    def _around_clock_changes(self, pieces: Pieces, convert: Conversion) -> Pieces:
+    def _around_clock_changes(self, intervals: Intervals, convert: Conversion) -> Intervals:
         line = self._timeline
         if not line.skipped.any():
-            return pieces
-        filled = pieces[line.skipped & (np.nan_to_num(pieces.values) != 0)]
+            return intervals
+        filled = intervals[line.skipped & (np.nan_to_num(intervals.values) != 0)]
         if len(filled.rows):
             inside = filled.rows[self._inside(filled)]
             row = (inside if len(inside) else filled.rows)[0]
@@ -106,31 +108,34 @@ class Averaging:
             if len(inside) and line.zone_assumed:
                 raise self._table.error(f"the row {cause}; {remedy}", row)
             if len(inside) or (line.zone_assumed and not line.repeat_s.any()):
-                self.doubts.append(
+                self.warnings.append(
                     f"line {self._table.lines[row]} {cause}; if that is wrong, {remedy}"
                 )
-            return pieces[~line.skipped]
+            return intervals[~line.skipped]
 
         # A file that pads the skipped hour with zeros gives every day the same rows, so it has
         # one row for both passes of the repeated hour.
-        padded = (pieces.values[line.skipped] == 0).all()
+        padded = (intervals.values[line.skipped] == 0).all()
         single = (line.repeat_s > 0) & padded
-        single &= ~np.isin(pieces.start_s + line.repeat_s, pieces.start_s)
-        values = pieces.values / np.where(single & convert.accumulates, 2, 1)
-        again = Pieces(
-            pieces.start_s + line.repeat_s, pieces.end_s + line.repeat_s, values, pieces.rows
+        single &= ~np.isin(intervals.start_s + line.repeat_s, intervals.start_s)
+        values = intervals.values / np.where(single & convert.accumulates, 2, 1)
+        again = Intervals(
+            intervals.start_s + line.repeat_s,
+            intervals.end_s + line.repeat_s,
+            values,
+            intervals.rows,
         )[single]
         if self._inside(again).any():
             first = self._table.lines[again.rows[self._inside(again)][0]]
-            self.doubts.append(
+            self.warnings.append(
                 f"the repeated hour is there once (line {first}) and serves for both"
             )
-        once = Pieces(pieces.start_s, pieces.end_s, values, pieces.rows)[~line.skipped]
-        return Pieces(
+        once = Intervals(intervals.start_s, intervals.end_s, values, intervals.rows)[~line.skipped]
+        return Intervals(
             *map(np.concatenate, zip(vars(once).values(), vars(again).values(), strict=True))
         )
 
-    def _check_range(self, every: Pieces) -> None:
+    def _check_range(self, every: Intervals) -> None:
         if not len(every.rows):
             raise self._table.error("no row has a time that exists; set timezone")
         early, late = (
@@ -148,7 +153,7 @@ class Averaging:
                 every.rows[0 if early else -1],
             )
 
-    def _without_copies(self, known: Pieces) -> Pieces:
+    def _without_copies(self, known: Intervals) -> Intervals:
         same_time = np.diff(known.start_s) == 0
         copy = same_time & (np.diff(known.values) == 0)
         clash = same_time & ~copy
@@ -158,7 +163,7 @@ class Averaging:
             raise self._clash(known, n)
         return known[np.append(~same_time, True)[: len(known.rows)]]
 
-    def _clash(self, known: Pieces, n: int) -> ValueError:
+    def _clash(self, known: Intervals, n: int) -> ValueError:
         table, first, second = self._table, known.rows[n], known.rows[n + 1]
         differing = [
             column
@@ -178,14 +183,14 @@ class Averaging:
             f"{when} has another value on line {table.lines[first]}; {remedy}", second
         )
 
-    def _doubt_totals(self, values: Vector) -> None:
+    def _warn_of_totals(self, values: Vector) -> None:
         rises = np.diff(values)
         if len(rises) >= 5 and rises.min() >= 0 and 0 < 20 * rises.mean() < values[-1]:
-            self.doubts.append(
+            self.warnings.append(
                 "its values only rise; set cumulative: true if they are a meter's total"
             )
 
-    def _unbroken(self, known: Pieces, every: Pieces) -> Pieces:
+    def _unbroken(self, known: Intervals, every: Intervals) -> Intervals:
         from_s = np.maximum(np.append(-np.inf, np.maximum.accumulate(known.end_s)), self._from_s)
         to_s = np.minimum(np.append(known.start_s, np.inf), self._to_s)
         gaps = np.flatnonzero(to_s - from_s > _SLACK_S)
@@ -204,7 +209,7 @@ class Averaging:
                 raise self._table.error(f"{cause}{more}; {remedy}", row)
             minutes = (to_s - from_s)[gaps].sum() / 60
             line = self._table.lines[row]
-            self.doubts.append(f"fill_gaps filled {minutes:g} minutes, the first at line {line}")
+            self.warnings.append(f"fill_gaps filled {minutes:g} minutes, the first at line {line}")
         begin = max(int(np.searchsorted(known.start_s, self._from_s, side="right")) - 1, 0)
         used = known[
             np.arange(begin, max(int(np.searchsorted(known.start_s, self._to_s)), begin + 1))
@@ -214,7 +219,7 @@ class Averaging:
             and (held_s := used.end_s - used.start_s).max() > _LONG_SILENCE_S
         ):
             line = self._table.lines[used.rows[held_s.argmax()]]
-            self.doubts.append(
+            self.warnings.append(
                 f"the value on line {line} holds for {held_s.max() / 3600:.0f} hours"
             )
         return used
@@ -223,7 +228,7 @@ class Averaging:
         around = (datetime.fromtimestamp(instant_s + s, self._timeline.zone) for s in (-7200, 7200))
         return len({moment.utcoffset() for moment in around}) > 1
 
-    def _gap(self, every: Pieces, from_s: float, to_s: float) -> tuple[int, str]:
+    def _gap(self, every: Intervals, from_s: float, to_s: float) -> tuple[int, str]:
         """The row at which a gap is seen, and what is wrong there."""
         table = self._table
         at = min(int(np.searchsorted(every.end_s, from_s + _SLACK_S)), len(every.rows) - 1)

@@ -5,11 +5,11 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import Any, TypeVar
 
-from bidtree.topology.datafiles.moments import Times, read_times
 from bidtree.topology.datafiles.options import DataFile
-from bidtree.topology.datafiles.sheet import FileError, read_sheet
+from bidtree.topology.datafiles.splitting import FileError, split_file
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.time_columns import TimeColumns, find_times
+from bidtree.topology.datafiles.wall_times import ColumnTimes, read_times
 
 T = TypeVar("T")
 
@@ -18,7 +18,7 @@ class FileCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._kept: dict[Hashable, Any] = {}
-        self.readings: dict[tuple[str, str], None] = {}
+        self.file_notes: dict[tuple[str, str], None] = {}
         """Each file with each way in which it was read, in order."""
         self.warnings: dict[str, None] = {}
 
@@ -39,21 +39,21 @@ class FileCache:
         if "\\" in options.file:
             path = self._folder / options.file.replace("\\", "/")  # as written on Windows
         how = options.encoding, options.decimal
-        return self.once((path, how), lambda: Table(read_sheet(path, *how)))
+        return self.once((path, how), lambda: Table(split_file(path, *how)))
 
     def time_columns(self, table: Table) -> list[TimeColumns]:
         return self.once((table, "time columns"), lambda: find_times(table))
 
     def times(
         self, columns: TimeColumns, timezone: str | None, date_order: str | None, zone: tzinfo
-    ) -> Times:
+    ) -> ColumnTimes:
         key = columns, timezone, date_order, zone
         return self.once(key, lambda: read_times(*key))
 
-    def note(self, table: Table, options: DataFile, how: list[str], doubts: list[str]) -> None:
+    def note(self, table: Table, options: DataFile, how: list[str], warnings: list[str]) -> None:
         chosen = [f"{name} is {' or '.join(each)}" for name, each in (options.where or {}).items()]
         where = f"where {' and '.join(chosen)}" if chosen else ""
         encoding = "" if table.encoding.startswith("utf") else f"read as {table.encoding}"
-        self.readings[table.file, "; ".join(filter(None, [where, *how, encoding]))] = None
-        for doubt in doubts:
+        self.file_notes[table.file, "; ".join(filter(None, [where, *how, encoding]))] = None
+        for doubt in warnings:
             self.warnings[f"{table.file} {where}".rstrip() + f": {doubt}."] = None

@@ -12,7 +12,7 @@ from bidtree.topology.datafiles.options import HomeTable, as_where
 from bidtree.topology.datafiles.stamps import midnight_s, read_span
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.zones import EPOCH, OFFSETS_S, offset_s
-from bidtree.topology.parsing.values import Cell, UnexpectedError
+from bidtree.topology.parsing.values import TableCell, UnexpectedError
 
 _NO_VALUE = ("", "-", "NA", "N/A", "n/a", "#N/A")
 _TOTALS = ("total", "totals", "sum", "summe", "gesamt", "totalt")
@@ -45,21 +45,21 @@ class HomeRows:
         raise self.table.error(f"no column is called name; set name: <column>, with one of {known}")
 
     def note(self, names: list[str], devices_left_out: int) -> None:
-        table, doubts = self.table, []
+        table, warnings = self.table, []
         if (
             table.encoding == "cp1252"
             and not self.options.encoding
             and not "".join(names).isascii()
         ):
-            doubts.append("the names are read as Windows-1252; set encoding if they look wrong")
+            warnings.append("the names are read as Windows-1252; set encoding if they look wrong")
         notes = [row for row in table.select(as_where(self.options.where)) if _is_note(table, row)]
         if notes:
             line = table.lines[notes[0]]
-            doubts.append(
+            warnings.append(
                 f"totals and rows of one cell are not homes ({len(notes)}, from line {line})"
             )
         how = [f"homes: {len(names)}", f"devices left out for empty cells: {devices_left_out}"]
-        self._file_cache.note(table, self.options, how, doubts)
+        self._file_cache.note(table, self.options, how, warnings)
 
 
 def _is_note(table: Table, row: int) -> bool:
@@ -79,13 +79,13 @@ class Row:
         column = table.find(name, f"<{name}>")
         if table.overfull(self.row):
             raise table.error("the row has more cells than the header", self.row)
-        cell = _TableCell("" if (text := table.cells(column)[self.row]) in _NO_VALUE else text)
+        cell = _HomeCell("" if (text := table.cells(column)[self.row]) in _NO_VALUE else text)
         cell.origin = f"{table.file}, line {table.lines[self.row]}, column {table.name(column)}"
         cell.row, cell.column = self, column
         return cell
 
 
-class _TableCell(Cell):
+class _HomeCell(TableCell):
     row: Row
     column: int
 

@@ -9,7 +9,7 @@ import numpy as np
 from bidtree.agents.settings.fields import Setting
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
-from bidtree.topology.datafiles.averaging import Averaging, Pieces
+from bidtree.topology.datafiles.averaging import Averaging, Intervals
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SeriesFile, as_where
 from bidtree.topology.datafiles.quantities import Conversion, conversion, value_column
@@ -22,7 +22,7 @@ from bidtree.topology.datafiles.timeline import (
     dated_timeline,
 )
 from bidtree.topology.datafiles.zones import local, named_zone
-from bidtree.topology.parsing.expectations import in_range, number_wanted
+from bidtree.topology.parsing.validation import in_range, number_wanted
 from bidtree.topology.parsing.values import UnexpectedError, in_zone, to_number
 
 _STANDBY_SHARE = 0.02
@@ -36,9 +36,9 @@ def file_series(
     return file_cache.once(key, lambda: _read(file_cache, options, setting, horizon)).copy()
 
 
-def file_pieces(
+def file_intervals(
     file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
-) -> Pieces:
+) -> Intervals:
     """Every value that the series has, inside the horizon or not."""
     _, _, convert, averaging = _opened(file_cache, options, setting, horizon)
     return averaging.known(convert)[0]
@@ -65,15 +65,15 @@ def _opened(
 def _read(file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon) -> Vector:
     table = file_cache.table(options)
     column, timeline, convert, averaging = _opened(file_cache, options, setting, horizon)
-    pieces = averaging.pieces(convert)
-    doubts = timeline.doubts + averaging.doubts
-    values = _in_range(averaging.mean(pieces), pieces, setting, table, doubts)
+    intervals = averaging.intervals(convert)
+    warnings = timeline.warnings + averaging.warnings
+    values = _in_range(averaging.mean(intervals), intervals, setting, table, warnings)
 
-    steps_min = np.unique(((pieces.end_s - pieces.start_s) / 60).round(2))
+    steps_min = np.unique(((intervals.end_s - intervals.start_s) / 60).round(2))
     step = f"step {steps_min[0]:g}" + (f" to {steps_min[-1]:g}" if len(steps_min) > 1 else "")
     unclear = not convert.unit and setting.unit == "kW" and options.scale == 1
     if unclear and steps_min[0] != 60 and _AMOUNT.search(words(table.header[column])):
-        doubts.append(
+        warnings.append(
             f"column {table.name(column)} has no unit and is taken as kW; "
             "set unit: kWh if it is the energy in each row, else unit: kW"
         )
@@ -85,7 +85,7 @@ def _read(file_cache: FileCache, options: SeriesFile, setting: Setting, horizon:
         f"covers {local(timeline.start_s.min(), zone)} to {local(timeline.end_s.max(), zone)}",
         f"gives {values.min():.4g} to {values.max():.4g} {setting.unit}".rstrip(),
     ]
-    file_cache.note(table, options, how, doubts)
+    file_cache.note(table, options, how, warnings)
     return values
 
 
@@ -128,20 +128,20 @@ def _timeline(
 
 
 def _in_range(
-    values: Vector, pieces: Pieces, setting: Setting, table: Table, doubts: list[str]
+    values: Vector, intervals: Intervals, setting: Setting, table: Table, warnings: list[str]
 ) -> Vector:
     # An inverter draws a little at night, which its meter shows as negative production.
     if setting.least == 0 and 0 < -values.min() <= _STANDBY_SHARE * values.max():
-        doubts.append(f"values down to {values.min():.3g} {setting.unit} are taken as 0")
+        warnings.append(f"values down to {values.min():.3g} {setting.unit} are taken as 0")
         values = np.maximum(values, 0.0)
     for extreme in (np.argmin, np.argmax):
         try:
             in_range(to_number(float(values[extreme(values)])), setting)
         except UnexpectedError:
-            at = extreme(pieces.values)
+            at = extreme(intervals.values)
             raise table.error(
-                f"expected {number_wanted(setting)}, got {pieces.values[at]:g}; "
+                f"expected {number_wanted(setting)}, got {intervals.values[at]:g}; "
                 "check column and unit, or turn the sign with scale: -1",
-                pieces.rows[at],
+                intervals.rows[at],
             ) from None
     return values

@@ -10,11 +10,11 @@ from bidtree.agents.devices.ev import Session
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.file_cache import FileCache
-from bidtree.topology.datafiles.moments import Times
 from bidtree.topology.datafiles.options import SessionLog, as_where
 from bidtree.topology.datafiles.quantities import conversion, value_column
 from bidtree.topology.datafiles.table import Table, listed
 from bidtree.topology.datafiles.time_columns import TimeColumns, named_times
+from bidtree.topology.datafiles.wall_times import ColumnTimes
 from bidtree.topology.datafiles.zones import clock_offsets_s, local
 
 _OVERLAP = "overlapping an earlier session"
@@ -64,7 +64,7 @@ def logged_sessions(
         how.append(
             f"covers {local(arrive_s[sound[0]], zone)} to {local(depart_s[sound].max(), zone)}"
         )
-    file_cache.note(table, options, how, [*arrive.doubts, *_report(table, broken, len(rows))])
+    file_cache.note(table, options, how, [*arrive.warnings, *_report(table, broken, len(rows))])
     return sessions
 
 
@@ -87,7 +87,7 @@ def _time_columns(file_cache: FileCache, table: Table, options: SessionLog) -> l
     return chosen
 
 
-def _stays_s(arrive: Times, depart: Times, shares_date: bool) -> tuple[Vector, Vector]:
+def _stays_s(arrive: ColumnTimes, depart: ColumnTimes, shares_date: bool) -> tuple[Vector, Vector]:
     wall_s = depart.first.wall_s
     if shares_date:
         wall_s = np.where(wall_s < arrive.first.wall_s, wall_s + DAY_S, wall_s)

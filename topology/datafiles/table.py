@@ -1,4 +1,4 @@
-"""A sheet's header and the columns below it, found by name or by what they hold."""
+"""A data file's header and the columns below it, found by name or by what they hold."""
 
 import re
 import unicodedata
@@ -11,11 +11,16 @@ import numpy as np
 
 from bidtree.agents.settings.units import parse_unit, without_unit
 from bidtree.protocol.messages import Vector
-from bidtree.topology.datafiles.numbers import is_missing, read_number, readings, shown_decimal
+from bidtree.topology.datafiles.numbers import (
+    is_missing,
+    possible_numbers,
+    read_number,
+    shown_decimal,
+)
 from bidtree.topology.datafiles.options import Where
-from bidtree.topology.datafiles.sheet import FileError, Sheet
+from bidtree.topology.datafiles.splitting import FileError, SplitFile
 from bidtree.topology.datafiles.stamps import read_span
-from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.parsing.validation import nearest
 from bidtree.topology.parsing.values import shown
 
 _TOP_ROWS = 300
@@ -23,12 +28,12 @@ _SAMPLE_CELLS = 60
 
 
 class Table:
-    def __init__(self, sheet: Sheet) -> None:
-        self.file, self.separator, self.encoding = sheet.file, sheet.separator, sheet.encoding
-        at, first, self.header = _header(sheet.rows[:_TOP_ROWS])
-        self.titles = sheet.rows[:at]
-        self.header_line = sheet.lines[at]
-        self.rows, self.lines = sheet.rows[first:], sheet.lines[first:]
+    def __init__(self, split: SplitFile) -> None:
+        self.file, self.separator, self.encoding = split.file, split.separator, split.encoding
+        at, first, self.header = _header(split.rows[:_TOP_ROWS])
+        self.titles = split.rows[:at]
+        self.header_line = split.lines[at]
+        self.rows, self.lines = split.rows[first:], split.lines[first:]
         if not self.rows:
             raise self.error("there are no rows below the header")
         self.width = max(len(self.header), Counter(map(len, self.rows)).most_common(1)[0][0])
@@ -66,7 +71,7 @@ class Table:
 
     @cached_property
     def numeric(self) -> list[int]:
-        return [column for column in range(self.width) if self.mostly(column, readings)]
+        return [column for column in range(self.width) if self.mostly(column, possible_numbers)]
 
     @cached_property
     def _folded_header(self) -> list[tuple[str, set[str]]]:
@@ -128,7 +133,9 @@ class Table:
         everywhere = (cell for other in self.numeric for cell in self.sample(other))
         if decimal := shown_decimal(dict.fromkeys(cells)):
             return decimal
-        row = next((n for n, cell in enumerate(cells) if len({*readings(cell).values()}) > 1), None)
+        row = next(
+            (n for n, cell in enumerate(cells) if len({*possible_numbers(cell).values()}) > 1), None
+        )
         if row is None:
             return "point"
         if decimal := shown_decimal(everywhere):
@@ -137,7 +144,7 @@ class Table:
         decimal = "comma" if self.separator == ";" else "point"
         if ("," in cells[row]) == (decimal == "comma"):
             return decimal
-        small, large = sorted(readings(cells[row]).values(), key=abs)
+        small, large = sorted(possible_numbers(cells[row]).values(), key=abs)
         message = f"{shown(cells[row])} may be {small:g} or {large:g}; "
         raise self.error(message + "set decimal: point or decimal: comma", row)
 
@@ -178,7 +185,7 @@ def _same(cell: str, value: str) -> bool:
 
 
 def _kind(cell: str) -> str:
-    return "" if is_missing(cell) else "number" if readings(cell) else _time_or_word(cell)
+    return "" if is_missing(cell) else "number" if possible_numbers(cell) else _time_or_word(cell)
 
 
 def _time_or_word(cell: str) -> str:

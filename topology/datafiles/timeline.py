@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.messages import Vector
-from bidtree.topology.datafiles.moments import Moments, Times
 from bidtree.topology.datafiles.options import SeriesFile
 from bidtree.topology.datafiles.table import Table, listed
 from bidtree.topology.datafiles.time_columns import TimeColumns, named_times, words
+from bidtree.topology.datafiles.wall_times import ColumnTimes, WallTimes
 from bidtree.topology.datafiles.zones import clock_offsets_s
 
 Flags = NDArray[np.bool_]
-TimesOf = Callable[[TimeColumns], Times]
+TimesOf = Callable[[TimeColumns], ColumnTimes]
 
 _STEADY_RUN = 4
 """So many equal steps in a row are the file's resolution there, and not gaps."""
@@ -40,7 +40,7 @@ class Timeline:
     zone_assumed: bool = False
     stated_ends: bool = False
     irregular: bool = False
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def counted_timeline(
@@ -51,11 +51,11 @@ def counted_timeline(
     kept = np.array([row for row in rows if not re.match("#( |$)", table.rows[row][0])], np.intp)
     first_s = start.timestamp() - (step_s if options.label == "end" else 0)
     start_s: Vector = first_s + step_s * np.arange(len(kept), dtype=np.float64)
-    doubts = []
+    warnings = []
     breaks = np.flatnonzero(np.diff(table.lines) > 1)
     if table.width == 1 and len(breaks):
         line = table.lines[breaks[0]] + 1
-        doubts.append(f"empty lines, from line {line} on, are not counted as rows")
+        warnings.append(f"empty lines, from line {line} on, are not counted as rows")
     assert start.tzinfo
     nothing = np.zeros(len(kept))
     description = f"rows counted from start in {start.tzinfo}"
@@ -67,7 +67,7 @@ def counted_timeline(
         nothing,
         start.tzinfo,
         description,
-        doubts=doubts,
+        warnings=warnings,
     )
 
 
@@ -106,8 +106,8 @@ def _only_candidate(table: Table, found: Sequence[TimeColumns], times_of: TimesO
     raise table.error(f"several columns have times; set time_column to one of {options}")
 
 
-def _nominal_s(moments: Moments) -> Vector:
-    return moments.wall_s - np.nan_to_num(moments.offset_s)
+def _nominal_s(times: WallTimes) -> Vector:
+    return times.wall_s - np.nan_to_num(times.offset_s)
 
 
 def _same(first: TimeColumns, other: TimeColumns, times_of: TimesOf) -> bool:
@@ -159,14 +159,16 @@ def dated_timeline(
         raise table.error("one time does not show how long a row lasts; set step_minutes", rows[0])
 
     start_s, end_s, skipped, repeat_s = (_by_end if at_end else _by_start)(first, length_s, zone)
-    doubts = list(times.doubts)
+    warnings = list(times.warnings)
     rising = np.mean(np.diff(first.wall_s) >= 0) if len(rows) > 1 else 1.0
     if repeat_s.any() and 0.2 < rising < 0.8:
-        doubts.append("the rows are in no order, so the upper of a repeated hour's is taken first")
+        warnings.append(
+            "the rows are in no order, so the upper of a repeated hour's is taken first"
+        )
     from_s, to_s, step_s = first.wall_s.min(), first.wall_s.max(), _commonest(length_s)
     unlabelled = not (options.label or at_end or second or times.counted or options.cumulative)
     if unlabelled and from_s % DAY_S == step_s and to_s % DAY_S == 0:
-        doubts.append(
+        warnings.append(
             "its times run from one step after midnight to midnight, but are taken as starts; "
             "set label: end if they mark the ends of intervals, else label: start"
         )
@@ -177,7 +179,7 @@ def dated_timeline(
     assumed = times.zone_source != "set by timezone"
     return Timeline(
         rows, start_s, end_s, skipped, repeat_s, zone, f"times {what} in {where}",
-        assumed, bool(second) and not options.step_minutes, irregular, doubts,
+        assumed, bool(second) and not options.step_minutes, irregular, warnings,
     )  # fmt: skip
 
 
@@ -199,7 +201,7 @@ def _steps_s(times_s: Vector, irregular: bool) -> tuple[Vector, bool]:
     return np.append(np.where(ahead_s < 1.5 * step_s, ahead_s, step_s), step_s[-1])[position], False
 
 
-def _stated_lengths_s(first: Moments, second: Moments) -> Vector:
+def _stated_lengths_s(first: WallTimes, second: WallTimes) -> Vector:
     length_s = second.wall_s - first.wall_s - np.nan_to_num(second.offset_s - first.offset_s)
     # An end that is only a clock time may be on the next day.
     same_day = second.wall_s // DAY_S == first.wall_s // DAY_S
@@ -210,19 +212,19 @@ def _stated_lengths_s(first: Moments, second: Moments) -> Vector:
     return np.asarray(length_s + short_s)
 
 
-def _offsets_s(moments: Moments, zone: tzinfo) -> tuple[Vector, Vector]:
-    before_s, after_s = moments.offset_s.copy(), moments.offset_s.copy()
-    if (bare := np.isnan(moments.offset_s)).any():
-        pairs_s = [clock_offsets_s(wall_s, zone) for wall_s in moments.wall_s[bare].tolist()]
+def _offsets_s(times: WallTimes, zone: tzinfo) -> tuple[Vector, Vector]:
+    before_s, after_s = times.offset_s.copy(), times.offset_s.copy()
+    if (bare := np.isnan(times.offset_s)).any():
+        pairs_s = [clock_offsets_s(wall_s, zone) for wall_s in times.wall_s[bare].tolist()]
         before_s[bare], after_s[bare] = np.array(pairs_s).T
     return before_s, after_s
 
 
-def _instants(moments: Moments, zone: tzinfo) -> tuple[Vector, Flags, Vector]:
-    before_s, after_s = _offsets_s(moments, zone)
+def _instants(times: WallTimes, zone: tzinfo) -> tuple[Vector, Flags, Vector]:
+    before_s, after_s = _offsets_s(times, zone)
     repeat_s = np.maximum(before_s - after_s, 0)
-    later = _second_pass(moments.wall_s, repeat_s > 0)
-    return moments.wall_s - np.where(later, after_s, before_s), before_s < after_s, repeat_s
+    later = _second_pass(times.wall_s, repeat_s > 0)
+    return times.wall_s - np.where(later, after_s, before_s), before_s < after_s, repeat_s
 
 
 def _second_pass(wall_s: Vector, repeated: Flags) -> Flags:
@@ -247,18 +249,20 @@ def _second_pass(wall_s: Vector, repeated: Flags) -> Flags:
 
 
 def _by_start(
-    first: Moments, length_s: Vector, zone: tzinfo
+    first: WallTimes, length_s: Vector, zone: tzinfo
 ) -> tuple[Vector, Vector, Flags, Vector]:
     start_s, skipped, repeat_s = _instants(first, zone)
     wall_end_s = first.wall_s + length_s
-    before_s, after_s = _offsets_s(Moments(wall_end_s, first.offset_s), zone)
+    before_s, after_s = _offsets_s(WallTimes(wall_end_s, first.offset_s), zone)
     plain = (before_s == after_s) & ~skipped & (repeat_s == 0)
     return start_s, np.where(plain, wall_end_s - before_s, start_s + length_s), skipped, repeat_s
 
 
-def _by_end(last: Moments, length_s: Vector, zone: tzinfo) -> tuple[Vector, Vector, Flags, Vector]:
+def _by_end(
+    last: WallTimes, length_s: Vector, zone: tzinfo
+) -> tuple[Vector, Vector, Flags, Vector]:
     """An interval that ends as the clocks change is labelled by the old clock or by the new."""
-    by_old_clock = _by_start(Moments(last.wall_s - length_s, last.offset_s), length_s, zone)
+    by_old_clock = _by_start(WallTimes(last.wall_s - length_s, last.offset_s), length_s, zone)
     end_s, skipped, repeat_s = _instants(last, zone)
     by_new_clock = end_s - length_s, end_s, skipped, repeat_s
 

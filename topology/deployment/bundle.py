@@ -39,7 +39,7 @@ class Bundle:
     parent: Parent | None
     supply: Supply | None
     """The root has a supply, and every other node a parent."""
-    schedule: Timetable | None = None
+    timetable: Timetable | None = None
 
     def state_folder(self, given: Path | None) -> Path:
         """As given; else the one that its systemd unit made; else one inside the bundle."""
@@ -52,8 +52,8 @@ class Bundle:
 def load_bundle(path: Path, shift: int | None = None) -> Bundle:
     """Read a bundle in a passing process, so that the parsers stay out of the node's memory.
 
-    A bundle with a schedule is resolved for the horizon of `shift`. Without one its data files stay
-    closed, so that a node starts even while they are late or broken.
+    A bundle with a timetable is resolved for the horizon of `shift`. Without a shift its data
+    files stay closed, so that a node starts even while they are late or broken.
     """
     command = [sys.executable, "-P", "-m", "bidtree.topology.deployment.bundle_file", str(path)]
     command += [] if shift is None else [str(shift)]

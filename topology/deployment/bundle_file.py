@@ -21,7 +21,7 @@ from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.results.folders import file_stem
 from bidtree.topology.treefile.document import line_of, read_document
-from bidtree.topology.treefile.expand import Source, horizon_values, to_yaml, values_of
+from bidtree.topology.treefile.expand import Substitute, horizon_values, to_yaml, values_of
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 from bidtree.topology.treefile.sections import HorizonSettings
@@ -33,7 +33,7 @@ _SECTIONS = ("horizon", "market", "supply", "parent", "node", "children")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Header(Settings):
+class _BundleHeader(Settings):
     bundle: int = integer("The file's format.", least=1)
     currency: str = text("A label for money.")
     schedule: Timetable | None = section("When the root clears.", Timetable, default=None)
@@ -44,7 +44,7 @@ class _Header(Settings):
 
 
 def bundle_text(
-    tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, str], source: Source
+    tree: Tree, node: Node, parent: Node | None, keys: Mapping[str, str], substitute: Substitute
 ) -> str:
     """Only what this node needs, so that a change elsewhere leaves its bundle as it is."""
 
@@ -60,17 +60,19 @@ def bundle_text(
         "currency": tree.currency,
         "horizon": horizon_values(tree.horizon.shifted(0)),
     }
-    if tree.schedule:
-        values["schedule"] = values_of(tree.schedule)
+    if tree.timetable:
+        values["schedule"] = values_of(tree.timetable)
     if parent and parent.address:
         values["market"] = {"penalty_per_kwh": tree.market.penalty_per_kwh}
         upstream = Parent(name=parent.name, address=parent.address, public_key=keys[parent.name])
         values["parent"] = values_of(upstream)
     else:
-        values |= {"market": values_of(tree.market), "supply": values_of(tree.supply, source)}
-    values["node"] = values_of(replace(own, children=()) if own.linked_children else own, source)
+        values |= {"market": values_of(tree.market), "supply": values_of(tree.supply, substitute)}
+    values["node"] = values_of(
+        replace(own, children=()) if own.linked_children else own, substitute
+    )
     if own.linked_children:
-        values["children"] = [values_of(child, source) for child in own.linked_children]
+        values["children"] = [values_of(child, substitute) for child in own.linked_children]
     return "# Written by `bidtree deploy`. Change the tree file and deploy again.\n" + to_yaml(
         values
     )
@@ -95,7 +97,7 @@ def read_bundle(path: Path, shift: int | None = None) -> Bundle:
 
 
 def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle | None:
-    header = reader.read(_Header, top, others=_SECTIONS)
+    header = reader.read(_BundleHeader, top, others=_SECTIONS)
     if header is None:
         return None
     places = {key: top.inside(key, key) for key in _SECTIONS}
@@ -127,7 +129,7 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
     if not (market and node):
         return None
     # Of the values rather than the text, so that a copy with other line ends still resumes.
-    # Under a schedule the values change with the horizon, so it is of what they are made from.
+    # Under a timetable the values change with the horizon, so it is of what they are made from.
     decisive = (
         json.dumps(top.value) if header.schedule else to_yaml([values_of(node), values_of(market)])
     )

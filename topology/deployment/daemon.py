@@ -76,11 +76,11 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
 def _operation(
     bundle: Bundle, journal: Journal, tally: Tally, stack: ExitStack
 ) -> "Operation | None":
-    if bundle.schedule is None:
+    if bundle.timetable is None:
         return None
     from bidtree.topology.deployment.operation import Operation
 
-    return stack.enter_context(closing(Operation(bundle, bundle.schedule, journal, tally)))
+    return stack.enter_context(closing(Operation(bundle, bundle.timetable, journal, tally)))
 
 
 def _agent(bundle: Bundle, environment: Environment) -> Agent:

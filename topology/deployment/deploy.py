@@ -18,7 +18,7 @@ from bidtree.topology.deployment.key_files import (
     read_key,
     write_if_changed,
 )
-from bidtree.topology.deployment.unit import unit_name, unit_text
+from bidtree.topology.deployment.systemd import unit_name, unit_text
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.results.folders import file_stem
 from bidtree.topology.treefile.tree import Tree
@@ -58,12 +58,12 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
                 # Copied to the box, it would overwrite the owner's own.
                 (folder / SECRET_FILE).rename(folder / f"replaced-{public_key[:8]}.key")
             files = {SECRET_FILE: key_text(SECRET_FILE, secret)} if secret else {}
-            source, data = extracts.for_bundle()
-            text = bundle_text(tree, node, parents.get(node.name), public, source)
+            substitute, data = extracts.for_bundle()
+            text = bundle_text(tree, node, parents.get(node.name), public, substitute)
             _make_room(folder, data)
             files |= data | {
                 PUBLIC_FILE: key_text(PUBLIC_FILE, public_key),
-                unit_name(folder.name): unit_text(folder.name, node, rolls=bool(tree.schedule)),
+                unit_name(folder.name): unit_text(folder.name, node, rolls=bool(tree.timetable)),
                 NODE_FILE: text,
             }
             changed = [name for name in files if write_if_changed(folder / name, files[name])]
@@ -89,7 +89,7 @@ def _make_room(folder: Path, data: Collection[str]) -> None:
 
 def _undriven(tree: Tree) -> Iterator[tuple[str, str]]:
     for node in tree.root.walk():
-        if node.mqtt and not tree.schedule:
+        if node.mqtt and not tree.timetable:
             yield (
                 node.name,
                 "mqtt needs a schedule; add one such as `schedule: {every_minutes: 15}`",

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bidtree.agents.settings.horizon import Horizon
-from bidtree.topology.datafiles.averaging import Pieces
+from bidtree.topology.datafiles.averaging import Intervals
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SeriesFile, SessionLog
-from bidtree.topology.datafiles.series import file_pieces
+from bidtree.topology.datafiles.series import file_intervals
 from bidtree.topology.datafiles.sessions import logged_sessions
-from bidtree.topology.treefile.expand import Source, values_of
+from bidtree.topology.treefile.expand import Substitute, values_of
 from bidtree.topology.treefile.origins import FromFile
 from bidtree.topology.treefile.tree import Tree
 
@@ -24,15 +24,15 @@ class Extracts:
     def __init__(self, tree: Tree) -> None:
         self._tree, self._file_cache_in = tree, cache(FileCache)
 
-    def for_bundle(self) -> tuple[Source, dict[str, str]]:
+    def for_bundle(self) -> tuple[Substitute, dict[str, str]]:
         """What to write for each series, and the files that this fills as it is asked."""
         files: dict[str, str] = {}
 
-        def source(value: Any) -> Any:
+        def substitute(value: Any) -> Any:
             origin = self._tree.origins.of(value)
             return self._from_file(origin, files) if isinstance(origin, FromFile) else origin
 
-        return source, files
+        return substitute, files
 
     def _from_file(self, origin: FromFile, files: dict[str, str]) -> Any:
         options, file_cache, horizon = (
@@ -48,16 +48,16 @@ class Extracts:
             return [values_of(stay) for stay in logged_sessions(file_cache, options, always)]
         assert origin.setting is not None
         name = f"{DATA_FOLDER}/series-{len(files) + 1}.csv"
-        files[name] = _table(file_pieces(file_cache, options, origin.setting, horizon))
+        files[name] = _table(file_intervals(file_cache, options, origin.setting, horizon))
         return {"file": name, "column": "value", "decimal": "point", "fill_gaps": options.fill_gaps}
 
 
-def _table(pieces: Pieces) -> str:
+def _table(intervals: Intervals) -> str:
     def utc(unix_s: float) -> str:
         return datetime.fromtimestamp(unix_s, UTC).isoformat()
 
     # The reader takes stated intervals in whole seconds, and refuses any that overlap.
-    starts_s = pieces.start_s.round()
-    ends_s = np.minimum(pieces.end_s.round(), np.append(starts_s[1:], np.inf))
-    rows = np.stack([starts_s, ends_s, pieces.values], axis=1)[starts_s < ends_s].tolist()
+    starts_s = intervals.start_s.round()
+    ends_s = np.minimum(intervals.end_s.round(), np.append(starts_s[1:], np.inf))
+    rows = np.stack([starts_s, ends_s, intervals.values], axis=1)[starts_s < ends_s].tolist()
     return "start,end,value\n" + "".join(f"{utc(a)},{utc(b)},{v:.14g}\n" for a, b, v in rows)

@@ -1,4 +1,4 @@
-"""A deployed node under a schedule: the wall clock, fresh input and devices around its agent."""
+"""A deployed node under a timetable: the wall clock, fresh input and devices around its agent."""
 
 import time
 from collections.abc import Callable
@@ -84,7 +84,7 @@ class Operation:
 
     def advance(self, agent: Agent) -> float:
         """Do what is due, and return how soon to be called again."""
-        wake_s = self._schedule(agent) if isinstance(agent, RootAgent) else inf
+        wake_s = self._clear_when_due(agent) if isinstance(agent, RootAgent) else inf
         now_s, households = time.time(), self._rolling.households.values()
         if households and now_s >= max(self._known_until_s, self._refresh_s):
             # No clearing has come, so local control fetches its own series.
@@ -115,7 +115,7 @@ class Operation:
         for bridge in self._bridges.values():
             bridge.close()
 
-    def _schedule(self, root: RootAgent) -> float:
+    def _clear_when_due(self, root: RootAgent) -> float:
         now_s, horizon = time.time(), self._horizon
         lead_s = min(LEAD_S, horizon.step_s / 2)
         if self._due_s - now_s > 2 * horizon.length_s or self._retry_s - now_s > RETRY_S:

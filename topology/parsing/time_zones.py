@@ -3,7 +3,7 @@
 from datetime import tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
-from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.parsing.validation import nearest
 
 
 def time_zone(name: str) -> tzinfo:

@@ -27,7 +27,7 @@ class UnexpectedError(ValueError):
     """A value is not of the kind that its field holds. The text, if any, is a hint."""
 
 
-class Cell(str):
+class TableCell(str):
     """Text from a table, which spells numbers and times in that table's way."""
 
     origin: str
@@ -54,7 +54,7 @@ def shown(value: Any) -> str:
 
 def to_number(value: Any) -> float:
     """A number, which may be infinite."""
-    if isinstance(value, Cell):
+    if isinstance(value, TableCell):
         value = value.as_number()
     if isinstance(value, str):
         text = value.strip().replace("\N{MINUS SIGN}", "-")
@@ -114,7 +114,7 @@ def to_clock(value: Any) -> Clock:
 
 def to_moment(value: Any) -> Clock | datetime:
     """A clock time, or a date and time that has an offset only if one was given."""
-    if isinstance(value, Cell):
+    if isinstance(value, TableCell):
         value = value.as_moment()
     if isinstance(value, date):
         value = value.isoformat()

@@ -14,7 +14,7 @@ from bidtree.agents.runtime.stopwatch import RoundTime
 from bidtree.agents.settlement import Account, difference_kwh
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
-from bidtree.topology.results import notices
+from bidtree.topology.results import warning_texts
 from bidtree.topology.results.levels import levels_in
 from bidtree.topology.results.result import DeviceSchedule, NodeResult, Result, Uncoordinated
 from bidtree.topology.treefile.tree import Tree
@@ -42,7 +42,7 @@ class Subtotal:
     homes: int = 0
 
 
-class Books:
+class TreeSums:
     """Sums the schedules up the tree."""
 
     def __init__(self, tree: Tree, records: NodeRecords) -> None:
@@ -75,8 +75,10 @@ class Books:
         homes = sum(part.homes for part in parts) + (node.role == "home")
         homes = node.fleet.homes if node.fleet else homes
 
-        overload_kw = notices.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
-        self.warnings += notices.overloads(node, overload_kw)
+        overload_kw = warning_texts.beyond_rounding(
+            limits.overload_kw(total.load_kw), total.load_kw
+        )
+        self.warnings += warning_texts.overloads(node, overload_kw)
         if parent and name in records.pids:
             # Schedules recovered without a journal differ in ways that the parent never heard of.
             awarded_kw = records.accounts[parent.name].awarded_kw.get(name, total.load_kw)
@@ -84,7 +86,7 @@ class Books:
             attendance = replace(attendance, difference_kwh=off_kwh)
             # On/off devices that are stopped early round their awards, which is no fault.
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
-                self.warnings += notices.absences(name, attendance)
+                self.warnings += warning_texts.absences(name, attendance)
         self.nodes[name] = NodeResult(
             role=node.role,
             parent=parent.name if parent else None,
@@ -114,11 +116,13 @@ class Books:
 def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords) -> Result:
     assert outcome.uncoordinated is not None
     assert outcome.price_per_kwh is not None
-    books, horizon = Books(tree, records), tree.horizon
-    plan, nodes = books.total.plan, books.nodes
+    sums, horizon = TreeSums(tree, records), tree.horizon
+    plan, nodes = sums.total.plan, sums.nodes
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     final, dispatch = outcome.final(curve, plan)
-    imbalance_kw = notices.beyond_rounding(dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw)
+    imbalance_kw = warning_texts.beyond_rounding(
+        dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw
+    )
 
     history = list(outcome.history)
     if history and final.objective <= history[-1].objective:
@@ -150,7 +154,7 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
         peak_to_average=final.peak_to_average,
         overload_kwh=sum(node.overload_kwh for node in nodes.values()),
         imbalance_kwh=horizon.step_h * float(np.abs(imbalance_kw).sum()),
-        unmet_kwh=books.total.unmet_kwh,
+        unmet_kwh=sums.total.unmet_kwh,
         currency=tree.currency,
         step_minutes=horizon.step_minutes,
         times=horizon.times,
@@ -168,10 +172,10 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
         history=tuple(history),
         nodes=nodes,
         warnings=(
-            *notices.unfinished(status, final.relative_gap, tree.market, late),
+            *warning_texts.unfinished(status, final.relative_gap, tree.market, late),
             *records.warnings,
-            *books.warnings,
-            *notices.imbalances(horizon, imbalance_kw),
+            *sums.warnings,
+            *warning_texts.imbalances(horizon, imbalance_kw),
             *tree.warnings,
         ),
         schedules=tuple(

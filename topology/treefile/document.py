@@ -66,7 +66,7 @@ def line_of(value: Any, *path: str | int) -> int | None:
 
 def read_document(path: Path) -> tuple[Any, list[Problem]]:
     """The file's content, and the mistakes that did not stop it being read."""
-    builder = _Builder(str(path))
+    builder = _DocumentBuilder(str(path))
     text = _read_text(path)
     try:
         return builder.document(yaml.parse(text, _Loader)), builder.problems
@@ -101,7 +101,7 @@ def _read_text(path: Path) -> str:
         raise InputError([Problem(message, str(path), line)]) from None
 
 
-class _Builder:
+class _DocumentBuilder:
     def __init__(self, file: str) -> None:
         self.file = file
         self.problems: list[Problem] = []

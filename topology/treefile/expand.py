@@ -19,7 +19,7 @@ from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.topology.treefile.sections import TREE_FORMAT
 from bidtree.topology.treefile.tree import Tree
 
-Source = Callable[[Any], Any]
+Substitute = Callable[[Any], Any]
 """What to write in place of a value, or None for the value itself."""
 
 _YAML_WORDS = {"y", "n", "yes", "no", "on", "off", "true", "false", "null", "inf", "nan"}
@@ -52,21 +52,21 @@ def horizon_values(horizon: Horizon) -> dict[str, Any]:
     }
 
 
-def values_of(settings: Settings, source: Source = lambda _: None) -> dict[str, Any]:
+def values_of(settings: Settings, substitute: Substitute = lambda _: None) -> dict[str, Any]:
     """The block of any settings; that of a node has its children or devices."""
     block: dict[str, Any] = {}
     if isinstance(settings, Device):
         block["type"] = _type_name(type(settings))
     for key, setting in settings_of(settings).items():
         value = getattr(settings, key)
-        if (written := source(value)) is not None:
+        if (written := substitute(value)) is not None:
             if written != setting.default:
                 block[key] = written
         elif not _goes_without_saying(value, setting):
-            block[key] = _plain(value, source)
+            block[key] = _plain(value, substitute)
     if isinstance(settings, Node):
         members = {"children": settings.children, "devices": settings.devices}
-        block |= {key: _plain(each, source) for key, each in members.items() if each}
+        block |= {key: _plain(each, substitute) for key, each in members.items() if each}
     return block
 
 
@@ -91,13 +91,13 @@ def _goes_without_saying(value: Any, setting: Setting) -> bool:
     return wordy and bool(np.all(value == setting.default))
 
 
-def _plain(value: Any, source: Source = lambda _: None) -> Any:
+def _plain(value: Any, substitute: Substitute = lambda _: None) -> Any:
     if isinstance(value, Settings):
-        return values_of(value, source)
+        return values_of(value, substitute)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, tuple | list):
-        return [_plain(each, source) for each in value]
+        return [_plain(each, substitute) for each in value]
     if isinstance(value, datetime):
         return value.isoformat()
     return str(value) if isinstance(value, Clock) else value

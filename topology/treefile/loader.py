@@ -16,12 +16,12 @@ from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.link import Link
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.expectations import mismatch
+from bidtree.topology.parsing.validation import mismatch
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
-from bidtree.topology.treefile.sections import Header, HorizonSettings
+from bidtree.topology.treefile.sections import HorizonSettings, TreeHeader
 from bidtree.topology.treefile.tree import Tree
 from bidtree.topology.treefile.unit_warnings import unit_warnings
 
@@ -69,7 +69,7 @@ def load_to_deploy(path: Path) -> Tree:
     except InputError:
         with suppress(InputError):
             file = RollingFile(path)
-            if file.outline.schedule:
+            if file.outline.timetable:
                 return file.at(file.outline.horizon.shift_at(time.time()) + 1)
         raise
 
@@ -108,7 +108,7 @@ def _checked(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree
 
 
 def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
-    header = reader.read(Header, top, others=_SECTIONS)
+    header = reader.read(TreeHeader, top, others=_SECTIONS)
     places = {key: top.inside(key, key) for key in _SECTIONS}
     for key in ("horizon", "market", "templates"):
         if places[key].value in (None, "", "~", "null"):
@@ -153,9 +153,9 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     root = _with_links(root, header.link) if header.link else root
     warnings = (*unit_warnings(market, supply, root), *reader.file_cache.warnings, *reader.warnings)
     method_place = reader.file, line_of(top.value, "market", "method")
-    readings = tuple(reader.file_cache.readings)
-    tree = Tree(header.currency, horizon, market, supply, root, warnings, readings, method_place)
-    tree = replace(tree, schedule=header.schedule, origins=reader.origins or tree.origins)
+    file_notes = tuple(reader.file_cache.file_notes)
+    tree = Tree(header.currency, horizon, market, supply, root, warnings, file_notes, method_place)
+    tree = replace(tree, timetable=header.schedule, origins=reader.origins or tree.origins)
     return replace(tree, start_given=timing is not None and timing.start is not None)
 
 

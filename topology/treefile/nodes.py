@@ -12,8 +12,8 @@ from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import settings_of
 from bidtree.topology.datafiles.homes import HomeRows, Row
 from bidtree.topology.datafiles.options import HomeTable
-from bidtree.topology.datafiles.sheet import FileError
-from bidtree.topology.parsing.expectations import mismatch, nearest, suggestion
+from bidtree.topology.datafiles.splitting import FileError
+from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
 from bidtree.topology.treefile.document import Block, line_of
 from bidtree.topology.treefile.reader import Place, Reader
 from bidtree.topology.treefile.templates import Filler, Templates, without

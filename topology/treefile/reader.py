@@ -15,9 +15,9 @@ from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.errors import Problem
-from bidtree.topology.parsing.expectations import in_range, mismatch, nearest, suggestion, wanted
+from bidtree.topology.parsing.validation import in_range, mismatch, nearest, suggestion, wanted
 from bidtree.topology.parsing.values import (
-    Cell,
+    TableCell,
     UnexpectedError,
     in_zone,
     to_flag,
@@ -81,7 +81,7 @@ class Reader:
     def complain(self, place: Place, key: str | None, message: str) -> None:
         line = (key and line_of(place.value, key)) or place.line
         where = place.named(key) if key else place.where
-        if key and isinstance(cell := place.value.get(key), Cell):
+        if key and isinstance(cell := place.value.get(key), TableCell):
             message += f" (from {cell.origin})"
         self.problems.append(Problem(message, self.file, line, where))
         if len(self.problems) > MAX_PROBLEMS:

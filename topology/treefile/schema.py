@@ -10,7 +10,7 @@ from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.topology.datafiles.options import HomeTable, SeriesFile, SessionLog
-from bidtree.topology.treefile.sections import Header, HorizonSettings
+from bidtree.topology.treefile.sections import HorizonSettings, TreeHeader
 from bidtree.topology.treefile.templates import NOT_IN_TEMPLATES, PLACEHOLDER
 
 Schema = dict[str, Any]
@@ -41,8 +41,8 @@ def _list_of(item: Schema) -> Schema:
 
 
 def tree_schema() -> Schema:
-    builder = _Builder()
-    top = builder.block(Header)
+    builder = _SchemaBuilder()
+    top = builder.block(TreeHeader)
     top["properties"] |= {key: builder.named(cls) for key, cls in SECTIONS.items()}
     top["properties"] |= {
         "templates": {
@@ -62,7 +62,7 @@ def tree_schema() -> Schema:
     }
 
 
-class _Builder:
+class _SchemaBuilder:
     def __init__(self) -> None:
         numeric = {"type": "string", "pattern": f"{_NUMBER_AS_TEXT}|{PLACEHOLDER.pattern}"}
         placeholder = {"type": "string", "pattern": PLACEHOLDER.pattern}

@@ -16,7 +16,7 @@ MAX_SLOTS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Header(Settings):
+class TreeHeader(Settings):
     """The top level of a tree file."""
 
     version: int = integer("The file's format.", default=1, least=1)

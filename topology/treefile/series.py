@@ -8,7 +8,7 @@ import numpy as np
 from bidtree.agents.settings.fields import Setting
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
 from bidtree.protocol.messages import Vector
-from bidtree.topology.parsing.expectations import in_range, mismatch, number_wanted
+from bidtree.topology.parsing.validation import in_range, mismatch, number_wanted
 from bidtree.topology.parsing.values import UnexpectedError, shown, to_clock, to_number
 from bidtree.topology.treefile.sections import MAX_SLOTS
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from bidtree.topology.parsing.expectations import mismatch, suggestion
+from bidtree.topology.parsing.validation import mismatch, suggestion
 from bidtree.topology.treefile.document import Block, Items, line_of
 from bidtree.topology.treefile.reader import Place, Reader
 

@@ -20,14 +20,15 @@ class Tree:
     supply: Supply
     root: Node
     warnings: tuple[str, ...] = ()
-    readings: tuple[tuple[str, str], ...] = ()
+    file_notes: tuple[tuple[str, str], ...] = ()
     """Each file that the tree refers to, with how it was read."""
     method_place: tuple[str | None, int | None] = (None, None)
     """The file and line of `market.method`, which an override may yet replace."""
     start_given: bool = True
-    schedule: Timetable | None = None
+    timetable: Timetable | None = None
+    """The file's `schedule`."""
     origins: Origins = field(default_factory=Origins)
-    """Under a schedule, what the series were made from."""
+    """Under a timetable, what the series were made from."""
 
     def written_out(self) -> "Tree":
         """The same tree with its fleets' homes as ordinary ones."""

@@ -18,7 +18,7 @@ from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.codec import RejectedError
 from bidtree.protocol.messages import Bid, Prices
-from bidtree.scripts.cli.replay_output import conduct
+from bidtree.scripts.cli.replay_output import run_replay
 from bidtree.topology.deployment.bundle_file import read_bundle
 from bidtree.topology.deployment.deploy import deploy
 from bidtree.topology.treefile.loader import RollingFile, load_to_deploy
@@ -46,7 +46,7 @@ PRICES = [{"price_per_kwh": {"01:00": 0.05, "04:00": 0.2, "22:00": 0.1}, "quadra
 def replayed(folder, content, days, every_minutes, warm=True):
     """`replay.json`, and the rows of `schedules.csv` by home and device."""
     path = write_tree(folder, content) if isinstance(content, dict) else content
-    conduct(path, days, every_minutes, warm, folder / "out")
+    run_replay(path, days, every_minutes, warm, folder / "out")
     rows = defaultdict(list)
     with (folder / "out/schedules.csv").open() as file:
         for row in csv.DictReader(file):
@@ -317,7 +317,7 @@ def test_a_bundle_rolls_as_its_tree_does_and_holds_no_neighbours_data(tmp_path):
     with pytest.raises(bidtree.InputError, match="the file covers"):
         read_bundle(tmp_path / "out/a", 500)
     (tmp_path / "out/a/data/series-1.csv").unlink()
-    assert read_bundle(tmp_path / "out/a").schedule.every_minutes == 60
+    assert read_bundle(tmp_path / "out/a").timetable.every_minutes == 60
 
 
 @pytest.mark.parametrize(

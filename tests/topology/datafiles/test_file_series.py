@@ -3,7 +3,7 @@
 import pytest
 
 import bidtree
-from bidtree.topology.datafiles import file_cache, sheet
+from bidtree.topology.datafiles import file_cache, splitting
 
 from support import trees
 from support.input_files import (
@@ -310,7 +310,7 @@ def test_unusable_files_and_options(tmp_path, content, options, expected):
 
 def test_missing_and_oversized_files(tmp_path):
     with (tmp_path / "prices.csv").open("wb") as file:
-        file.truncate((sheet.MAX_DATA_FILE_MB + 1) * 2**20)
+        file.truncate((splitting.MAX_DATA_FILE_MB + 1) * 2**20)
     assert "limit of 200 MB" in refusal(tmp_path / "prices.csv")
     assert "did you mean 'prices.csv'?" in refusal(tmp_path / "price.csv")
     assert "not a plain file" in refusal(tmp_path)
@@ -344,7 +344,7 @@ def test_a_file_used_by_many_homes_is_read_once(tmp_path, monkeypatch):
     written(tmp_path, hourly("t,a,b", *["1,2"] * 4, start="2025-01-15 12:00"))
     opened = []
     monkeypatch.setattr(
-        file_cache, "read_sheet", lambda *how: opened.append(how) or sheet.read_sheet(*how)
+        file_cache, "split_file", lambda *how: opened.append(how) or splitting.split_file(*how)
     )
     loads = [{"file": "data.csv", "column": "ab"[n % 2], "scale": n} for n in range(50)]
     homes = [trees.home(f"h{n}", {"type": "load", "kw": kw}) for n, kw in enumerate(loads)]
@@ -355,7 +355,7 @@ def test_a_file_used_by_many_homes_is_read_once(tmp_path, monkeypatch):
 
 def test_the_reading_is_recorded(tmp_path):
     path = written(tmp_path, PRICES["entso-e"][0])
-    assert tree_with("price", {"file": str(path)}).readings[0][1].split("; ") == [
+    assert tree_with("price", {"file": str(path)}).file_notes[0][1].split("; ") == [
         "column 'Day-ahead Price [EUR/MWh]' in EUR/MWh (from the header)",
         "times 'MTU (CET/CEST)' in Europe/Brussels (from the header)",
         "step 60 min",

@@ -93,7 +93,7 @@ def test_a_total_is_no_home_and_what_is_left_out_is_told(tmp_path):
     tree = load(tmp_path, TABLE, HOMES + "Total;;17,5;1,65;14,7;20,5;;\n")
     assert layout(tree)["central"] == ["elm", "oak"]
     assert any("not homes (1, from line 7)" in warning for warning in tree.warnings)
-    assert tree.readings[0][1] == "homes: 3; devices left out for empty cells: 1"
+    assert tree.file_notes[0][1] == "homes: 3; devices left out for empty cells: 1"
 
 
 def test_rows_join_feeders_that_are_written_out(tmp_path):

@@ -20,7 +20,7 @@ from bidtree.topology.treefile.tree import Tree
 
 
 @dataclass(frozen=True)
-class Figures:
+class RunFigures:
     rounds: int
     seconds: float
     floor_s: float
@@ -54,7 +54,7 @@ class LevelFigures:
 
 
 @dataclass(frozen=True)
-class Run:
+class RunRecord:
     fingerprint: str
     seed: int
     settings: dict[str, str]
@@ -63,11 +63,11 @@ class Run:
     machine: dict[str, str]
     status: str
     error: str = ""
-    figures: Figures | None = None
+    figures: RunFigures | None = None
     levels: tuple[LevelFigures, ...] = ()
 
 
-def figures_of(tree: Tree, result: Result) -> Figures:
+def figures_of(tree: Tree, result: Result) -> RunFigures:
     def round_trip_s(node: Node) -> float:
         traffic, link = result.nodes[node.name], node.quality
         sizes_bytes = traffic.bytes_down_per_round, traffic.bytes_up_per_round
@@ -75,7 +75,7 @@ def figures_of(tree: Tree, result: Result) -> Figures:
 
     round_floor_s = _longest_s(tree.root, result, round_trip_s)
     award_floor_s = _longest_s(tree.root, result, lambda node: 2 * node.quality.delay_s)
-    return Figures(
+    return RunFigures(
         rounds=result.rounds,
         seconds=result.seconds,
         floor_s=result.rounds * round_floor_s + award_floor_s,

@@ -27,47 +27,47 @@ from bidtree.topology.parsing.values import shown
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class WallTimes:
     """One entry for each row. NaN stands for no time, or for no offset."""
 
     wall_s: Vector
     offset_s: Vector
 
-    def __getitem__(self, rows: Sequence[int] | np.ndarray) -> "Moments":
-        return Moments(self.wall_s[rows], self.offset_s[rows])
+    def __getitem__(self, rows: Sequence[int] | np.ndarray) -> "WallTimes":
+        return WallTimes(self.wall_s[rows], self.offset_s[rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
+class ColumnTimes:
     """What one group of time columns says, for all of a table's rows."""
 
-    first: Moments
-    second: Moments | None
+    first: WallTimes
+    second: WallTimes | None
     """The other end, where cells hold intervals."""
     zone: tzinfo
     zone_source: str
     counted: bool
     """Whether hours were counted from 1, which settles that `first` is each interval's start."""
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def read_times(
     columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
-) -> Times:
+) -> ColumnTimes:
     spans = _spans(columns)
     marks = {stamp.zone for span in spans if span for stamp in span if stamp} - {""}
     zone, source = _zone(columns, marks, timezone, default_zone)
     order = date_order or _date_order(columns, spans)
-    first = _moments([span and span[0] for span in spans], order, zone, bool(timezone))
+    first = _wall_times([span and span[0] for span in spans], order, zone, bool(timezone))
     second = None
     if any(span and span[1] for span in spans):
         ends = [
             span and span[1] and span[1]._replace(day=span[1].day or span[0].day) for span in spans
         ]
-        second = _moments(ends, order, zone, bool(timezone))
+        second = _wall_times(ends, order, zone, bool(timezone))
     counted = _add_counts(columns, first, zone)
 
-    doubts = []
+    warnings = []
     stated = np.flatnonzero(~np.isnan(first.offset_s) & ~np.isnan(first.wall_s))
     if len(stated) > len(spans) / 2 and not timezone:
         source = "stated in each row"
@@ -75,11 +75,11 @@ def read_times(
         if marks in ({"CET"}, {"EET"}, {"WET"}) and any(
             OFFSETS_S[mark] not in clock_offsets_s(wall_s, zone) for wall_s in first.wall_s[stated]
         ):
-            doubts.append(
+            warnings.append(
                 f"summer times marked {mark} are taken as winter time; "
                 f"set timezone: {REGION_OF[mark]} if they are on the local clock"
             )
-    return Times(first, second, zone, source, counted, tuple(doubts))
+    return ColumnTimes(first, second, zone, source, counted, tuple(warnings))
 
 
 def _spans(columns: TimeColumns) -> list[Span | None]:
@@ -157,7 +157,9 @@ def _date_order(columns: TimeColumns, spans: list[Span | None]) -> str:
     raise columns.table.error(message, row)
 
 
-def _moments(stamps: list[Stamp | None], order: str, zone: tzinfo, zone_given: bool) -> Moments:
+def _wall_times(
+    stamps: list[Stamp | None], order: str, zone: tzinfo, zone_given: bool
+) -> WallTimes:
     walls_s, offsets_s = np.full((2, len(stamps)), nan)
     numeric_s = cache(offset_s)
     for row, stamp in enumerate(stamps):
@@ -172,10 +174,10 @@ def _moments(stamps: list[Stamp | None], order: str, zone: tzinfo, zone_given: b
                 loose and stated_s not in clock_offsets_s(wall_s, zone)
             ):
                 offsets_s[row] = stated_s
-    return Moments(walls_s, offsets_s)
+    return WallTimes(walls_s, offsets_s)
 
 
-def _add_counts(columns: TimeColumns, moments: Moments, zone: tzinfo) -> bool:
+def _add_counts(columns: TimeColumns, times: WallTimes, zone: tzinfo) -> bool:
     """Add hour, minute and period columns to the dates. Returns whether they count from 1."""
     table = columns.table
     counts = {
@@ -186,13 +188,13 @@ def _add_counts(columns: TimeColumns, moments: Moments, zone: tzinfo) -> bool:
         if part in ("hour", "minute", "period")
     }
     if "minute" in counts:
-        moments.wall_s[:] += counts["minute"] * 60
+        times.wall_s[:] += counts["minute"] * 60
     main = counts.get("hour", counts.get("period"))
-    if main is None or not (dated := np.flatnonzero(~np.isnan(main + moments.wall_s))).size:
+    if main is None or not (dated := np.flatnonzero(~np.isnan(main + times.wall_s))).size:
         return False
     by_day = defaultdict(set)
     for row in dated:
-        by_day[moments.wall_s[row] // DAY_S * DAY_S].add(int(main[row]))
+        by_day[times.wall_s[row] // DAY_S * DAY_S].add(int(main[row]))
     most = Counter(max(numbers) for numbers in by_day.values()).most_common(1)[0][0]
     per_day = 24 if "hour" in counts else min((24, 48, 96, 288), key=lambda n: abs(n - most))
     begins = any(word in words(columns.header) for word in ("begin", "start"))
@@ -207,10 +209,10 @@ def _add_counts(columns: TimeColumns, moments: Moments, zone: tzinfo) -> bool:
         before_s, after_s = (clock_offsets_s(at_s, zone)[0] for at_s in (day_s, day_s + DAY_S))
         # On the day of a clock change, periods numbered without a break count elapsed time.
         if before_s != after_s and max(numbers) * step_s == DAY_S + before_s - after_s:
-            moments.offset_s[moments.wall_s // DAY_S * DAY_S == day_s] = before_s
-    moments.wall_s[:] += (main - from_one) * step_s
+            times.offset_s[times.wall_s // DAY_S * DAY_S == day_s] = before_s
+    times.wall_s[:] += (main - from_one) * step_s
     if "hour" in counts and "period" in counts and "minute" not in counts:
         within = counts["period"]
         if 1 < (parts := np.nanmax(within, initial=0)) <= 12:
-            moments.wall_s[:] += (within - 1) * 3600 / parts
+            times.wall_s[:] += (within - 1) * 3600 / parts
     return bool(from_one)

@@ -13,7 +13,7 @@ from bidtree.scripts.bench.suites import SUITES, Bench, Line, Timing, Verdict
 BENCH_FORMAT = 1
 
 
-def conduct(bench: Bench, suites: Sequence[str], machine: dict[str, Any], out: Path) -> None:
+def run_suites(bench: Bench, suites: Sequence[str], machine: dict[str, Any], out: Path) -> None:
     """`out` is written again after each suite, so an interruption loses only the one under way."""
     found: dict[str, list[Any]] = {}
     click.echo(", ".join(f"{key} {value}" for key, value in machine.items()))

@@ -8,10 +8,10 @@ from itertools import pairwise
 from pathlib import Path
 from stat import S_ISREG
 
-from bidtree.topology.datafiles.numbers import readings
+from bidtree.topology.datafiles.numbers import possible_numbers
 from bidtree.topology.datafiles.stamps import read_coded, read_span
 from bidtree.topology.parsing.encoding import marked_encoding
-from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.parsing.validation import nearest
 
 MAX_DATA_FILE_MB = 200
 MAX_LINES = 5_000_000
@@ -38,7 +38,7 @@ class FileError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class SplitFile:
     """The rows that are not empty, with their cells trimmed."""
 
     file: str
@@ -48,7 +48,7 @@ class Sheet:
     encoding: str
 
 
-def read_sheet(path: Path, encoding: str | None, decimal: str | None) -> Sheet:
+def split_file(path: Path, encoding: str | None, decimal: str | None) -> SplitFile:
     file = str(path)
     text, encoding = _decoded(file, _bytes(path), encoding)
     text = _INVISIBLE.sub("", _ODD_SPACE.sub(" ", re.sub(r"\r+\n?", "\n", text)))
@@ -68,7 +68,9 @@ def read_sheet(path: Path, encoding: str | None, decimal: str | None) -> Sheet:
         raise FileError(file, f"not a table: {error}; look for an unclosed quote") from None
     if not numbered:
         raise FileError(file, "the file is empty")
-    return Sheet(file, [row for _, row in numbered], [n for n, _ in numbered], separator, encoding)
+    return SplitFile(
+        file, [row for _, row in numbered], [n for n, _ in numbered], separator, encoding
+    )
 
 
 def _bytes(path: Path) -> bytes:
@@ -140,12 +142,14 @@ def _separator(sample: list[str], decimal: str | None) -> str:
 
 def _typed_characters(rows: list[list[str]]) -> int:
     cells = (cell.strip() for row in rows for cell in row)
-    return sum(len(cell) for cell in cells if readings(cell) or read_span(cell))
+    return sum(len(cell) for cell in cells if possible_numbers(cell) or read_span(cell))
 
 
 def _all_typed(line: str) -> bool:
     cells = _spaced(line)
-    return not readings(line.strip()) and all(readings(c) or read_span(c) for c in cells)
+    return not possible_numbers(line.strip()) and all(
+        possible_numbers(c) or read_span(c) for c in cells
+    )
 
 
 def _spaced_decimals(line: str) -> bool:
@@ -154,7 +158,7 @@ def _spaced_decimals(line: str) -> bool:
 
 def _one_column(sample: list[str], data: list[str]) -> bool:
     """Whether lines such as `0,25` are single numbers."""
-    numbers = [line.strip() for line in data if "comma" in readings(line.strip())]
+    numbers = [line.strip() for line in data if "comma" in possible_numbers(line.strip())]
     if len(numbers) < 0.6 * len(data):
         return False
     above = sample[: [line.strip() for line in sample].index(numbers[0])]

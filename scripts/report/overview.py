@@ -23,7 +23,7 @@ def heading(plan: PlanView) -> str:
     return _HEADINGS.get(plan.status, f"Plan with status {plan.status}")
 
 
-def answer(plan: PlanView) -> Html:
+def overview(plan: PlanView) -> Html:
     before, money, edges = plan.uncoordinated, plan.currency, plan.edges
     how = "Solved in one piece"
     if plan.rounds:

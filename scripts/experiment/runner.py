@@ -12,12 +12,12 @@ import click
 from bidtree.scripts import plans
 from bidtree.scripts.experiment import tables
 from bidtree.scripts.experiment.design import SHAPE_KEYS, Design
-from bidtree.scripts.experiment.findings import Findings
-from bidtree.scripts.experiment.logbook import Logbook, logbook_in
-from bidtree.scripts.experiment.measures import Run, figures_of, levels_of, machine
 from bidtree.scripts.experiment.page import experiment_html
 from bidtree.scripts.experiment.points import Point, plan_experiment
-from bidtree.scripts.report.saving import save
+from bidtree.scripts.experiment.results import ExperimentResults
+from bidtree.scripts.experiment.run_log import RunLog, run_log_in
+from bidtree.scripts.experiment.run_record import RunRecord, figures_of, levels_of, machine
+from bidtree.scripts.files import replace_file
 from bidtree.scripts.text import plural
 from bidtree.topology.errors import InputError, RunError
 
@@ -28,44 +28,44 @@ _FILES = {
 }
 
 
-def conduct(file: Path, out: Path) -> tuple[Findings, bool]:
-    """The findings, and whether Ctrl-C cut the experiment short."""
+def run_experiment(file: Path, out: Path) -> tuple[ExperimentResults, bool]:
+    """The results, and whether Ctrl-C cut the experiment short."""
     design, points = plan_experiment(file)
     interrupted = False
-    with logbook_in(out) as logbook:
-        for line in logbook.unreadable_lines:
+    with run_log_in(out) as run_log:
+        for line in run_log.unreadable_lines:
             click.echo(
                 f"warning: line {line} of {out / 'runs.jsonl'} is damaged; skipped.", err=True
             )
         try:
-            _run_missing(design, points, logbook)
+            _run_missing(design, points, run_log)
         except KeyboardInterrupt:
             interrupted = True
-        findings = Findings(design, points, logbook.runs)
-        if findings.runs:
+        results = ExperimentResults(design, points, run_log.runs)
+        if results.runs:
             for name, text_of in _FILES.items():
-                save(out / name, text_of(findings))
-    return findings, interrupted
+                replace_file(out / name, text_of(results))
+    return results, interrupted
 
 
-def summary(findings: Findings, out: Path) -> str:
-    if not findings.runs:
+def summary(results: ExperimentResults, out: Path) -> str:
+    if not results.runs:
         return "No run has finished."
-    shape_varies = any(key in SHAPE_KEYS for key in findings.design.grid)
+    shape_varies = any(key in SHAPE_KEYS for key in results.design.grid)
     blocks = [
         "Medians, with the least and the most; the floor is what the links alone would take.",
-        tables.aligned(tables.overview(findings)),
-        tables.aligned(tables.by_level(findings)) if shape_varies else "",
-        "\n".join(f"warning: {each}" for each in tables.cautions(findings)),
+        tables.aligned(tables.overview(results)),
+        tables.aligned(tables.by_level(results)) if shape_varies else "",
+        "\n".join(f"warning: {each}" for each in tables.cautions(results)),
         f"Wrote {', '.join(_FILES)} to {out}",
     ]
     return "\n\n".join(filter(None, blocks))
 
 
-def _run_missing(design: Design, points: Sequence[Point], logbook: Logbook) -> None:
+def _run_missing(design: Design, points: Sequence[Point], run_log: RunLog) -> None:
     # Every point has its turn before any is repeated, so a busy spell does not hit one alone.
     wanted = {(point.fingerprint, seed): point for seed in design.seeds for point in points}
-    done = {key for key, run in logbook.runs.items() if not run.error}
+    done = {key for key, run in run_log.runs.items() if not run.error}
     missing = [(point, key[1]) for key, point in wanted.items() if key not in done]
     words = f"{plural(len(missing), 'run')} to make"
     if kept := len(wanted) - len(missing):
@@ -89,16 +89,16 @@ def _run_missing(design: Design, points: Sequence[Point], logbook: Logbook) -> N
         hidden=not (terminal and missing),
     ) as jobs:
         for number, job in enumerate(jobs, 1):
-            logbook.add(run := _run(*job))
+            run_log.add(run := _run(*job))
             if not terminal:
                 click.echo(f"{number}/{len(missing)}  {described(job)}: {run.status}", err=True)
 
 
-def _run(point: Point, seed: int) -> Run:
+def _run(point: Point, seed: int) -> RunRecord:
     started = datetime.now(UTC).isoformat(timespec="seconds")
     load_average = round(os.getloadavg()[0], 2)
     run = partial(
-        Run, point.fingerprint, seed, dict(point.labels), started, load_average, machine()
+        RunRecord, point.fingerprint, seed, dict(point.labels), started, load_average, machine()
     )
     try:
         tree = point.tree(seed)

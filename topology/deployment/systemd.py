@@ -6,7 +6,7 @@ from bidtree.topology.deployment.bundle import STATE_ROOT
 _BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4
 # A master's matrices and factors for one member, per slot squared, with room to spare.
 _MB_PER_MEMBER_SLOT2 = 4e-4
-# Under a schedule, the process that reads the input files runs beside the node.
+# Under a timetable, the process that reads the input files runs beside the node.
 _READER_MB = 200
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.expectations import nearest
+from bidtree.topology.parsing.validation import nearest
 
 Values = dict[str, Any]
 

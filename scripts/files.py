@@ -7,7 +7,7 @@ from pathlib import Path
 from bidtree.topology.errors import RunError
 
 
-def save(path: Path, text: str) -> None:
+def replace_file(path: Path, text: str) -> None:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8", newline="")

@@ -11,17 +11,17 @@ from typing import BinaryIO
 
 from pydantic import TypeAdapter
 
-from bidtree.scripts.experiment.measures import Run
+from bidtree.scripts.experiment.run_record import RunRecord
 from bidtree.topology.errors import InputError, Problem, RunError
 
-LOGBOOK_FORMAT = 1
+RUN_LOG_FORMAT = 1
 
-_RUN = TypeAdapter(Run)
+_RUN = TypeAdapter(RunRecord)
 
 
-class Logbook:
+class RunLog:
     def __init__(self, path: Path, file: BinaryIO) -> None:
-        self.runs: dict[tuple[str, int], Run] = {}
+        self.runs: dict[tuple[str, int], RunRecord] = {}
         """The latest for each fingerprint and seed."""
         self.unreadable_lines: list[int] = []
         self._path, self._file = path, file
@@ -32,8 +32,8 @@ class Logbook:
             if line.strip():
                 self._read(number, line)
 
-    def add(self, run: Run) -> None:
-        line = json.dumps({"format": LOGBOOK_FORMAT} | asdict(run)) + "\n"
+    def add(self, run: RunRecord) -> None:
+        line = json.dumps({"format": RUN_LOG_FORMAT} | asdict(run)) + "\n"
         try:
             self._file.write(b"\n" * self._ends_mid_line + line.encode())
             self._file.flush()
@@ -46,7 +46,7 @@ class Logbook:
     def _read(self, number: int, line: bytes) -> None:
         try:
             content = json.loads(line)
-            is_newer = content["format"] > LOGBOOK_FORMAT
+            is_newer = content["format"] > RUN_LOG_FORMAT
             if not is_newer:
                 run = _RUN.validate_python(content)
                 self.runs[run.fingerprint, run.seed] = run
@@ -60,7 +60,7 @@ class Logbook:
 
 
 @contextmanager
-def logbook_in(out: Path) -> Iterator[Logbook]:
+def run_log_in(out: Path) -> Iterator[RunLog]:
     path = out / "runs.jsonl"
     with ExitStack() as stack:
         try:
@@ -74,4 +74,4 @@ def logbook_in(out: Path) -> Iterator[Logbook]:
             }
             cause = causes.get(type(error), error.strerror)
             raise InputError([Problem(f"cannot be the output folder: {cause}", str(out))]) from None
-        yield Logbook(path, file)
+        yield RunLog(path, file)
