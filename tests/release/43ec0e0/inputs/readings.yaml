@@ -1,0 +1,24 @@
+# What the home of rolling.yaml is told at 18:00, in every form of payload, and what each means.
+# The last of each topic stands.
+- {topic: van/plugged, payload: "true", means: 1}
+- {topic: van/plugged, payload: "false", means: 0}
+- {topic: van/plugged, payload: "1", means: 1}
+- {topic: van/plugged, payload: "0", means: 0}
+- {topic: van/plugged, payload: plugged, means: 1}
+- {topic: van/plugged, payload: unplugged, means: 0}
+- {topic: van/plugged, payload: connected, means: 1}
+- {topic: van/plugged, payload: disconnected, means: 0}
+- {topic: van/plugged, payload: "OFF", means: 0}
+- {topic: guest/plugged, payload: "on", means: 1}
+- {topic: guest/energy_needed, payload: "12.5", means: 12.5}
+- {topic: guest/energy_needed, payload: 9000 Wh, means: 9}
+- {topic: guest/departure, payload: "07:00", means: 1737007200}
+- {topic: guest/departure, payload: "1736982000", means: 1736982000}
+- {topic: guest/departure, payload: "2025-01-16T01:00:00+01:00", means: 1736985600}
+- {topic: water_heater/temperature, payload: "52", means: 52}
+- {topic: water_heater/temperature, payload: 333.15 K, means: 60}
+- {topic: water_heater/temperature, payload: 122 °F, means: 50}
+- {topic: heat_pump/temperature, payload: '{"value": 68.9, "unit": "°F", "time": "2025-01-15T17:55:00+01:00"}', means: 20.5}
+- {topic: battery/level, payload: "6.5", means: 6.5}
+- {topic: battery/level, payload: 3000 Wh, means: 3}
+- {topic: battery/level, payload: 25 %, means: 2}

@@ -1,0 +1,26 @@
+# Written by `bidtree deploy`. Change the tree file and deploy again.
+bundle: 1
+currency: EUR
+horizon:
+  start: "2025-01-15T18:00:00+00:00"
+  timezone: UTC
+  hours: 4
+  step_minutes: 60
+market:
+  penalty_per_kwh: 10.0
+parent:
+  name: central
+  address: "127.43.1.1:7710"
+  public_key: e037443aa3f5ba1d5b623da1996e0ce57bc4048439443a4c8a720b92326cd44f
+node:
+  name: street
+  pack: false
+  address: "127.43.1.1:7712"
+  public_key: "032b45abb39854a70c9e48d1c79e90b0fb3bf4cd8824f946f3afb82234a2f245"
+children:
+- name: elm-1
+  pack: false
+  public_key: eda68ba29cf34a7b70fcdab909164b4ae7b0fc10bc03f1af9c0ef5004a1f5c7d
+- name: elm-2
+  pack: false
+  public_key: afe3b697b5cb5fb564f6da79c288ecec19d83b28a26be46120135905503c0102
