@@ -1,6 +1,5 @@
 """Both methods, through the real agents, against `solve` and an independent audit."""
 
-import json
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,14 +9,12 @@ import pytest
 import bidtree
 from bidtree.agents.central import Central
 from bidtree.agents.clearing import clear as clear_rounds
-from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.master import Master, PriceLine
-from bidtree.agents.market.pool import weighted
 from bidtree.agents.subproblem import Subproblem
-from bidtree.protocol.messages import Award, Bid, Bids
+from bidtree.protocol.messages import Award, Bids
 
 from support.audit import Audit
-from support.paths import EXAMPLES, shared
+from support.checks import check_against
+from support.paths import EXAMPLES
 from support.simulation import Simulation, clear
 from support.trees import PAPER_DEVICES, feeder, home, random_tree, street, tree
 
@@ -194,102 +191,9 @@ def test_what_a_node_holds_does_not_grow_with_the_rounds():
     assert max(sizes[80:]) <= 1.25 * max(sizes[:40])
 
 
-MOST_ROUNDS = {
-    "paper-8": 30,
-    "street-24": 30,
-    "overloaded": 30,
-    "congested-hourly": 15,
-    "congested-15min": 30,
-    "solar-negative-prices": 40,
-    "winter-four-levels": 40,
-}
-
-
-def reference(case):
-    optimum = json.loads(shared("cases/optimal-objectives.json").read_text())[case]
-    return bidtree.load(shared(f"cases/{case}.yaml")), optimum
-
-
-def check_against(result, optimum):
-    assert result.status == "optimal"
-    assert result.lower_bound <= optimum + 1e-6
-    assert -1e-6 <= result.objective - optimum <= 1e-4 * abs(result.generation_cost)
-
-
-@pytest.mark.parametrize("case", MOST_ROUNDS)
-def test_solve_finds_the_known_optimum(case):
-    checked, optimum = reference(case)
-    result = bidtree.solve(checked)
-    assert result.objective == pytest.approx(optimum, abs=1e-6)
-    assert result.lower_bound <= optimum + 1e-6
-
-
-@pytest.mark.parametrize("case", MOST_ROUNDS)
-def test_nested_reaches_the_known_optimum_in_few_rounds(case):
-    checked, optimum = reference(case)
-    result = clear(checked)
-    check_against(result, optimum)
-    assert result.rounds <= MOST_ROUNDS[case]
-
-
-@pytest.mark.parametrize("case", ["paper-8", "street-24"])
-def test_paper_reaches_the_known_optimum_over_real_processes(case):
-    checked, optimum = reference(case)
-    result = bidtree.run(checked, method="paper")
-    check_against(result, optimum)
-    assert len({node.pid for node in result.nodes.values()}) == len(result.nodes)
-
-
 @pytest.mark.parametrize("method", ["paper", "nested"])
 def test_the_example_reaches_the_optimum(method):
     checked = bidtree.load(EXAMPLES / "paper.yaml")
     result = clear(checked, method=method)
     check_against(result, bidtree.solve(checked).objective)
     assert np.isclose(result.peak_kw, 8.48, atol=0.05)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_the_dense_master_agrees_with_the_general_solver(seed):
-    rng = np.random.default_rng(seed)
-    slots, size_kw = int(rng.integers(1, 30)), float(rng.choice([1, 1e4]))
-    pools = {
-        name: {
-            n: Bid(
-                size_kw * rng.uniform(-2, 5, slots) * (rng.random(slots) < 0.6),
-                size_kw * rng.normal(),
-            )
-            for n in range(rng.integers(1, 20))
-        }
-        for name in "abcde"[: rng.integers(1, 6)]
-    }
-    limit_kw = [
-        np.where(rng.random(slots) < 0.7, size_kw * rng.uniform(0, 8), np.inf) for _ in "io"
-    ]
-    limits = Limits(*limit_kw, penalty_per_kwh=10, step_h=0.5)
-    slope = rng.choice([0, 0.01]) * rng.random(slots) / size_kw
-    line = PriceLine(rng.normal(0.1, 0.2, slots), slope, size_kw * rng.random(slots), 0.5)
-    master = Master(pools, limits)
-
-    def cost(answer):
-        total = weighted(
-            dict(enumerate(b for p in pools.values() for b in p.values())),
-            dict(enumerate(answer.weights)),
-        )
-        curve = (
-            line.price_per_kwh @ total.load_kw
-            + slope @ (total.load_kw - line.reference_kw) ** 2 / 2
-        )
-        return 0.5 * curve + limits.penalty(total.load_kw) - total.benefit
-
-    dense, general = master.dense(line, 0.1, None), master.general(line, 0.1, None)
-    assert cost(dense) == pytest.approx(cost(general), abs=1e-7 * size_kw)
-    # A damper makes the prices unique, so then they must agree too.
-    damper = PriceLine(
-        line.price_per_kwh + rng.normal(0, 0.1, slots),
-        np.full(slots, 0.05 / size_kw),
-        np.zeros(slots),
-        0.5,
-    )
-    dense, general = master.dense(line, 0.1, damper), master.general(line, 0.1, damper)
-    assert dense.local_price_per_kwh == pytest.approx(general.local_price_per_kwh, abs=1e-4)
-    assert dense.congestion_per_kwh == pytest.approx(general.congestion_per_kwh, abs=1e-4)

@@ -1,52 +1,20 @@
 """Appliances and chargers with a minimum: every schedule can be followed, however a run ends."""
 
-import copy
-from datetime import timedelta
-
 import numpy as np
 import pytest
-import yaml
 
 import bidtree
 from bidtree.agents.devices.charger import starts
 
-from support.paths import shared
+from support.checks import check_can_be_followed
 from support.simulation import Simulation, clear, impaired
-from support.trees import feeder, home, on_off_tree, tree
-
-DISHES = {"type": "appliance", "kw": 2, "minutes": 90}
+from support.trees import DISHES, feeder, home, on_off_tree, tree
 
 
 def appliance(hours=24, start="2025-01-15T00:00", **settings):
     content = tree(home("home", DISHES | settings), hours=hours)
     content["horizon"]["start"] = start
     return bidtree.from_dict(content).root.children[0].devices[0]
-
-
-def check_can_be_followed(checked, result):
-    horizon, schedules = checked.horizon, iter(result.schedules)
-    for device in (device for node in checked.root.walk() for device in node.devices):
-        load_kw = next(schedules).kw
-        on = np.flatnonzero(load_kw > 1e-6)
-        if hasattr(device, "minutes"):
-            whole, part = divmod(device.minutes / horizon.step_minutes, 1)
-            run_kw = [device.kw] * int(whole) + [device.kw * part] * (part > 0)
-            assert load_kw[on[0] : on[-1] + 1] == pytest.approx(run_kw, abs=1e-9)
-            if hasattr(device.earliest, "date"):
-                begun = horizon.times[on[0]]
-                assert device.earliest <= begun <= device.latest - timedelta(minutes=device.minutes)
-        elif getattr(device, "min_kw", 0):
-            most_kw = sum((need.most_kw for need in device.needs), np.zeros(horizon.slots))
-            assert np.all((load_kw >= -1e-9) & (load_kw <= most_kw + 1e-9))
-            assert load_kw.sum() * horizon.step_h == pytest.approx(
-                sum(n.energy_kwh for n in device.needs), abs=1e-5
-            )
-            # Two stays may share a slot, and either may then be the one that charges.
-            floors_kw = [np.where(n.most_kw > 0, n.most_kw, np.inf) for n in device.needs]
-            least_kw = np.min([np.full(horizon.slots, device.min_kw), *floors_kw], axis=0)
-            short = load_kw[on] < least_kw[on] - 1e-6
-            assert short.sum() <= len(device.needs)
-    assert sum(each.kw for each in result.schedules) == pytest.approx(result.load_kw, abs=1e-9)
 
 
 def test_a_run_draws_its_share_in_the_last_slot():
@@ -157,22 +125,3 @@ def test_restarts_while_devices_commit_change_nothing():
                 simulation.start(node)
                 simulation.run(simulation.cleared)
                 assert simulation.result().objective == expected.objective
-
-
-def with_on_off_devices(content):
-    content = copy.deepcopy(content)
-    for number, block in enumerate(h for f in content["tree"]["children"] for h in f["children"]):
-        for device in block["devices"]:
-            device |= {"min_kw": 1.4} if device["type"] == "ev" else {}
-        window = ({"earliest": "19:00", "latest": "07:00"}, {})[number % 2]
-        block["devices"].append(DISHES | window | {"minutes": 80 + 10 * (number % 5)})
-    return content
-
-
-def test_the_congested_reference_tree_ends_near_its_bound():
-    content = yaml.load(shared("cases/congested-hourly.yaml").read_text(), yaml.CSafeLoader)
-    checked = bidtree.from_dict(with_on_off_devices(content))
-    result = clear(checked)
-    check_can_be_followed(checked, result)
-    assert result.relative_gap <= 1e-3
-    assert result.overload_kwh <= 0.01

@@ -1,35 +1,45 @@
 """Checks plans against the documented equations with HiGHS, sharing no code with the product.
 
-It reads trees as `support.trees` makes them: series as numbers or lists, and dated sessions.
+It reads trees as `support.trees` and `bidtree expand` write them: series as numbers or lists.
 """
 
-from datetime import datetime
+from datetime import datetime, time
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.sparse import coo_array
 
 
 class Lp:
     def __init__(self):
         self.costs, self.bounds, self.equalities, self.inequalities = [], [], [], []
+        self.switches = set()
 
     def variable(self, low=None, high=None, cost=0.0):
         self.costs.append(cost)
         self.bounds.append((low, high))
         return len(self.costs) - 1
 
+    def switch(self):
+        self.switches.add(column := self.variable(0, 1))
+        return column
+
     def minimum(self):
         def matrix(rows):
-            dense = np.zeros((len(rows), len(self.costs)))
-            for row, (terms, _) in zip(dense, rows, strict=True):
-                for column, factor in terms:
-                    row[column] += factor
-            return (dense, [right for _, right in rows]) if rows else (None, None)
+            if not rows:
+                return None, None
+            entries = [(row, *term) for row, (terms, _) in enumerate(rows) for term in terms]
+            *places, factors = zip(*entries, strict=True)
+            shape = len(rows), len(self.costs)
+            return coo_array((factors, places), shape, float), [right for _, right in rows]
 
         options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         sides = *matrix(self.inequalities), *matrix(self.equalities)
-        answer = linprog(self.costs, *sides, self.bounds, options=options)
+        whole = [column in self.switches for column in range(len(self.costs))]
+        options["mip_rel_gap"] = 0
+        answer = linprog(self.costs, *sides, self.bounds, options=options, integrality=whole)
         assert answer.status == 0, answer.message
         return answer.fun
 
@@ -60,6 +70,44 @@ class Audit:
             lp.inequalities += [([(column, 1)], kw + slack_kw), ([(column, -1)], slack_kw - kw)]
         return lp.minimum()
 
+    def lower_bound(self, sources_kw):
+        """What no plan for the whole tree can beat.
+
+        HiGHS takes no quadratic costs here, so each gives way to its tangent at `sources_kw`. That
+        is a bound whatever those outputs are, and it is the optimum if they are the optimal ones.
+        """
+        lp, supply, penalty = Lp(), self.content["supply"], self.penalty * self.dt
+
+        def add(node):
+            parts = [self._device(lp, device) for device in node.get("devices", [])]
+            parts += [add(child) for child in node.get("children", [])]
+            load = [lp.variable() for _ in range(self.slots)]
+            for total, *columns in zip(load, *parts, strict=True):
+                lp.equalities.append(([(total, -1), *((column, 1) for column in columns)], 0))
+            for key, sign in (("import_limit_kw", 1), ("export_limit_kw", -1)):
+                for total, limit_kw in zip(load, self.series(node, key, np.inf), strict=True):
+                    if limit_kw < np.inf:
+                        over = lp.variable(0, None, penalty)
+                        lp.inequalities.append(([(total, sign), (over, -1)], limit_kw))
+            return load
+
+        balances, constant = [[(total, -1)] for total in add(self.content["tree"])], 0.0
+        for source, kw in zip(supply["sources"], sources_kw.values(), strict=True):
+            quadratic = source.get("quadratic_cost", 0)
+            costs = self.dt * (self.series(source, "price_per_kwh", 0) + 2 * quadratic * kw)
+            constant -= self.dt * quadratic * kw @ kw
+            ranges = self.series(source, "min_kw", 0), self.series(source, "max_kw", np.inf)
+            output = list(map(lp.variable, *ranges, costs))
+            if (ramp_kw := source.get("ramp_kw_per_hour", np.inf) * self.dt) < np.inf:
+                for a, b in pairwise(output):
+                    lp.inequalities += [([(a, sign), (b, -sign)], ramp_kw) for sign in (1, -1)]
+            for terms, column in zip(balances, output, strict=True):
+                terms.append((column, 1))
+        for terms, fixed_kw in zip(balances, self._fixed_kw(), strict=True):
+            imbalance = [(lp.variable(0, None, penalty), sign) for sign in (1, -1)]
+            lp.equalities.append((terms + imbalance, fixed_kw))
+        return lp.minimum() + constant
+
     def check(self, result):
         """Every schedule obeys its equations, loads add up, and the objective is theirs."""
         by_home = {}
@@ -84,8 +132,7 @@ class Audit:
         load_kw, cost = add(self.content["tree"])
         assert result.load_kw == pytest.approx(load_kw, abs=1e-9 * size_kw)
         supply = self.content["supply"]
-        short_kw = load_kw + self.series(supply, "fixed_load_kw", 0)
-        short_kw = short_kw - self.series(supply, "fixed_generation_kw", 0)
+        short_kw = load_kw + self._fixed_kw()
         generation_cost = 0.0
         for source, kw in zip(supply["sources"], result.sources_kw.values(), strict=True):
             assert np.all(kw >= self.series(source, "min_kw", 0) - 1e-9 * size_kw)
@@ -98,6 +145,38 @@ class Audit:
         assert result.generation_cost == pytest.approx(generation_cost, abs=1e-9 * size_kw)
         cost += generation_cost + self.penalty * self.dt * np.abs(short_kw).sum()
         assert result.objective == pytest.approx(cost, rel=1e-6, abs=1e-5 * size_kw)
+
+    def _fixed_kw(self):
+        supply = self.content["supply"]
+        return self.series(supply, "fixed_load_kw", 0) - self.series(
+            supply, "fixed_generation_kw", 0
+        )
+
+    def _clock_h(self, clock):
+        """The hours from the start of a one-day horizon to a clock time."""
+        assert self.slots * self.dt == 24
+        moment = datetime.combine(self.start, time.fromisoformat(clock), self.start.tzinfo)
+        return (moment - self.start).total_seconds() / 3600 % 24
+
+    def _hours_between(self, from_h, to_h):
+        edges_h = np.arange(self.slots + 1) * self.dt
+        return np.maximum(np.minimum(edges_h[1:], to_h) - np.maximum(edges_h[:-1], from_h), 0)
+
+    def _plugged_h(self, stay):
+        """The hours plugged in, in each slot and in the whole stay."""
+        if len(stay.get("arrive", "")) == len("18:00"):
+            arrive_h, depart_h = self._clock_h(stay["arrive"]), self._clock_h(stay["depart"])
+            stay_h = (depart_h - arrive_h) % 24
+            return sum(
+                self._hours_between(h, h + stay_h) for h in (arrive_h - 24, arrive_h)
+            ), stay_h
+        arrive_h, depart_h = (
+            (datetime.fromisoformat(stay[key]) - self.start).total_seconds() / 3600
+            if key in stay
+            else default_h
+            for key, default_h in (("arrive", 0), ("depart", self.slots * self.dt))
+        )
+        return self._hours_between(arrive_h, depart_h), depart_h - arrive_h
 
     def _device(self, lp, device):
         load = [lp.variable() for _ in range(self.slots)]
@@ -115,24 +194,38 @@ class Audit:
     def _ev(self, lp, device, load):
         sums = [[(column, -1)] for column in load]
         for stay in device.get("sessions", [device]):
-            arrive_h, depart_h = (
-                (datetime.fromisoformat(stay[key]) - self.start).total_seconds() / 3600
-                if key in stay
-                else default_h
-                for key, default_h in (("arrive", 0), ("depart", self.slots * self.dt))
-            )
-            edges_h = np.arange(self.slots + 1) * self.dt
-            plugged_h = np.maximum(
-                np.minimum(edges_h[1:], depart_h) - np.maximum(edges_h[:-1], arrive_h), 0
-            )
+            plugged_h, stay_h = self._plugged_h(stay)
             most_kw = self.series(device, "max_kw") * plugged_h / self.dt
-            wanted_kwh = stay["energy_kwh"] * plugged_h.sum() / (depart_h - arrive_h)
+            wanted_kwh = stay["energy_kwh"] * plugged_h.sum() / stay_h
             columns = [lp.variable(0, kw) for kw in most_kw]
             energy_kwh = min(wanted_kwh, most_kw.sum() * self.dt)
             lp.equalities.append(([(column, self.dt) for column in columns], energy_kwh))
             for terms, column in zip(sums, columns, strict=True):
                 terms.append((column, 1))
+            if device.get("min_kw"):
+                self._off_or_above(lp, columns, np.minimum(device["min_kw"], most_kw), most_kw)
         lp.equalities += [(terms, 0) for terms in sums]
+
+    def _off_or_above(self, lp, columns, least_kw, most_kw):
+        stops_early = [lp.switch() for _ in columns]
+        lp.inequalities.append(([(early, 1) for early in stops_early], 1))
+        for column, early, least, most in zip(columns, stops_early, least_kw, most_kw, strict=True):
+            on = lp.switch()
+            lp.inequalities.append(([(column, 1), (on, -most)], 0))
+            lp.inequalities.append(([(column, -1), (on, least), (early, -least)], 0))
+
+    def _appliance(self, lp, device, load):
+        earliest_h, latest_h = self._clock_h(device["earliest"]), self._clock_h(device["latest"])
+        run_h = device["minutes"] / 60
+        runs_kw = {
+            lp.switch(): device["kw"] * self._hours_between(start_h, start_h + run_h) / self.dt
+            for start_h in np.arange(self.slots) * self.dt
+            if earliest_h <= start_h <= latest_h - run_h
+        }
+        lp.equalities.append(([(chosen, 1) for chosen in runs_kw], 1))
+        for slot, column in enumerate(load):
+            terms = [(chosen, kw[slot]) for chosen, kw in runs_kw.items()]
+            lp.equalities.append(([(column, -1), *terms], 0))
 
     def _end(self, lp, device, state, kwh_per_unit, final):
         missing = lp.variable(0, None, device.get("end_cost_per_kwh", 0.5))
@@ -154,7 +247,8 @@ class Audit:
         self._end(lp, device, before, c, device.get("final_c", initial_c))
 
     def _battery(self, lp, device, load):
-        dt, efficiency, initial = self.dt, device["efficiency"], device["initial_kwh"]
+        dt, efficiency = self.dt, device["efficiency"]
+        initial = device.get("initial_kwh", device["capacity_kwh"] / 2)
         before = lp.variable(initial, initial)
         for column in load:
             into, out = lp.variable(0), lp.variable(0, None, device["wear_cost_per_kwh"] * dt)
@@ -162,16 +256,16 @@ class Audit:
             lp.equalities.append(([(column, 1), (into, -1), (out, 1)], 0))
             terms = [(level, 1), (before, -1), (into, -dt * efficiency), (out, dt / efficiency)]
             lp.equalities.append((terms, 0))
-            ratio = device["max_kw"] / device["max_discharge_kw"]
+            ratio = device["max_kw"] / device.get("max_discharge_kw", device["max_kw"])
             lp.inequalities.append(([(into, 1), (out, ratio)], device["max_kw"]))
             before = level
-        self._end(lp, device, before, 1, device["final_kwh"])
+        self._end(lp, device, before, 1, device.get("final_kwh", initial))
 
     def _heat_pump(self, lp, device, load):
         dt, capacity, loss = self.dt, device["capacity_kwh_per_c"], device["loss_kw_per_c"]
         sign = -1 if device["mode"] == "cool" else 1
         before = lp.variable(device["initial_c"], device["initial_c"])
-        series = [self.series(device, key) for key in ("cop", "outdoor_c", "min_c")]
+        series = [self.series(device, *key) for key in (("cop", 3), ("outdoor_c",), ("min_c", 20))]
         for column, cop, outdoor_c, min_c in zip(load, *series, strict=True):
             lp.bounds[column] = 0, device["max_kw"]
             room = lp.variable()

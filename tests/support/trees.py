@@ -8,6 +8,7 @@ import numpy as np
 START = datetime(2025, 1, 15, 12)
 PAPER_DEVICES = ("ev", "water_heater", "load")
 ALL_DEVICES = (*PAPER_DEVICES, "pv", "battery", "heat_pump")
+DISHES = {"type": "appliance", "kw": 2, "minutes": 90}
 
 
 def home(name, *devices, **settings):

@@ -3,12 +3,10 @@
 from statistics import mean
 
 import pytest
-import yaml
 
 import bidtree
 from bidtree.protocol.impairment import Impairment, Quality
 
-from support.paths import EXAMPLES, shared
 from support.simulation import Simulation, impaired
 from support.trees import feeder, home, street, tree
 
@@ -111,15 +109,3 @@ def test_a_deadline_does_not_wait_for_a_round_that_hangs():
         simulation.run(simulation.cleared)
         result = simulation.result()
     assert (result.status, result.seconds <= 1) == ("deadline", True)
-
-
-@pytest.mark.parametrize("source", ["example", "reference"])
-def test_at_10_percent_loss_real_sockets_still_reach_the_optimum(source):
-    path = EXAMPLES / "paper.yaml" if source == "example" else shared("cases/paper-8.yaml")
-    content = yaml.safe_load(path.read_text())
-    for branch in content["tree"]["children"]:
-        for node in (branch, *branch["children"]):
-            node["link"] = {"loss": 0.1}
-    result = bidtree.run(bidtree.from_dict(content), method="nested")
-    assert result.status == "optimal"
-    assert sum(round_.levels[2].messages for round_ in result.history) > 2 * 8 * result.rounds
