@@ -8,9 +8,12 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench.suites import SUITES, Bench, Line, Timing, Verdict
+from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
+from bidtree.scripts.text import aligned
 
 BENCH_FORMAT = 1
+
+_TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 
 
 def run_suites(bench: Bench, suites: Sequence[str], machine: dict[str, Any], out: Path) -> None:
@@ -20,23 +23,30 @@ def run_suites(bench: Bench, suites: Sequence[str], machine: dict[str, Any], out
     for name in suites:
         click.echo(f"\n{name}: {SUITES[name].__doc__}")
         found[name] = []
-        for line in SUITES[name](bench):
-            click.echo(f"  {_text(line, judged=bench.share == 1)}")
-            found[name].append(line if isinstance(line, str) else asdict(line))
+        for finding in SUITES[name](bench):
+            click.echo(f"  {_text(finding)}")
+            found[name].append(_stored(finding))
         stored = {"format": BENCH_FORMAT, "machine": machine, "share": bench.share, "suites": found}
         out.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
     click.echo(f"\nWrote {out}")
 
 
-def _text(line: Line, judged: bool) -> str:
-    if isinstance(line, Timing):
-        rounds = f"  {line.rounds} rounds" if line.rounds else ""
-        return (
-            f"{line.instance:28} {line.contender:22} {line.seconds:7.2f} s {line.peak_mb:7,.0f} MB"
-            f"  objective {line.objective:,.3f}{rounds}"
-        )
-    if isinstance(line, Verdict):
-        target = f"at least {line.least:g}" if line.least else f"at most {line.most:g}"
-        verdict = f" ({'met' if line.met else 'MISSED'}: {target})" if judged else ""
-        return f"{line.measure}: {line.value:,.2f}{verdict}"
-    return line
+def _text(finding: Finding) -> str:
+    if isinstance(finding, Timing):
+        row = [
+            finding.instance,
+            finding.contender,
+            f"{finding.seconds:.2f} s",
+            f"{finding.peak_mb:,.0f} MB",
+            f"objective {finding.objective:,.3f}",
+            f"{finding.rounds} rounds" if finding.rounds else "",
+        ]
+        return aligned([row], left=2, widths=_TIMING_WIDTHS)[0]
+    return finding if isinstance(finding, str) else f"{finding.measure}: {finding.value:,.2f}"
+
+
+def _stored(finding: Finding) -> Any:
+    if isinstance(finding, Measurement):
+        # Readers of format 1 may look these keys up. Null has always meant no bound.
+        return asdict(finding) | {"least": None, "most": None}
+    return finding if isinstance(finding, str) else asdict(finding)

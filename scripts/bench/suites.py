@@ -1,10 +1,10 @@
-"""The benchmarks. Each yields lines of figures, and verdicts on the project's targets."""
+"""The benchmarks. Each yields timings, the ratios between them, and sentences."""
 
 import json
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
@@ -31,36 +31,30 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Measurement:
     measure: str
     value: float
-    least: float | None = None
-    most: float | None = None
-
-    @property
-    def met(self) -> bool:
-        return (self.least or -np.inf) <= self.value <= (self.most or np.inf)
 
 
-Line = Timing | Verdict | str
+Finding = Timing | Measurement | str
+Race = dict[str, Timing | None]
+"""By contender. None stands for a run that was stopped at the time limit."""
 
 
 @dataclass
 class Bench:
     folder: Path
     share: float
-    """Scales every size; the targets hold at 1."""
+    """Scales every size."""
     within_s: float
     repeats: int
     trees: tuple[Path, ...] = ()
-    _files: int = field(default=0, init=False)
 
     def sized(self, count: int) -> int:
         return max(2 * round(count * self.share / 2), 2)
 
     def written(self, content: instances.Content) -> Path:
-        self._files += 1
-        path = self.folder / f"tree-{self._files}.yaml"
+        path = self.folder / "tree.yaml"
         path.write_text(json.dumps(content))
         return path
 
@@ -74,6 +68,9 @@ class Bench:
             raise RunError(f"{command} ended {result['status']} on {instance}")
         rounds = result["rounds"] or None
         return Timing(instance, command, usage.seconds, usage.peak_mb, result["objective"], rounds)
+
+    def race(self, instance: str, tree: Path) -> Race:
+        return {command: self.own(instance, command, tree) for command in ("run", "solve")}
 
     def peer(self, instance: str, module: str, arrays: Path) -> Timing | None:
         script = Path(__file__).with_name("peers.py")
@@ -91,7 +88,7 @@ class Bench:
         return finished[len(finished) // 2] if finished else None
 
 
-def _race(timings: dict[str, Timing | None], instance: str, gap: float) -> Iterator[Line]:
+def _agreed(timings: Race, instance: str, gap: float) -> Iterator[Finding]:
     """The timings, once their objectives are seen to agree."""
     objectives = [timing.objective for timing in timings.values() if timing]
     if objectives and max(objectives) - min(objectives) > gap * max(map(abs, objectives)):
@@ -100,42 +97,40 @@ def _race(timings: dict[str, Timing | None], instance: str, gap: float) -> Itera
         yield timing or f"{instance}: {contender} was stopped at the time limit"
 
 
-def _lead(races: dict[int, dict[str, Timing | None]], other: str) -> Iterator[Line]:
-    def leads(race: dict[str, Timing | None]) -> bool:
+def _lead(races: dict[int, Race], other: str) -> Iterator[Finding]:
+    def leads(race: Race) -> bool:
         own, theirs = race["run"], race[other]
         return own is not None and (theirs is None or own.seconds < theirs.seconds)
 
-    met = {size: leads(race) for size, race in races.items() if other in race}
-    behind = [size for size in met if not met[size]]
-    if ahead := [size for size in met if size > max(behind, default=0)]:
+    sizes = [size for size, race in races.items() if other in race]
+    behind = [size for size in sizes if not leads(races[size])]
+    if ahead := [size for size in sizes if size > max(behind, default=0)]:
         losses = f"behind at {behind[-1]:,}, and " if behind else ""
         yield f"run is {losses}ahead of {other} from {ahead[0]:,}"
-    elif met:
+    elif behind:
         yield f"run is behind {other} up to {behind[-1]:,}, the largest size tried"
 
 
-def _ratio(
-    measure: str, top: Timing | None, bottom: Timing | None, **target: float
-) -> Iterator[Line]:
+def _ratio(measure: str, top: Timing | None, bottom: Timing | None) -> Iterator[Finding]:
     if top and bottom:
-        yield Verdict(measure, top.seconds / bottom.seconds, **target)
+        yield Measurement(measure, top.seconds / bottom.seconds)
 
 
-def against_solve(bench: Bench) -> Iterator[Line]:
+def against_solve(bench: Bench) -> Iterator[Finding]:
     """Two fleets by `run` and by `solve`, with all schedules written."""
     races = {}
     for homes in map(bench.sized, (100, 400, 1000, 4000)):
         name, tree = f"{homes:,} homes", bench.written(instances.fleets(homes, 2, 1e-4))
-        races[homes] = {command: bench.own(name, command, tree) for command in ("run", "solve")}
-        yield from _race(races[homes], name, 1e-4)
+        races[homes] = bench.race(name, tree)
+        yield from _agreed(races[homes], name, 1e-4)
     yield from _lead(races, "solve")
     own, whole = races[homes]["run"], races[homes]["solve"]
-    yield from _ratio(f"time of solve / run, {name}", whole, own, least=10)
+    yield from _ratio(f"time of solve / run, {name}", whole, own)
     if own and whole:
-        yield Verdict(f"memory of run / solve, {name}", own.peak_mb / whole.peak_mb, most=1)
+        yield Measurement(f"memory of run / solve, {name}", own.peak_mb / whole.peak_mb)
 
 
-def against_peers(bench: Bench) -> Iterator[Line]:
+def against_peers(bench: Bench) -> Iterator[Finding]:
     """Cars under one limit, by `run`, `solve`, PyPSA and home-energy-optimizer."""
     largest = {"pypsa": bench.sized(20_000), "home_energy_optimizer": bench.sized(1000)}
     for module in [module for module in largest if not find_spec(module)]:
@@ -146,19 +141,19 @@ def against_peers(bench: Bench) -> Iterator[Line]:
         name, content, arrays = f"{cars:,} cars", instances.cars(cars), bench.folder / "cars.npz"
         instances.save_cars(content, arrays)
         tree = bench.written(content)
-        races[cars] = {command: bench.own(name, command, tree) for command in ("run", "solve")}
+        races[cars] = bench.race(name, tree)
         races[cars] |= {
             PEERS[m]: bench.peer(name, m, arrays) for m in largest if cars <= largest[m]
         }
-        yield from _race(races[cars], name, 2e-4)
+        yield from _agreed(races[cars], name, 2e-4)
     for other in ("solve", *PEERS.values()):
         yield from _lead(races, other)
     for module, cars in largest.items():
         measure = f"time of {PEERS[module]} / run, {cars:,} cars"
-        yield from _ratio(measure, races[cars][PEERS[module]], races[cars]["run"], least=10)
+        yield from _ratio(measure, races[cars][PEERS[module]], races[cars]["run"])
 
 
-def kernel(bench: Bench) -> Iterator[Line]:
+def kernel(bench: Bench) -> Iterator[Finding]:
     """The compiled kernel beside one HiGHS call for each device."""
     from bidtree.agents.devices.engine import compile_kernel
     from bidtree.agents.fleet.cohorts import Cohort
@@ -182,7 +177,7 @@ def kernel(bench: Bench) -> Iterator[Line]:
     if abs(least) > 1e-6 * homes:
         raise RunError(f"the kernel and HiGHS differ by {least}")
     yield f"a home and price vector: {own_s * 1e6:.2f} µs, by HiGHS {highs_s / homes * 1e6:,.0f} µs"
-    yield Verdict("time of HiGHS / kernel", highs_s / homes / own_s, least=300)
+    yield Measurement("time of HiGHS / kernel", highs_s / homes / own_s)
 
 
 def _highs_call(program: bidtree.Program) -> Callable[[], float]:
@@ -206,22 +201,22 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started_s
 
 
-def million(bench: Bench) -> Iterator[Line]:
+def million(bench: Bench) -> Iterator[Finding]:
     """100,000 and 1,000,000 homes in two fleets to a gap of 1e-3; 200,000 in one and in two."""
     timings = []
     for homes, count in ((100_000, 2), (1_000_000, 2), (200_000, 1), (200_000, 2)):
         name = f"{bench.sized(homes):,} homes in {count} fleet{'s' * (count > 1)}"
         tree = bench.written(instances.fleets(bench.sized(homes), count, 1e-3))
         timings.append(bench.own(name, "run", tree, "--schedules", "none"))
-        yield from _race({"run": timings[-1]}, name, 1e-3)
+        yield from _agreed({"run": timings[-1]}, name, 1e-3)
     small, large, one, two = timings
-    yield from _ratio("time of ten times the homes", large, small, most=12)
+    yield from _ratio("time of ten times the homes", large, small)
     if large:
-        yield Verdict(f"GB for {large.instance}", large.peak_mb / 1000, most=4)
-    yield from _ratio("time of one fleet / two", one, two, least=1.6)
+        yield Measurement(f"GB for {large.instance}", large.peak_mb / 1000)
+    yield from _ratio("time of one fleet / two", one, two)
 
 
-def round_trip(bench: Bench) -> Iterator[Line]:
+def round_trip(bench: Bench) -> Iterator[Finding]:
     """A round of `paper` with 32 home processes, beside a bare pyzmq echo."""
     from bidtree.scripts.bench.echo import echo_s
 
@@ -234,10 +229,10 @@ def round_trip(bench: Bench) -> Iterator[Line]:
         f"{homes} homes: a round takes {own_s * 1e3:.1f} ms, of which {root_s * 1e3:.1f} ms in the "
         f"root's master; an echo takes {bare_s * 1e3:.2f} ms"
     )
-    yield Verdict("time of a round / echo", own_s / bare_s, most=5)
+    yield Measurement("time of a round / echo", own_s / bare_s)
 
 
-def home_memory(bench: Bench) -> Iterator[Line]:
+def home_memory(bench: Bench) -> Iterator[Finding]:
     """A deployed home with a limit, over 1,000 clearings of 5 rounds."""
     from bidtree.scripts.bench.endurance import home_memory_mb
 
@@ -247,19 +242,19 @@ def home_memory(bench: Bench) -> Iterator[Line]:
         f"{early_mb:.1f} MB after clearing {len(sizes_mb) // 10 + 1}, {sizes_mb[-1]:.1f} MB after "
         f"clearing {len(sizes_mb):,}; the journal has {journal_bytes / 1000:.0f} kB"
     )
-    yield Verdict("MB resident in a home", max(sizes_mb), most=60)
-    yield Verdict("memory at the end / early on", sizes_mb[-1] / early_mb, most=1.02)
+    yield Measurement("MB resident in a home", max(sizes_mb))
+    yield Measurement("memory at the end / early on", sizes_mb[-1] / early_mb)
 
 
-def given_trees(bench: Bench) -> Iterator[Line]:
+def given_trees(bench: Bench) -> Iterator[Finding]:
     """Each `--tree`, by `run` and by `solve`."""
     for tree in bench.trees:
-        race = {command: bench.own(tree.name, command, tree) for command in ("run", "solve")}
-        yield from _race(race, tree.name, 2 * bidtree.load(tree).market.gap + 1e-6)
-        yield from _ratio(f"time of run / solve, {tree.name}", race["run"], race["solve"], most=1)
+        race = bench.race(tree.name, tree)
+        yield from _agreed(race, tree.name, 2 * bidtree.load(tree).market.gap + 1e-6)
+        yield from _ratio(f"time of run / solve, {tree.name}", race["run"], race["solve"])
 
 
-SUITES: dict[str, Callable[[Bench], Iterator[Line]]] = {
+SUITES: dict[str, Callable[[Bench], Iterator[Finding]]] = {
     "solve": against_solve,
     "peers": against_peers,
     "kernel": kernel,

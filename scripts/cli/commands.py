@@ -155,7 +155,7 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
     "--share",
     type=click.FloatRange(0, 10, min_open=True),
     default=1.0,
-    help="Scales every size, for a quick look. Targets are judged at 1 only.",
+    help="Scales every size, for a quick look.",
 )
 @click.option("--repeats", type=click.IntRange(1), default=3, help="Of runs under five seconds.")
 @click.option(

@@ -12,6 +12,7 @@ import click
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
+from bidtree.scripts.text import aligned
 from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.results.schedules_csv import write_rows
 from bidtree.topology.simulation.replay import Replay
@@ -38,17 +39,9 @@ def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out
     replace_file(out / "schedules.csv", rows.getvalue())
     replace_file(out / "replay.json", json.dumps(_values(replay)) + "\n")
     replace_file(out / "report.html", replay_html(replay))
-    table = comparison(replay)
-    width = max(len(row[0]) for row in table)
-    return "\n".join(
-        [
-            *(f"{label:{width}}" + "".join(f"{c:>14}" for c in cells) for label, *cells in table),
-            "",
-            rounds_sentence(replay),
-            *(f"warning: {text}" for text in replay.warnings),
-            f"Wrote schedules.csv, replay.json and report.html to {out}",
-        ]
-    )
+    lines = [*aligned(comparison(replay)), "", rounds_sentence(replay)]
+    lines += [f"warning: {text}" for text in replay.warnings]
+    return "\n".join([*lines, f"Wrote schedules.csv, replay.json and report.html to {out}"])
 
 
 def _make_folder(out: Path) -> None:

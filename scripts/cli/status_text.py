@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 from bidtree.protocol.messages import Attendance
+from bidtree.scripts.text import aligned
 from bidtree.topology.results.warning_texts import absences
 
 _MOST_DEVICES = 8
@@ -31,12 +32,13 @@ def _phase(live: Mapping[str, Any]) -> str:
 
 def _links(live: Mapping[str, Any]) -> Iterator[str]:
     links = ({"(parent)": live["parent"]} if "parent" in live else {}) | live["children"]
-    width = max(map(len, links), default=0)
+    rows = []
     for name, link in links.items():
         notes = [] if link["heard_s_ago"] is None else [f"heard {link['heard_s_ago']:.0f} s ago"]
         if link.get("missing_below"):
             notes.append(f"{link['missing_below']} below it not connected")
-        yield f"  {name:{width}}  {link['state']:10}  {', '.join(notes)}".rstrip()
+        rows.append([f"  {name}", link["state"], ", ".join(notes)])
+    yield from aligned(rows, left=3)
     if live["dropped"]:
         yield "  Dropped: " + ", ".join(f"{count} {why}" for why, count in live["dropped"].items())
 
@@ -68,10 +70,8 @@ def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
         columns |= {
             f"{each['device']} kW": each["kw"] for each in plan["schedules"][:_MOST_DEVICES]
         }
-    widths = [max(len(title), 9) for title in columns]
-    yield ""
-    yield f"{'time':16}" + "".join(f"  {t:>{w}}" for t, w in zip(columns, widths, strict=True))
+    rows = [["time", *columns]]
     for time, price, *loads_kw in zip(plan["times"], *columns.values(), strict=True):
-        cells = [f"{price:z.4f}", *(f"{kw:z.3f}" for kw in loads_kw)]
-        row = "".join(f"  {cell:>{width}}" for cell, width in zip(cells, widths, strict=True))
-        yield f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M}{row}"
+        start = f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M}"
+        rows.append([start, f"{price:z.4f}", *(f"{kw:z.3f}" for kw in loads_kw)])
+    yield from ("", *aligned(rows))

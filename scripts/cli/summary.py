@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from bidtree.agents.market.figures import Round
-from bidtree.scripts.text import plural
+from bidtree.scripts.text import aligned, plural
 from bidtree.topology.results.result import Result
 from bidtree.topology.treefile.tree import Tree
 
@@ -72,7 +72,6 @@ def summary(result: Result, out: Path) -> str:
         _row("peak (kW)", before.peak_kw, result.peak_kw),
         _row("peak-to-average", before.peak_to_average, result.peak_to_average),
     ]
-    width = max(len(row[0]) for row in rows)
     warnings = [f"warning: {warning}" for warning in result.warnings[:MOST_WARNINGS]]
     if len(result.warnings) > MOST_WARNINGS:
         warnings.append(f"... and {len(result.warnings) - MOST_WARNINGS} more in result.json")
@@ -81,7 +80,7 @@ def summary(result: Result, out: Path) -> str:
             headline(result),
             f"Objective {result.objective:,.4f} {money}; proven lower bound {bound}",
         ],
-        [f"{label:{width}}  {a:>14}  {b:>14}  {change:>7}" for label, a, b, change in rows],
+        aligned(rows),
         warnings,
         [f"Wrote {', '.join(str(out / name) for name in _FILES if (out / name).is_file())}"],
     ]

@@ -18,7 +18,7 @@ from bidtree.scripts.experiment.results import ExperimentResults
 from bidtree.scripts.experiment.run_log import RunLog, run_log_in
 from bidtree.scripts.experiment.run_record import RunRecord, figures_of, levels_of, machine
 from bidtree.scripts.files import replace_file
-from bidtree.scripts.text import plural
+from bidtree.scripts.text import aligned, plural
 from bidtree.topology.errors import InputError, RunError
 
 _FILES = {
@@ -54,8 +54,8 @@ def summary(results: ExperimentResults, out: Path) -> str:
     shape_varies = any(key in SHAPE_KEYS for key in results.design.grid)
     blocks = [
         "Medians, with the least and the most; the floor is what the links alone would take.",
-        tables.aligned(tables.overview(results)),
-        tables.aligned(tables.by_level(results)) if shape_varies else "",
+        "\n".join(aligned(tables.overview(results), left=0)),
+        "\n".join(aligned(tables.by_level(results), left=0)) if shape_varies else "",
         "\n".join(f"warning: {each}" for each in tables.cautions(results)),
         f"Wrote {', '.join(_FILES)} to {out}",
     ]

@@ -108,11 +108,6 @@ def described(labels: Mapping[str, str]) -> str:
     return ", ".join(f"{key} {label}" for key, label in labels.items())
 
 
-def aligned(rows: Rows) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
-
-
 def _grid_labels(results: ExperimentResults, point: PointRuns) -> dict[str, str]:
     return {key: point.labels[key] for key in results.design.grid}
 
