@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.problems))
+
+
+def mistake(
+    message: str, file: Path | str | None = None, line: int | None = None, where: str = ""
+) -> InputError:
+    """The error for input that has a single mistake."""
+    return InputError([Problem(message, None if file is None else str(file), line, where)])
 
 
 class RunError(RuntimeError):

@@ -20,7 +20,7 @@ from bidtree.scripts.cli.options import (
     out_option,
     tree_argument,
 )
-from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.errors import InputError, RunError, mistake
 
 _SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "trees")
 _schedules_option = click.option(
@@ -57,12 +57,7 @@ def main() -> None:
     """Coordinate cars, heaters and batteries through a tree of market processes."""
 
 
-for _command in (
-    *deployment_commands.COMMANDS,
-    reporting_commands.report,
-    reporting_commands.experiment,
-    reporting_commands.replay,
-):
+for _command in (*deployment_commands.COMMANDS, *reporting_commands.COMMANDS):
     main.add_command(_command)
 
 
@@ -77,7 +72,7 @@ def init(path: Path) -> None:
             file.write(files("bidtree.scripts.cli").joinpath("starter.yaml").read_bytes())
     except OSError as error:
         cause = "exists already; give another name" if path.exists() else error.strerror
-        raise InputError([Problem(str(cause), str(path))]) from None
+        raise mistake(str(cause), path) from None
     click.echo(f"Wrote {path}. Next: bidtree run {path}")
 
 
@@ -173,9 +168,9 @@ def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: 
     import bidtree
 
     if not find_spec("psutil"):
-        raise InputError([Problem("bench needs the extra `bench`: install bidtree with `[bench]`")])
+        raise mistake("bench needs the extra `bench`: install bidtree with `[bench]`")
     if out.is_dir() or not out.parent.is_dir():
-        raise InputError([Problem("expected a file in a folder that exists", str(out))])
+        raise mistake("expected a file in a folder that exists", out)
     for tree in trees:
         bidtree.load(tree)
     from bidtree.scripts.bench.runner import run_suites

@@ -13,7 +13,7 @@ from bidtree.agents.settings.timetable import Timetable
 from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
 from bidtree.scripts.text import aligned
-from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.errors import mistake
 from bidtree.topology.results.schedules_csv import write_rows
 from bidtree.topology.simulation.replay import Replay
 from bidtree.topology.treefile.loader import RollingFile
@@ -25,9 +25,9 @@ def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out
     file = RollingFile(path)
     timetable = Timetable(every_minutes=every_minutes) if every_minutes else file.outline.timetable
     if timetable is None:
-        raise InputError([Problem("it has no schedule, so give --every-minutes", str(path))])
+        raise mistake("it has no schedule, so give --every-minutes", path)
     if cause := timetable.misfit(file.outline.horizon):
-        raise InputError([Problem(cause, str(path))])
+        raise mistake(cause, path)
     replay = Replay(file, timetable, days, warm)
     _make_folder(out)
     hidden = not sys.stderr.isatty()
@@ -47,13 +47,11 @@ def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out
 def _make_folder(out: Path) -> None:
     if (out / "result.json").exists():
         message = "holds the result of a run, whose files would be replaced; choose another --out"
-        raise InputError([Problem(message, str(out))])
+        raise mistake(message, out)
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            [Problem(f"cannot be the output folder: {error.strerror}", str(out))]
-        ) from None
+        raise mistake(f"cannot be the output folder: {error.strerror}", out) from None
 
 
 def _values(replay: Replay) -> dict[str, Any]:

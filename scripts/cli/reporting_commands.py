@@ -65,3 +65,6 @@ def replay(tree_file: Path, days: int, every_minutes: int | None, cold: bool, ou
     from bidtree.scripts.cli.replay_output import run_replay
 
     click.echo(run_replay(tree_file, days, every_minutes, not cold, out))
+
+
+COMMANDS = (report, experiment, replay)

@@ -7,7 +7,7 @@ from typing import Any
 
 from bidtree.protocol.messages import Attendance
 from bidtree.scripts.text import aligned
-from bidtree.topology.results.warning_texts import absences
+from bidtree.topology.results.warnings import absences
 
 _MOST_DEVICES = 8
 

@@ -54,7 +54,7 @@ def progress(tree: Tree) -> Iterator[Callable[[Round], None]]:
             show("")
 
 
-def headline(result: Result) -> str:
+def _headline(result: Result) -> str:
     how = (
         f"{plural(result.rounds, 'round')} of {result.method}" if result.rounds else "in one piece"
     )
@@ -77,7 +77,7 @@ def summary(result: Result, out: Path) -> str:
         warnings.append(f"... and {len(result.warnings) - MOST_WARNINGS} more in result.json")
     blocks = [
         [
-            headline(result),
+            _headline(result),
             f"Objective {result.objective:,.4f} {money}; proven lower bound {bound}",
         ],
         aligned(rows),

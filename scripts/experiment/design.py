@@ -13,8 +13,8 @@ from bidtree.agents.settings.fields import Settings, integer, settings_of, text
 from bidtree.agents.settings.link import Link
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.scripts.experiment.shaping import Shape
-from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.validation import mismatch, nearest
+from bidtree.topology.errors import InputError, Problem, mistake
+from bidtree.topology.parsing.validation import mismatch, suggestion
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 
@@ -69,10 +69,10 @@ def read_design(path: Path) -> tuple[Design, list[Problem]]:
     content, problems = read_document(path)
     if not isinstance(content, Mapping):
         message = mismatch("an experiment file with the keys tree and grid", content)
-        raise InputError([Problem(message, str(path), line_of(content))])
+        raise mistake(message, path, line_of(content))
     if "supply" in content and isinstance(content.get("tree"), Mapping):
         message = f"this is a tree file; an experiment file names one, as in `tree: {path.name}`"
-        raise InputError([Problem(message, str(path))])
+        raise mistake(message, path)
     reader, top = Reader(str(path), problems), Place(content, line=line_of(content))
     with suppress(GiveUpError):
         header = reader.read(ExperimentHeader, top, others=("fixed", "grid"))
@@ -111,13 +111,10 @@ def _keys(reader: Reader, place: Place) -> Iterator[str]:
             reader.complain(place, key, "give seed and repeats at the top of the file")
         elif key in _SHORT_KEYS or ("." in key and all(key.split("."))):
             yield key
-        elif meant := nearest(key, _SHORT_KEYS):
-            reader.complain(place, key, f"unknown key; did you mean {meant!r}?")
         else:
             paths = "a path such as horizon.step_minutes or nodes.NAME.import_limit_kw"
-            reader.complain(
-                place, key, f"unknown key; expected {', '.join(_SHORT_KEYS)}, or {paths}"
-            )
+            hint = suggestion(key, _SHORT_KEYS, f"expected {', '.join(_SHORT_KEYS)}, or {paths}")
+            reader.complain(place, key, f"unknown key; {hint}")
 
 
 def _choices(reader: Reader, grid: Place, key: str) -> tuple[Choice, ...]:

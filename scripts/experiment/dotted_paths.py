@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.parsing.validation import nearest
+from bidtree.topology.errors import mistake
+from bidtree.topology.parsing.validation import suggestion
 
 Values = dict[str, Any]
 
@@ -20,7 +20,7 @@ def with_setting(holder: Any, path: Sequence[str], value: Any) -> Any:
         entry = with_setting(holder[n], rest, value)
         return [*holder[:n], *([] if entry is None else [entry]), *holder[n + 1 :]]
     if holder not in (None, "") and not isinstance(holder, Mapping):
-        raise refusal(f"{path[0]!r} cannot be set inside the single value {holder!r}")
+        raise mistake(f"{path[0]!r} cannot be set inside the single value {holder!r}")
     block, key = dict(holder or {}), path[0]
     inner = link_block(block.get(key)) if key == "link" else block.get(key)
     block[key] = with_setting(inner, path[1:], value)
@@ -30,7 +30,7 @@ def with_setting(holder: Any, path: Sequence[str], value: Any) -> Any:
 def with_node_setting(root: Values, path: Sequence[str], value: Any) -> Values:
     name, rest = _split(path, [node["name"] for node in walk(root)], "node")
     if not rest:
-        raise refusal(f"name one of the node's settings, as in nodes.{name}.import_limit_kw")
+        raise mistake(f"name one of the node's settings, as in nodes.{name}.import_limit_kw")
 
     def changed(node: Values) -> Values:
         if node["name"] == name:
@@ -54,10 +54,6 @@ def walk(node: Values) -> Iterator[Values]:
         yield from walk(child)
 
 
-def refusal(message: str) -> InputError:
-    return InputError([Problem(message)])
-
-
 def _name(entry: Any, n: int) -> str:
     named = isinstance(entry, Mapping) and (entry.get("name") or entry.get("type"))
     return str(named or n + 1)
@@ -68,6 +64,5 @@ def _split(path: Sequence[str], names: list[str], noun: str) -> tuple[str, Seque
     for length in range(len(path), 0, -1):
         if (name := ".".join(path[:length])) in names:
             return name, path[length:]
-    meant = nearest(path[0], names)
-    hint = f"did you mean {meant!r}?" if meant else f"expected one such as {', '.join(names[:5])}"
-    raise refusal(f"no {noun} is named {path[0]!r}" + (f"; {hint}" if names else ""))
+    hint = suggestion(path[0], names, f"expected one such as {', '.join(names[:5])}")
+    raise mistake(f"no {noun} is named {path[0]!r}" + (f"; {hint}" if names else ""))

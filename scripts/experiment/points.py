@@ -28,7 +28,7 @@ from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.treefile.document import read_document
 from bidtree.topology.treefile.expand import tree_values
 from bidtree.topology.treefile.loader import from_dict, load, with_market
-from bidtree.topology.treefile.reader import Place, Reader, S
+from bidtree.topology.treefile.reader import checked
 from bidtree.topology.treefile.tree import Tree
 
 _MOST_PROBLEMS_OF_A_CHOICE = 3
@@ -117,7 +117,7 @@ class _PointBuilder:
         """The tree file is edited, then shaped; then come all links, and named nodes last."""
         given = {each.key: each.value for each in choices}
         links = {key: given[key] for key in LINK_KEYS if key in given}
-        shape = _read(Shape, {key: given[key] for key in SHAPE_KEYS if key in given})
+        shape = checked(Shape, {key: given[key] for key in SHAPE_KEYS if key in given})
         of_nodes = [each for each in choices if each.key.startswith("nodes.")]
         edits = [
             each
@@ -126,7 +126,7 @@ class _PointBuilder:
         ]
         document, values = self._edit(edits)
         # Checked apart, since a tree that is all packed has no link to try them on.
-        _read(Link, _link_with(None, links) or {})
+        checked(Link, _link_with(None, links) or {})
         usual_link = document.get("link")
         values = values | {"tree": _relinked(values["tree"], usual_link, links)}
         values = shaped(values, shape, _link_with(usual_link, links))
@@ -155,13 +155,6 @@ def _path(choice: Choice) -> list[str]:
 def _wholes_first(choice: Choice) -> int:
     """A block that is replaced must not undo a change to one of its settings."""
     return len(_path(choice))
-
-
-def _read(cls: type[S], block: Any) -> S:
-    reader = Reader(None)
-    if (settings := reader.read(cls, Place(block))) is None:
-        raise InputError(reader.problems)
-    return settings
 
 
 def _link_with(own: Any, links: Values) -> Any:

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from pydantic import TypeAdapter
 
 from bidtree.scripts.experiment.run_record import RunRecord
-from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.errors import RunError, mistake
 
 RUN_LOG_FORMAT = 1
 
@@ -56,7 +56,7 @@ class RunLog:
             return
         if is_newer:
             message = f"has format {content['format']}, which needs a newer bidtree"
-            raise InputError([Problem(message, str(self._path), number)])
+            raise mistake(message, self._path, number)
 
 
 @contextmanager
@@ -73,5 +73,5 @@ def run_log_in(out: Path) -> Iterator[RunLog]:
                 BlockingIOError: "another experiment is running there",
             }
             cause = causes.get(type(error), error.strerror)
-            raise InputError([Problem(f"cannot be the output folder: {cause}", str(out))]) from None
+            raise mistake(f"cannot be the output folder: {cause}", out) from None
         yield RunLog(path, file)

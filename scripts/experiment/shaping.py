@@ -7,7 +7,8 @@ from math import ceil
 from typing import Any
 
 from bidtree.agents.settings.fields import Setting, Settings, integer
-from bidtree.scripts.experiment.dotted_paths import Values, below, refusal, walk
+from bidtree.scripts.experiment.dotted_paths import Values, below, walk
+from bidtree.topology.errors import mistake
 from bidtree.topology.treefile.nodes import MAX_LEVELS, MAX_NODES
 
 _NODE_POWERS = ("import_limit_kw", "export_limit_kw", "fallback_kw")
@@ -37,7 +38,7 @@ def shaped(tree: Values, shape: Shape, usual_link: Any) -> Values:
     if shape.homes:
         written = sum("devices" in node for node in walk(root))
         if written * shape.homes / _homes_in(root) > MAX_NODES:
-            raise refusal(f"makes more nodes than the limit of {MAX_NODES:,}; use a fleet")
+            raise mistake(f"makes more nodes than the limit of {MAX_NODES:,}; use a fleet")
         supply = _scaled_supply(supply, shape.homes / _homes_in(root))
         (root,) = _multiplied(root, _shares(shape.homes, _homes_by_leaf(root)))
     if shape.depth or shape.fan_out:
@@ -105,7 +106,7 @@ class _Regrouping:
     def of(self, node: Values, depth: int | None) -> Values:
         if depth == 0:
             setting = _own_setting(node)
-            raise refusal(
+            raise mistake(
                 f"leaves no room for node {node['name']!r}, whose {setting} would be lost; use a "
                 f"greater depth, or take its {setting} out of the tree"
             )
@@ -131,7 +132,7 @@ class _Regrouping:
             if levels == 1:
                 return some
             if any(link != links[0] for link in links):
-                raise refusal(
+                raise mistake(
                     f"the feeders below {parent['name']!r} have different links, so that of a new "
                     "one is not known; set link for all"
                 )

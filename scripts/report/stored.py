@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from bidtree.scripts.report.sampling import Sample, room_for, sampled
 from bidtree.scripts.report.view import PlanView
-from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.parsing.validation import nearest
 from bidtree.topology.results.result import RESULT_FORMAT, DeviceSchedule
 from bidtree.topology.results.schedules_csv import as_text
@@ -28,14 +28,14 @@ def read_plan(path: Path) -> PlanView:
         content = json.loads(path.read_bytes())
     except OSError as error:
         hint = "give the folder that run or solve wrote"
-        raise _mistake(f"cannot be read: {error.strerror}; {hint}", path) from None
+        raise mistake(f"cannot be read: {error.strerror}; {hint}", path) from None
     except (ValueError, RecursionError) as error:
-        raise _mistake(f"not valid JSON: {error}", path) from None
+        raise mistake(f"not valid JSON: {error}", path) from None
     stored_format = content.get("format") if isinstance(content, dict) else None
     if not isinstance(stored_format, int):
-        raise _mistake("not a result of bidtree: it has no `format`", path)
+        raise mistake("not a result of bidtree: it has no `format`", path)
     if stored_format > RESULT_FORMAT:
-        raise _mistake(f"has format {stored_format}, which needs a newer bidtree", path)
+        raise mistake(f"has format {stored_format}, which needs a newer bidtree", path)
     try:
         return PlanView.model_validate(content)
     except ValidationError as error:
@@ -54,13 +54,13 @@ def read_sample(path: Path, plan: PlanView, wanted: Sequence[str]) -> Sample:
             reader = csv.reader(file)
             header = next(reader, [])
             if header[: len(_COLUMNS)] != _COLUMNS:
-                raise _mistake(f"expected the columns {','.join(_COLUMNS)}", path, 1)
+                raise mistake(f"expected the columns {','.join(_COLUMNS)}", path, 1)
 
             def rows() -> Iterator[tuple[str, list[str]]]:
                 for row in filter(any, reader):
                     if len(row) != len(header):
                         message = f"expected {len(header)} values, got {len(row)}"
-                        raise _mistake(message, path, reader.line_num)
+                        raise mistake(message, path, reader.line_num)
                     yield row[1] if row[1] in plan.nodes else _as_named(row[1]), row
 
             kept, seen = sampled(rows(), room_for(len(plan.times)), dict.fromkeys(wanted))
@@ -70,9 +70,9 @@ def read_sample(path: Path, plan: PlanView, wanted: Sequence[str]) -> Sample:
     except InputError:
         raise
     except OSError as error:
-        raise _mistake(f"cannot be read: {error.strerror}", path) from None
+        raise mistake(f"cannot be read: {error.strerror}", path) from None
     except (ValueError, csv.Error) as error:
-        raise _mistake(f"not as bidtree wrote it with result.json: {error}", path) from None
+        raise mistake(f"not as bidtree wrote it with result.json: {error}", path) from None
     return Sample(homes, len(seen))
 
 
@@ -108,7 +108,3 @@ def _as_named(cell: str) -> str:
 def _no_home(home: str, known: set[str]) -> str:
     meant = nearest(home, known) if len(known) <= _MOST_NAMES_SEARCHED else None
     return f"has no home named {home!r}" + (f"; did you mean {meant!r}?" if meant else "")
-
-
-def _mistake(message: str, path: Path, line: int | None = None) -> InputError:
-    return InputError([Problem(message, str(path), line)])

@@ -1,7 +1,7 @@
 """From a file's rows to one value for each slot, refusing what would need a guess."""
 
-from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,50 +33,49 @@ class Intervals:
         return Intervals(self.start_s[kept], self.end_s[kept], self.values[kept], self.rows[kept])
 
 
+@dataclass(eq=False)
 class Averaging:
-    def __init__(
-        self,
-        table: Table,
-        column: int,
-        numbers: Vector,
-        timeline: Timeline,
-        options: SeriesFile,
-        horizon: Horizon,
-    ) -> None:
-        self._table, self._column, self._timeline = table, column, timeline
-        self._numbers, self._options, self._horizon = numbers, options, horizon
-        self._from_s = horizon.start.timestamp()
-        self._to_s = self._from_s + horizon.length_s
-        self._zone: tzinfo | None = horizon.start.tzinfo
+    """One column of a table, on its way to one horizon."""
+
+    table: Table
+    column: int
+    numbers: Vector
+    timeline: Timeline
+    convert: Conversion
+    options: SeriesFile
+    horizon: Horizon
+
+    def __post_init__(self) -> None:
+        self._from_s = self.horizon.start.timestamp()
+        self._to_s = self._from_s + self.horizon.length_s
+        self._zone = self.horizon.start.tzinfo
         self.warnings: list[str] = []
 
-    def intervals(self, convert: Conversion) -> Intervals:
+    def intervals(self) -> Intervals:
         """The rows that cover the horizon without a break, in the field's unit."""
-        return self._unbroken(*self.known(convert))
+        return self._unbroken(*self.known())
 
-    def known(self, convert: Conversion) -> tuple[Intervals, Intervals]:
+    def known(self) -> tuple[Intervals, Intervals]:
         """All rows that have a value, in the field's unit, and all rows as they stand."""
-        line, options, values = self._timeline, self._options, self._numbers
-        every = self._around_clock_changes(
-            Intervals(line.start_s, line.end_s, values, line.rows), convert
-        )
+        line = self.timeline
+        every = Intervals(line.start_s, line.end_s, self.numbers, line.rows)
+        every = self._around_clock_changes(every)
         every = every[np.argsort(every.start_s, kind="stable")]
         self._check_range(every)
         known = self._without_copies(every[~np.isnan(every.values)])
-        if options.cumulative:
+        if self.options.cumulative:
             used = np.diff(known.values)
-            known = Intervals(known.start_s[:-1], known.start_s[1:], used, known.rows[:-1])[
-                used >= 0
-            ]
-        elif convert.accumulates:
+            rises = Intervals(known.start_s[:-1], known.start_s[1:], used, known.rows[:-1])
+            known = rises[used >= 0]
+        elif self.convert.accumulates:
             self._warn_of_totals(known.values)
-        values = convert(known.values)
-        if convert.accumulates:
+        values = self.convert(known.values)
+        if self.convert.accumulates:
             values = values * 3600 / (known.end_s - known.start_s)
-        return Intervals(known.start_s, known.end_s, values, known.rows), every
+        return replace(known, values=values), every
 
     def mean(self, intervals: Intervals) -> Vector:
-        edges_s = self._horizon.edges_s
+        edges_s = self.horizon.edges_s
         starts_s = np.clip(intervals.start_s - self._from_s, 0, edges_s[-1])
         starts_s[0] = 0
         cuts_s = np.union1d(edges_s, starts_s)
@@ -92,8 +91,8 @@ class Averaging:
     def _inside(self, intervals: Intervals) -> NDArray[np.bool_]:
         return (intervals.end_s > self._from_s) & (intervals.start_s < self._to_s)
 
-    def _around_clock_changes(self, intervals: Intervals, convert: Conversion) -> Intervals:
-        line = self._timeline
+    def _around_clock_changes(self, intervals: Intervals) -> Intervals:
+        line = self.timeline
         if not line.skipped.any():
             return intervals
         filled = intervals[line.skipped & (np.nan_to_num(intervals.values) != 0)]
@@ -106,10 +105,10 @@ class Averaging:
                 "or label: end if its times mark the ends of intervals"
             )
             if len(inside) and line.zone_assumed:
-                raise self._table.error(f"the row {cause}; {remedy}", row)
+                raise self.table.error(f"the row {cause}; {remedy}", row)
             if len(inside) or (line.zone_assumed and not line.repeat_s.any()):
                 self.warnings.append(
-                    f"line {self._table.lines[row]} {cause}; if that is wrong, {remedy}"
+                    f"line {self.table.lines[row]} {cause}; if that is wrong, {remedy}"
                 )
             return intervals[~line.skipped]
 
@@ -118,38 +117,34 @@ class Averaging:
         padded = (intervals.values[line.skipped] == 0).all()
         single = (line.repeat_s > 0) & padded
         single &= ~np.isin(intervals.start_s + line.repeat_s, intervals.start_s)
-        values = intervals.values / np.where(single & convert.accumulates, 2, 1)
-        again = Intervals(
-            intervals.start_s + line.repeat_s,
-            intervals.end_s + line.repeat_s,
-            values,
-            intervals.rows,
+        shares = np.where(single & self.convert.accumulates, 2, 1)
+        once = replace(intervals, values=intervals.values / shares)
+        again = replace(
+            once, start_s=once.start_s + line.repeat_s, end_s=once.end_s + line.repeat_s
         )[single]
         if self._inside(again).any():
-            first = self._table.lines[again.rows[self._inside(again)][0]]
+            first = self.table.lines[again.rows[self._inside(again)][0]]
             self.warnings.append(
                 f"the repeated hour is there once (line {first}) and serves for both"
             )
-        once = Intervals(intervals.start_s, intervals.end_s, values, intervals.rows)[~line.skipped]
-        return Intervals(
-            *map(np.concatenate, zip(vars(once).values(), vars(again).values(), strict=True))
-        )
+        both = zip(vars(once[~line.skipped]).values(), vars(again).values(), strict=True)
+        return Intervals(*map(np.concatenate, both))
 
     def _check_range(self, every: Intervals) -> None:
         if not len(every.rows):
-            raise self._table.error("no row has a time that exists; set timezone")
+            raise self.table.error("no row has a time that exists; set timezone")
         early, late = (
             self._from_s + _SLACK_S < every.start_s[0],
             every.end_s.max() + _SLACK_S < self._to_s,
         )
         if early or late:
             options = "timezone or label" if self._inside(every).any() else "timezone or date_order"
-            raise self._table.error(
+            raise self.table.error(
                 f"the file covers {self._when(every.start_s[0])} to "
                 f"{self._when(every.end_s.max())}, "
                 f"but the horizon is {self._when(self._from_s)} to {self._when(self._to_s)} "
                 f"({self._zone}); change horizon.start or its length, or the file's "
-                + ("start" if self._options.start else options),
+                + ("start" if self.options.start else options),
                 every.rows[0 if early else -1],
             )
 
@@ -157,18 +152,18 @@ class Averaging:
         same_time = np.diff(known.start_s) == 0
         copy = same_time & (np.diff(known.values) == 0)
         clash = same_time & ~copy
-        if self._timeline.stated_ends:
+        if self.timeline.stated_ends:
             clash |= ~same_time & (known.start_s[1:] + 60 < known.end_s[:-1])
         for n in np.flatnonzero(clash & self._inside(known)[1:])[:1]:
             raise self._clash(known, n)
         return known[np.append(~same_time, True)[: len(known.rows)]]
 
     def _clash(self, known: Intervals, n: int) -> ValueError:
-        table, first, second = self._table, known.rows[n], known.rows[n + 1]
+        table, first, second = self.table, known.rows[n], known.rows[n + 1]
         differing = [
             column
             for column in range(table.width)
-            if column != self._column and table.cells(column)[first] != table.cells(column)[second]
+            if column != self.column and table.cells(column)[first] != table.cells(column)[second]
         ]
         remedy = "if the clocks change there, set timezone; else choose the rows with where"
         if differing:
@@ -197,7 +192,7 @@ class Averaging:
         if len(gaps):
             first = gaps[0]
             row, cause = self._gap(every, from_s[first], to_s[first])
-            if not self._options.fill_gaps or not len(known.rows):
+            if not self.options.fill_gaps or not len(known.rows):
                 more = f" ({len(gaps)} gaps in the horizon)" if len(gaps) > 1 else ""
                 remedy = "set fill_gaps: true to hold the last value"
                 if not len(known.rows):
@@ -206,36 +201,36 @@ class Averaging:
                     )
                 elif self._near_clock_change(from_s[first]):
                     remedy += ", or check timezone and label, as the clocks change there"
-                raise self._table.error(f"{cause}{more}; {remedy}", row)
+                raise self.table.error(f"{cause}{more}; {remedy}", row)
             minutes = (to_s - from_s)[gaps].sum() / 60
-            line = self._table.lines[row]
+            line = self.table.lines[row]
             self.warnings.append(f"fill_gaps filled {minutes:g} minutes, the first at line {line}")
         begin = max(int(np.searchsorted(known.start_s, self._from_s, side="right")) - 1, 0)
         used = known[
             np.arange(begin, max(int(np.searchsorted(known.start_s, self._to_s)), begin + 1))
         ]
         if (
-            self._timeline.irregular
+            self.timeline.irregular
             and (held_s := used.end_s - used.start_s).max() > _LONG_SILENCE_S
         ):
-            line = self._table.lines[used.rows[held_s.argmax()]]
+            line = self.table.lines[used.rows[held_s.argmax()]]
             self.warnings.append(
                 f"the value on line {line} holds for {held_s.max() / 3600:.0f} hours"
             )
         return used
 
     def _near_clock_change(self, instant_s: float) -> bool:
-        around = (datetime.fromtimestamp(instant_s + s, self._timeline.zone) for s in (-7200, 7200))
+        around = (datetime.fromtimestamp(instant_s + s, self.timeline.zone) for s in (-7200, 7200))
         return len({moment.utcoffset() for moment in around}) > 1
 
     def _gap(self, every: Intervals, from_s: float, to_s: float) -> tuple[int, str]:
         """The row at which a gap is seen, and what is wrong there."""
-        table = self._table
+        table = self.table
         at = min(int(np.searchsorted(every.end_s, from_s + _SLACK_S)), len(every.rows) - 1)
         row = int(every.rows[at])
         when = f"from {self._when(from_s)} to {self._when(to_s)}"
-        cause = f"column {table.name(self._column)} has no value {when}"
-        cell = table.cells(self._column)[row]
+        cause = f"column {table.name(self.column)} has no value {when}"
+        cell = table.cells(self.column)[row]
         if every.start_s[at] >= to_s:
             return row, f"{cause}: a gap, with no row for that time"
         if table.overfull(row):

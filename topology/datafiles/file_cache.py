@@ -9,7 +9,7 @@ from bidtree.topology.datafiles.options import DataFile
 from bidtree.topology.datafiles.splitting import FileError, split_file
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.time_columns import TimeColumns, find_times
-from bidtree.topology.datafiles.wall_times import ColumnTimes, read_times
+from bidtree.topology.datafiles.wall_times import RowTimes, read_times
 
 T = TypeVar("T")
 
@@ -35,9 +35,7 @@ class FileCache:
         return kept
 
     def table(self, options: DataFile) -> Table:
-        path = self._folder / options.file
-        if "\\" in options.file:
-            path = self._folder / options.file.replace("\\", "/")  # as written on Windows
+        path = self._folder / options.file.replace("\\", "/")  # as written on Windows
         how = options.encoding, options.decimal
         return self.once((path, how), lambda: Table(split_file(path, *how)))
 
@@ -46,7 +44,7 @@ class FileCache:
 
     def times(
         self, columns: TimeColumns, timezone: str | None, date_order: str | None, zone: tzinfo
-    ) -> ColumnTimes:
+    ) -> RowTimes:
         key = columns, timezone, date_order, zone
         return self.once(key, lambda: read_times(*key))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from bidtree.agents.settings.horizon import Clock
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.numbers import read_number
-from bidtree.topology.datafiles.options import HomeTable, as_where
+from bidtree.topology.datafiles.options import HomeTable
 from bidtree.topology.datafiles.stamps import midnight_s, read_span
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.zones import EPOCH, OFFSETS_S, offset_s
@@ -26,7 +26,7 @@ class HomeRows:
         header = [name for name in table.header if name]
         self.rows = [
             row
-            for row in table.select(as_where(options.where))
+            for row in table.select(options.where)
             if table.rows[row][: len(header)] != header and not _is_note(table, row)
         ]
 
@@ -52,7 +52,7 @@ class HomeRows:
             and not "".join(names).isascii()
         ):
             warnings.append("the names are read as Windows-1252; set encoding if they look wrong")
-        notes = [row for row in table.select(as_where(self.options.where)) if _is_note(table, row)]
+        notes = [row for row in table.select(self.options.where) if _is_note(table, row)]
         if notes:
             line = table.lines[notes[0]]
             warnings.append(

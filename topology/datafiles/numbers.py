@@ -58,7 +58,7 @@ def unit_after(cell: str) -> str:
     return match[6] if match else ""
 
 
-def possible_numbers(cell: str) -> dict[str, float]:
+def as_numbers(cell: str) -> dict[str, float]:
     """What the cell means with each decimal mark that it allows."""
     numbers = {decimal: read_number(cell, decimal) for decimal in _DIGITS}
     return {decimal: number for decimal, number in numbers.items() if number == number}
@@ -68,7 +68,7 @@ def shown_decimal(cells: Iterable[str]) -> str | None:
     """The decimal mark that most of the cells which allow only one of them have."""
     votes: Counter[str] = Counter()
     for cell in cells:
-        if ("." in cell or "," in cell) and len(allowed := possible_numbers(cell)) == 1:
+        if ("." in cell or "," in cell) and len(allowed := as_numbers(cell)) == 1:
             votes.update(allowed.keys())
             if votes.total() >= _VOTES:
                 break

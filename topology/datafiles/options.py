@@ -18,11 +18,7 @@ from bidtree.agents.settings.horizon import Clock
 from bidtree.agents.settings.units import UNIT_EXAMPLES, parse_unit
 from bidtree.topology.datafiles.zones import named_zone
 
-Where = tuple[tuple[str, tuple[str, ...]], ...]
-
-
-def as_where(block: Mapping[str, tuple[str, ...]] | None) -> Where:
-    return tuple((block or {}).items())
+Where = Mapping[str, tuple[str, ...]] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +26,7 @@ class DataFile(Settings):
     """A table of text."""
 
     file: str = text("Its path, relative to the tree file.", longest=4096)
-    where: Mapping[str, tuple[str, ...]] | None = conditions(
+    where: Where = conditions(
         "Keeps the rows in which each named column has this value, or one of a list."
     )
     decimal: str | None = optional_choice(

@@ -11,8 +11,8 @@ from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.averaging import Averaging, Intervals
 from bidtree.topology.datafiles.file_cache import FileCache
-from bidtree.topology.datafiles.options import SeriesFile, as_where
-from bidtree.topology.datafiles.quantities import Conversion, conversion, value_column
+from bidtree.topology.datafiles.options import SeriesFile
+from bidtree.topology.datafiles.quantities import conversion, value_column
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.time_columns import named_times, part_in, words
 from bidtree.topology.datafiles.timeline import (
@@ -32,21 +32,15 @@ _AMOUNT = re.compile(r"energy|energie|usage|consum|verbrauch|forbruk")
 def file_series(
     file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
 ) -> Vector:
-    key = repr(options), setting, horizon
-    return file_cache.once(key, lambda: _read(file_cache, options, setting, horizon)).copy()
+    def read() -> Vector:
+        return _read(file_cache, open_series(file_cache, options, setting, horizon), setting)
+
+    return file_cache.once((repr(options), setting, horizon), read).copy()
 
 
-def file_intervals(
+def open_series(
     file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
-) -> Intervals:
-    """Every value that the series has, inside the horizon or not."""
-    _, _, convert, averaging = _opened(file_cache, options, setting, horizon)
-    return averaging.known(convert)[0]
-
-
-def _opened(
-    file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
-) -> tuple[int, Timeline, Conversion, Averaging]:
+) -> Averaging:
     table = file_cache.table(options)
     column = _column(file_cache, table, options, setting)
     timeline = _timeline(file_cache, table, options, horizon)
@@ -59,13 +53,12 @@ def _opened(
     numbers = file_cache.once(
         (timeline, column), lambda: table.numbers(column, timeline.rows.tolist(), options.decimal)
     )
-    return column, timeline, convert, Averaging(table, column, numbers, timeline, options, horizon)
+    return Averaging(table, column, numbers, timeline, convert, options, horizon)
 
 
-def _read(file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon) -> Vector:
-    table = file_cache.table(options)
-    column, timeline, convert, averaging = _opened(file_cache, options, setting, horizon)
-    intervals = averaging.intervals(convert)
+def _read(file_cache: FileCache, averaging: Averaging, setting: Setting) -> Vector:
+    table, column, timeline = averaging.table, averaging.column, averaging.timeline
+    convert, options, intervals = averaging.convert, averaging.options, averaging.intervals()
     warnings = timeline.warnings + averaging.warnings
     values = _in_range(averaging.mean(intervals), intervals, setting, table, warnings)
 
@@ -77,7 +70,7 @@ def _read(file_cache: FileCache, options: SeriesFile, setting: Setting, horizon:
             f"column {table.name(column)} has no unit and is taken as kW; "
             "set unit: kWh if it is the energy in each row, else unit: kW"
         )
-    zone = horizon.start.tzinfo
+    zone = averaging.horizon.start.tzinfo
     how = [
         f"column {table.name(column)} in {convert.description}",
         timeline.description,
@@ -103,10 +96,10 @@ def _column(file_cache: FileCache, table: Table, options: SeriesFile, setting: S
 def _timeline(
     file_cache: FileCache, table: Table, options: SeriesFile, horizon: Horizon
 ) -> Timeline:
-    zone, where = horizon.start.tzinfo or UTC, as_where(options.where)
+    zone = horizon.start.tzinfo or UTC
 
     def place() -> Timeline:
-        rows = table.select(where)
+        rows = table.select(options.where)
         if isinstance(options.start, datetime):
             start = in_zone(
                 options.start, named_zone(options.timezone) if options.timezone else zone
@@ -124,7 +117,7 @@ def _timeline(
 
     timing = options.time_column, options.timezone, options.date_order, options.label
     stepping = options.start, options.step_minutes, options.cumulative
-    return file_cache.once((table, where, timing, stepping), place)
+    return file_cache.once((table, repr(options.where), timing, stepping), place)
 
 
 def _in_range(

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from bidtree.agents.devices.ev import Session
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.file_cache import FileCache
-from bidtree.topology.datafiles.options import SessionLog, as_where
+from bidtree.topology.datafiles.options import SessionLog
 from bidtree.topology.datafiles.quantities import conversion, value_column
 from bidtree.topology.datafiles.table import Table, listed
 from bidtree.topology.datafiles.time_columns import TimeColumns, named_times
-from bidtree.topology.datafiles.wall_times import ColumnTimes
-from bidtree.topology.datafiles.zones import clock_offsets_s, local
+from bidtree.topology.datafiles.wall_times import RowTimes, WallTimes
+from bidtree.topology.datafiles.zones import local
 
 _OVERLAP = "overlapping an earlier session"
 
@@ -35,7 +35,7 @@ def logged_sessions(
     )
     _check_range(table, arrive_s, depart_s, horizon)
 
-    rows = table.select(as_where(options.where))
+    rows = table.select(options.where)
     taken = {column for each in file_cache.time_columns(table) for column in each.columns}
     taken |= {table.find(name, "where") for name in options.where or ()}
     column = value_column(table, options.energy_kwh, "energy_kwh", "kWh", taken)
@@ -87,24 +87,15 @@ def _time_columns(file_cache: FileCache, table: Table, options: SessionLog) -> l
     return chosen
 
 
-def _stays_s(arrive: ColumnTimes, depart: ColumnTimes, shares_date: bool) -> tuple[Vector, Vector]:
+def _stays_s(arrive: RowTimes, depart: RowTimes, shares_date: bool) -> tuple[Vector, Vector]:
     wall_s = depart.first.wall_s
     if shares_date:
         wall_s = np.where(wall_s < arrive.first.wall_s, wall_s + DAY_S, wall_s)
-    arrive_s = _instants_s(arrive.first.wall_s, arrive.first.offset_s, arrive.zone)[0]
-    early_s, late_s = _instants_s(wall_s, depart.first.offset_s, depart.zone)
+    arrive_s = arrive.first.wall_s - arrive.first.offsets_s(arrive.zone)[0]
+    before_s, after_s = WallTimes(wall_s, depart.first.offset_s).offsets_s(depart.zone)
+    early_s, late_s = wall_s - before_s, wall_s - after_s
     # In a repeated hour a time is its first pass, unless the car would then leave before it came.
     return arrive_s, np.where(early_s < arrive_s, late_s, early_s)
-
-
-def _instants_s(walls_s: Vector, offsets_s: Vector, zone: tzinfo) -> Vector:
-    pairs_s = [
-        clock_offsets_s(wall_s, zone)
-        if wall_s == wall_s and offset_s != offset_s
-        else (offset_s,) * 2
-        for wall_s, offset_s in zip(walls_s.tolist(), offsets_s.tolist(), strict=True)
-    ]
-    return np.asarray(walls_s - np.array(pairs_s).T)
 
 
 def _check_range(table: Table, arrive_s: Vector, depart_s: Vector, horizon: Horizon) -> None:

@@ -8,10 +8,10 @@ from itertools import pairwise
 from pathlib import Path
 from stat import S_ISREG
 
-from bidtree.topology.datafiles.numbers import possible_numbers
+from bidtree.topology.datafiles.numbers import as_numbers
 from bidtree.topology.datafiles.stamps import read_coded, read_span
 from bidtree.topology.parsing.encoding import marked_encoding
-from bidtree.topology.parsing.validation import nearest
+from bidtree.topology.parsing.validation import suggestion
 
 MAX_DATA_FILE_MB = 200
 MAX_LINES = 5_000_000
@@ -82,8 +82,8 @@ def _bytes(path: Path) -> bytes:
             raise FileError(str(path), f"larger than the limit of {MAX_DATA_FILE_MB} MB")
         return path.read_bytes()
     except FileNotFoundError:
-        meant = nearest(path.name, (other.name for other in path.parent.glob("*")))
-        hint = f"did you mean {meant!r}?" if meant else "file is relative to the tree file"
+        beside = (other.name for other in path.parent.glob("*"))
+        hint = suggestion(path.name, beside, "file is relative to the tree file")
         raise FileError(str(path), f"no such file; {hint}") from None
     except OSError as error:
         raise FileError(str(path), f"cannot be read: {error.strerror}") from None
@@ -142,14 +142,12 @@ def _separator(sample: list[str], decimal: str | None) -> str:
 
 def _typed_characters(rows: list[list[str]]) -> int:
     cells = (cell.strip() for row in rows for cell in row)
-    return sum(len(cell) for cell in cells if possible_numbers(cell) or read_span(cell))
+    return sum(len(cell) for cell in cells if as_numbers(cell) or read_span(cell))
 
 
 def _all_typed(line: str) -> bool:
     cells = _spaced(line)
-    return not possible_numbers(line.strip()) and all(
-        possible_numbers(c) or read_span(c) for c in cells
-    )
+    return not as_numbers(line.strip()) and all(as_numbers(c) or read_span(c) for c in cells)
 
 
 def _spaced_decimals(line: str) -> bool:
@@ -158,7 +156,7 @@ def _spaced_decimals(line: str) -> bool:
 
 def _one_column(sample: list[str], data: list[str]) -> bool:
     """Whether lines such as `0,25` are single numbers."""
-    numbers = [line.strip() for line in data if "comma" in possible_numbers(line.strip())]
+    numbers = [line.strip() for line in data if "comma" in as_numbers(line.strip())]
     if len(numbers) < 0.6 * len(data):
         return False
     above = sample[: [line.strip() for line in sample].index(numbers[0])]

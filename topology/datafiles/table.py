@@ -11,16 +11,11 @@ import numpy as np
 
 from bidtree.agents.settings.units import parse_unit, without_unit
 from bidtree.protocol.messages import Vector
-from bidtree.topology.datafiles.numbers import (
-    is_missing,
-    possible_numbers,
-    read_number,
-    shown_decimal,
-)
+from bidtree.topology.datafiles.numbers import as_numbers, is_missing, read_number, shown_decimal
 from bidtree.topology.datafiles.options import Where
 from bidtree.topology.datafiles.splitting import FileError, SplitFile
 from bidtree.topology.datafiles.stamps import read_span
-from bidtree.topology.parsing.validation import nearest
+from bidtree.topology.parsing.validation import nearest, suggestion
 from bidtree.topology.parsing.values import shown
 
 _TOP_ROWS = 300
@@ -71,7 +66,7 @@ class Table:
 
     @cached_property
     def numeric(self) -> list[int]:
-        return [column for column in range(self.width) if self.mostly(column, possible_numbers)]
+        return [column for column in range(self.width) if self.mostly(column, as_numbers)]
 
     @cached_property
     def _folded_header(self) -> list[tuple[str, set[str]]]:
@@ -112,15 +107,14 @@ class Table:
     def select(self, where: Where) -> Sequence[int]:
         """The rows that meet every condition."""
         kept: set[int] | None = None
-        for name, values in where:
+        for name, values in (where or {}).items():
             column = self.find(name, "where")
             index = self._rows_by_value(column)
             rows: set[int] = set()
             for value in values:
                 alike = [value] if value in index else [c for c in index if _same(c, value)]
                 if not alike:
-                    meant = nearest(value, islice(index, 5000))
-                    hint = f"did you mean {meant!r}?" if meant else f"it has {some(index)}"
+                    hint = suggestion(value, islice(index, 5000), f"it has {some(index)}")
                     raise self.error(f"where: no row has {value!r} in {self.name(column)}; {hint}")
                 rows.update(row for cell in alike for row in index[cell])
             kept = rows if kept is None else kept & rows
@@ -133,10 +127,8 @@ class Table:
         everywhere = (cell for other in self.numeric for cell in self.sample(other))
         if decimal := shown_decimal(dict.fromkeys(cells)):
             return decimal
-        row = next(
-            (n for n, cell in enumerate(cells) if len({*possible_numbers(cell).values()}) > 1), None
-        )
-        if row is None:
+        ambiguous = (n for n, cell in enumerate(cells) if len({*as_numbers(cell).values()}) > 1)
+        if (row := next(ambiguous, None)) is None:
             return "point"
         if decimal := shown_decimal(everywhere):
             return decimal
@@ -144,7 +136,7 @@ class Table:
         decimal = "comma" if self.separator == ";" else "point"
         if ("," in cells[row]) == (decimal == "comma"):
             return decimal
-        small, large = sorted(possible_numbers(cells[row]).values(), key=abs)
+        small, large = sorted(as_numbers(cells[row]).values(), key=abs)
         message = f"{shown(cells[row])} may be {small:g} or {large:g}; "
         raise self.error(message + "set decimal: point or decimal: comma", row)
 
@@ -185,7 +177,7 @@ def _same(cell: str, value: str) -> bool:
 
 
 def _kind(cell: str) -> str:
-    return "" if is_missing(cell) else "number" if possible_numbers(cell) else _time_or_word(cell)
+    return "" if is_missing(cell) else "number" if as_numbers(cell) else _time_or_word(cell)
 
 
 def _time_or_word(cell: str) -> str:

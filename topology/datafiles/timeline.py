@@ -14,11 +14,12 @@ from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.options import SeriesFile
 from bidtree.topology.datafiles.table import Table, listed
 from bidtree.topology.datafiles.time_columns import TimeColumns, named_times, words
-from bidtree.topology.datafiles.wall_times import ColumnTimes, WallTimes
-from bidtree.topology.datafiles.zones import clock_offsets_s
+from bidtree.topology.datafiles.wall_times import RowTimes, WallTimes
 
 Flags = NDArray[np.bool_]
-TimesOf = Callable[[TimeColumns], ColumnTimes]
+TimesOf = Callable[[TimeColumns], RowTimes]
+_Placed = tuple[Vector, Vector, Flags, Vector]
+"""A timeline's `start_s`, `end_s`, `skipped` and `repeat_s`."""
 
 _STEADY_RUN = 4
 """So many equal steps in a row are the file's resolution there, and not gaps."""
@@ -59,16 +60,8 @@ def counted_timeline(
     assert start.tzinfo
     nothing = np.zeros(len(kept))
     description = f"rows counted from start in {start.tzinfo}"
-    return Timeline(
-        kept,
-        start_s,
-        start_s + step_s,
-        nothing > 0,
-        nothing,
-        start.tzinfo,
-        description,
-        warnings=warnings,
-    )
+    placed = start_s, start_s + step_s, nothing > 0, nothing
+    return Timeline(kept, *placed, start.tzinfo, description, warnings=warnings)
 
 
 def choose_times(
@@ -212,16 +205,8 @@ def _stated_lengths_s(first: WallTimes, second: WallTimes) -> Vector:
     return np.asarray(length_s + short_s)
 
 
-def _offsets_s(times: WallTimes, zone: tzinfo) -> tuple[Vector, Vector]:
-    before_s, after_s = times.offset_s.copy(), times.offset_s.copy()
-    if (bare := np.isnan(times.offset_s)).any():
-        pairs_s = [clock_offsets_s(wall_s, zone) for wall_s in times.wall_s[bare].tolist()]
-        before_s[bare], after_s[bare] = np.array(pairs_s).T
-    return before_s, after_s
-
-
 def _instants(times: WallTimes, zone: tzinfo) -> tuple[Vector, Flags, Vector]:
-    before_s, after_s = _offsets_s(times, zone)
+    before_s, after_s = times.offsets_s(zone)
     repeat_s = np.maximum(before_s - after_s, 0)
     later = _second_pass(times.wall_s, repeat_s > 0)
     return times.wall_s - np.where(later, after_s, before_s), before_s < after_s, repeat_s
@@ -248,25 +233,21 @@ def _second_pass(wall_s: Vector, repeated: Flags) -> Flags:
     return later
 
 
-def _by_start(
-    first: WallTimes, length_s: Vector, zone: tzinfo
-) -> tuple[Vector, Vector, Flags, Vector]:
+def _by_start(first: WallTimes, length_s: Vector, zone: tzinfo) -> _Placed:
     start_s, skipped, repeat_s = _instants(first, zone)
     wall_end_s = first.wall_s + length_s
-    before_s, after_s = _offsets_s(WallTimes(wall_end_s, first.offset_s), zone)
+    before_s, after_s = WallTimes(wall_end_s, first.offset_s).offsets_s(zone)
     plain = (before_s == after_s) & ~skipped & (repeat_s == 0)
     return start_s, np.where(plain, wall_end_s - before_s, start_s + length_s), skipped, repeat_s
 
 
-def _by_end(
-    last: WallTimes, length_s: Vector, zone: tzinfo
-) -> tuple[Vector, Vector, Flags, Vector]:
+def _by_end(last: WallTimes, length_s: Vector, zone: tzinfo) -> _Placed:
     """An interval that ends as the clocks change is labelled by the old clock or by the new."""
     by_old_clock = _by_start(WallTimes(last.wall_s - length_s, last.offset_s), length_s, zone)
     end_s, skipped, repeat_s = _instants(last, zone)
     by_new_clock = end_s - length_s, end_s, skipped, repeat_s
 
-    def faults(placed: tuple[Vector, Vector, Flags, Vector]) -> int:
+    def faults(placed: _Placed) -> int:
         starts_s, ends_s = (np.sort(times_s[~placed[2]]) for times_s in placed[:2])
         return int(np.count_nonzero(np.abs(starts_s[1:] - ends_s[:-1]) > 1) + placed[2].sum())
 

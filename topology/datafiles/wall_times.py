@@ -36,9 +36,17 @@ class WallTimes:
     def __getitem__(self, rows: Sequence[int] | np.ndarray) -> "WallTimes":
         return WallTimes(self.wall_s[rows], self.offset_s[rows])
 
+    def offsets_s(self, zone: tzinfo) -> tuple[Vector, Vector]:
+        """Each time's stated offset, or else the zone's, before and after a clock change."""
+        before_s, after_s = self.offset_s.copy(), self.offset_s.copy()
+        if (bare := np.isnan(self.offset_s) & ~np.isnan(self.wall_s)).any():
+            pairs_s = [clock_offsets_s(wall_s, zone) for wall_s in self.wall_s[bare].tolist()]
+            before_s[bare], after_s[bare] = np.array(pairs_s).T
+        return before_s, after_s
+
 
 @dataclass(frozen=True, eq=False)
-class ColumnTimes:
+class RowTimes:
     """What one group of time columns says, for all of a table's rows."""
 
     first: WallTimes
@@ -53,7 +61,7 @@ class ColumnTimes:
 
 def read_times(
     columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
-) -> ColumnTimes:
+) -> RowTimes:
     spans = _spans(columns)
     marks = {stamp.zone for span in spans if span for stamp in span if stamp} - {""}
     zone, source = _zone(columns, marks, timezone, default_zone)
@@ -79,7 +87,7 @@ def read_times(
                 f"summer times marked {mark} are taken as winter time; "
                 f"set timezone: {REGION_OF[mark]} if they are on the local clock"
             )
-    return ColumnTimes(first, second, zone, source, counted, tuple(warnings))
+    return RowTimes(first, second, zone, source, counted, tuple(warnings))
 
 
 def _spans(columns: TimeColumns) -> list[Span | None]:

@@ -12,6 +12,7 @@ from bidtree.agents.settings.fields import Settings, text
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.topology.errors import InputError, RunError
+from bidtree.topology.results.folders import file_stem
 
 NODE_FILE = "node.yaml"
 STATE_ROOT = Path("/var/lib/bidtree")
@@ -29,8 +30,6 @@ class Parent(Settings):
 @dataclass(frozen=True, eq=False)
 class Bundle:
     folder: Path
-    stem: str
-    """The node's name as its folders and its unit have it."""
     configuration: str
     """A digest of everything that decides its bids."""
     currency: str
@@ -45,7 +44,7 @@ class Bundle:
         """As given; else the one that its systemd unit made; else one inside the bundle."""
         if given:
             return given
-        by_unit = STATE_ROOT / self.stem
+        by_unit = STATE_ROOT / file_stem(self.node.name)
         return by_unit if by_unit.exists() else self.folder / "state"
 
 

@@ -10,7 +10,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import Settings, integer, section, text
 from bidtree.agents.settings.market import MarketSettings
@@ -18,10 +17,10 @@ from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.sockets import parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
-from bidtree.topology.errors import InputError, Problem
-from bidtree.topology.results.folders import file_stem
+from bidtree.topology.errors import InputError, mistake
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.expand import Substitute, horizon_values, to_yaml, values_of
+from bidtree.topology.treefile.loader import read_supply
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 from bidtree.topology.treefile.sections import HorizonSettings
@@ -29,6 +28,7 @@ from bidtree.topology.treefile.tree import Tree
 
 BUNDLE_FORMAT = 1
 
+_HEADING = "# Written by `bidtree deploy`. Change the tree file and deploy again.\n"
 _SECTIONS = ("horizon", "market", "supply", "parent", "node", "children")
 
 
@@ -68,26 +68,20 @@ def bundle_text(
         values["parent"] = values_of(upstream)
     else:
         values |= {"market": values_of(tree.market), "supply": values_of(tree.supply, substitute)}
-    values["node"] = values_of(
-        replace(own, children=()) if own.linked_children else own, substitute
-    )
+    values["node"] = values_of(own, substitute)
     if own.linked_children:
-        values["children"] = [values_of(child, substitute) for child in own.linked_children]
-    return "# Written by `bidtree deploy`. Change the tree file and deploy again.\n" + to_yaml(
-        values
-    )
+        values["children"] = values["node"].pop("children")
+    return _HEADING + to_yaml(values)
 
 
 def read_bundle(path: Path, shift: int | None = None) -> Bundle:
     file = path / NODE_FILE if path.is_dir() else path
     if not file.exists():
         message = f"not a bundle: expected a folder with {NODE_FILE}, as `bidtree deploy` writes"
-        raise InputError([Problem(message, str(path))])
+        raise mistake(message, path)
     content, problems = read_document(file)
     if not isinstance(content, Mapping) or "bundle" not in content:
-        raise InputError(
-            [Problem("not a bundle; `bidtree deploy` makes them of a tree", str(path))]
-        )
+        raise mistake("not a bundle; `bidtree deploy` makes them of a tree", path)
     reader = Reader(str(file), problems, file.parent)
     with suppress(GiveUpError):
         bundle = _bundle(Place(content, line=line_of(content)), reader, file, shift)
@@ -107,19 +101,9 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
         reader.horizon, reader.opens_files = reader.horizon.shifted(shift or 0), shift is not None
     market = reader.read(MarketSettings, places["market"])
     parent = _parent(reader, places["parent"]) if "parent" in top.value else None
-    supply = None if "parent" in top.value else reader.read(Supply, places["supply"])
-    if (
-        supply
-        and reader.opens_files
-        and (
-            cause := CostCurve(
-                supply, (market or MarketSettings()).penalty_per_kwh
-            ).unlimited_profit()
-        )
-    ):
-        reader.complain(places["supply"], "sources", cause)
-    if isinstance(listed := places["children"].value, list):
-        entries = [places["children"].inside(n, f"child {n + 1}") for n in range(len(listed))]
+    supply = None if "parent" in top.value else read_supply(reader, places["supply"], market)
+    if isinstance(places["children"].value, list):
+        entries = top.entries("children", "child")
         children = tuple(filter(None, (reader.read(Node, entry) for entry in entries)))
         node = reader.read(Node, places["node"], children=children)
         if node and node.address is None:
@@ -136,7 +120,6 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
     digest = sha256(decisive.encode()).hexdigest()
     return Bundle(
         file.parent,
-        file_stem(node.name),
         digest,
         header.currency,
         replace(node, is_root=parent is None),

@@ -1,6 +1,5 @@
 """`bidtree node`: one bundle, run until it is stopped."""
 
-import fcntl
 import os
 import secrets
 import sys
@@ -24,8 +23,9 @@ from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
 from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
-from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.errors import RunError, mistake
 from bidtree.topology.launch.logs import json_log
+from bidtree.topology.results.folders import locked
 
 if TYPE_CHECKING:
     from bidtree.topology.deployment.operation import Operation
@@ -95,25 +95,23 @@ def _keys(bundle: Bundle) -> KeyPair:
     path, secret = bundle.folder / SECRET_FILE, read_key(bundle.folder, SECRET_FILE)
     if secret is None:
         message = "missing: copy it here, or make a pair with `bidtree keygen` and deploy again"
-        raise InputError([Problem(message, str(path))])
+        raise mistake(message, path)
     keys = KeyPair(secret)
     if keys.public != bundle.node.public_key:
         message = f"not the key of this bundle; deploy again with `public_key: {keys.public}`"
-        raise InputError([Problem(message, str(path))])
+        raise mistake(message, path)
     return keys
 
 
 def _claim(state: Path, stack: ExitStack) -> None:
     try:
         state.mkdir(parents=True, exist_ok=True, mode=0o750)
-        descriptor = os.open(state, os.O_RDONLY)
-        stack.callback(os.close, descriptor)
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        stack.enter_context(locked(state, wait=False))
     except BlockingIOError:
         raise RunError(f"another process is already running this node, with {state}") from None
     except OSError as error:
         message = f"cannot be the state folder: {error.strerror}; choose one with --state"
-        raise InputError([Problem(message, str(state))]) from None
+        raise mistake(message, state) from None
 
 
 def _journal(bundle: Bundle, path: Path, tally: Tally) -> Journal:

@@ -41,11 +41,8 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
     folders = {node.name: out / file_stem(node.name) for node in nodes}
     keys = {node.name: _keys(node, folders[node.name]) for node in nodes}
     public = {name: pair[0] for name, pair in keys.items()}
-    if problems := [
-        Problem(text, file, where=f"node {n!r}")
-        for n, text in (*_problems(nodes, public), *_undriven(tree))
-    ]:
-        raise InputError(problems)
+    if problems := list(_problems(tree, public)):
+        raise InputError(Problem(text, file, where=f"node {name!r}") for name, text in problems)
 
     deployed, extracts = [], Extracts(tree)
     try:
@@ -87,15 +84,6 @@ def _make_room(folder: Path, data: Collection[str]) -> None:
         (folder / DATA_FOLDER).mkdir(exist_ok=True, mode=0o750)
 
 
-def _undriven(tree: Tree) -> Iterator[tuple[str, str]]:
-    for node in tree.root.walk():
-        if node.mqtt and not tree.timetable:
-            yield (
-                node.name,
-                "mqtt needs a schedule; add one such as `schedule: {every_minutes: 15}`",
-            )
-
-
 def _keys(node: Node, folder: Path) -> tuple[str, str | None]:
     """The public key, and the secret one unless only the box has it."""
     # A name that returns may be somebody else's, so its revoked key does not return with it.
@@ -109,9 +97,9 @@ def _keys(node: Node, folder: Path) -> tuple[str, str | None]:
     return fresh.public, fresh.secret
 
 
-def _problems(nodes: list[Node], public: dict[str, str]) -> Iterator[tuple[str, str]]:
+def _problems(tree: Tree, public: dict[str, str]) -> Iterator[tuple[str, str]]:
     claims: dict[str, list[str]] = defaultdict(list)
-    for node in nodes:
+    for node in tree.root.processes():
         claims[f"the public key {public[node.name][:8]}..."].append(node.name)
         claims[f"the folder {file_stem(node.name).lower()} where case is ignored"].append(node.name)
         if node.linked_children and node.address is None:
@@ -124,3 +112,7 @@ def _problems(nodes: list[Node], public: dict[str, str]) -> Iterator[tuple[str, 
     for claim, (first, *others) in claims.items():
         for name in others:
             yield name, f"it shares {claim} with node {first!r}"
+    for node in tree.root.walk():
+        if node.mqtt and not tree.timetable:
+            example = "schedule: {every_minutes: 15}"
+            yield node.name, f"mqtt needs a schedule; add one such as `{example}`"

@@ -11,7 +11,7 @@ from bidtree.agents.settings.horizon import Horizon
 from bidtree.topology.datafiles.averaging import Intervals
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SeriesFile, SessionLog
-from bidtree.topology.datafiles.series import file_intervals
+from bidtree.topology.datafiles.series import open_series
 from bidtree.topology.datafiles.sessions import logged_sessions
 from bidtree.topology.treefile.expand import Substitute, values_of
 from bidtree.topology.treefile.origins import FromFile
@@ -35,11 +35,8 @@ class Extracts:
         return substitute, files
 
     def _from_file(self, origin: FromFile, files: dict[str, str]) -> Any:
-        options, file_cache, horizon = (
-            origin.options,
-            self._file_cache_in(origin.folder),
-            self._tree.horizon,
-        )
+        options, horizon = origin.options, self._tree.horizon
+        file_cache = self._file_cache_in(origin.folder)
         assert isinstance(options, SeriesFile | SessionLog)
         if Path(options.file).is_absolute():
             return values_of(options)
@@ -48,7 +45,8 @@ class Extracts:
             return [values_of(stay) for stay in logged_sessions(file_cache, options, always)]
         assert origin.setting is not None
         name = f"{DATA_FOLDER}/series-{len(files) + 1}.csv"
-        files[name] = _table(file_intervals(file_cache, options, origin.setting, horizon))
+        known, _ = open_series(file_cache, options, origin.setting, horizon).known()
+        files[name] = _table(known)
         return {"file": name, "column": "value", "decimal": "point", "fill_gaps": options.fill_gaps}
 
 

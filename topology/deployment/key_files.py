@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from bidtree.protocol.keys import KeyPair, is_key
-from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.errors import mistake
 
 SECRET_FILE, PUBLIC_FILE = "secret.key", "public.key"
 _HEADS = {SECRET_FILE: "bidtree-secret-key-1", PUBLIC_FILE: "bidtree-public-key-1"}
@@ -17,9 +17,9 @@ def read_key(folder: Path, name: str) -> str | None:
     except FileNotFoundError:
         return None
     except OSError as error:
-        raise InputError([Problem(f"cannot be read: {error.strerror}", str(path))]) from None
+        raise mistake(f"cannot be read: {error.strerror}", path) from None
     if len(words) != 2 or words[0] != _HEADS[name] or not is_key(words[1]):
-        raise InputError([Problem(f"expected {_HEADS[name]} and 64 hexadecimal digits", str(path))])
+        raise mistake(f"expected {_HEADS[name]} and 64 hexadecimal digits", path)
     return words[1]
 
 
@@ -53,5 +53,5 @@ def keygen(folder: Path) -> str:
             write_if_changed(folder / SECRET_FILE, key_text(SECRET_FILE, keys.secret))
         write_if_changed(folder / PUBLIC_FILE, key_text(PUBLIC_FILE, keys.public))
     except OSError as error:
-        raise InputError([Problem(f"cannot be written: {error.strerror}", str(folder))]) from None
+        raise mistake(f"cannot be written: {error.strerror}", folder) from None
     return keys.public

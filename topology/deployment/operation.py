@@ -27,7 +27,7 @@ from bidtree.agents.settlement import Account
 from bidtree.protocol.messages import Vector
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, load_bundle
-from bidtree.topology.errors import InputError, Problem, RunError
+from bidtree.topology.errors import InputError, RunError, mistake
 
 if TYPE_CHECKING:
     from bidtree.agents.operation.mqtt.client import Bridge
@@ -42,12 +42,8 @@ class Operation:
     def __init__(
         self, bundle: Bundle, timetable: Timetable, journal: Journal, tally: Tally
     ) -> None:
-        self._bundle, self._timetable, self._journal, self._log = (
-            bundle,
-            timetable,
-            journal,
-            tally.log,
-        )
+        self._bundle, self._timetable, self._journal = bundle, timetable, journal
+        self._log = tally.log
         self._horizon: Horizon = bundle.node.horizon
         """That of the latest clearing."""
         self._wholesale_per_kwh: Vector | None = None
@@ -206,4 +202,4 @@ def _bridge(household: Household, bundle: Bundle, tally: Tally) -> "Bridge":
     except ValueError as error:
         message = str(error)
     where = f"node {household.home.name!r}, mqtt"
-    raise InputError([Problem(message, str(bundle.folder / NODE_FILE), where=where)])
+    raise mistake(message, bundle.folder / NODE_FILE, where=where)

@@ -60,7 +60,9 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     return by_lower[matches[0]] if matches else None
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], otherwise: str | None = None) -> str:
+    """The word that was probably meant; failing that `otherwise`, or all the known words."""
     known = list(known)
-    meant = nearest(word, known)
-    return f"did you mean {meant!r}?" if meant else f"expected one of {', '.join(known)}"
+    if meant := nearest(word, known):
+        return f"did you mean {meant!r}?"
+    return f"expected one of {', '.join(known)}" if otherwise is None else otherwise

@@ -14,7 +14,7 @@ from bidtree.agents.runtime.stopwatch import RoundTime
 from bidtree.agents.settlement import Account, difference_kwh
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
-from bidtree.topology.results import warning_texts
+from bidtree.topology.results import warnings
 from bidtree.topology.results.levels import levels_in
 from bidtree.topology.results.result import DeviceSchedule, NodeResult, Result, Uncoordinated
 from bidtree.topology.treefile.tree import Tree
@@ -75,10 +75,8 @@ class TreeSums:
         homes = sum(part.homes for part in parts) + (node.role == "home")
         homes = node.fleet.homes if node.fleet else homes
 
-        overload_kw = warning_texts.beyond_rounding(
-            limits.overload_kw(total.load_kw), total.load_kw
-        )
-        self.warnings += warning_texts.overloads(node, overload_kw)
+        overload_kw = warnings.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
+        self.warnings += warnings.overloads(node, overload_kw)
         if parent and name in records.pids:
             # Schedules recovered without a journal differ in ways that the parent never heard of.
             awarded_kw = records.accounts[parent.name].awarded_kw.get(name, total.load_kw)
@@ -86,7 +84,7 @@ class TreeSums:
             attendance = replace(attendance, difference_kwh=off_kwh)
             # On/off devices that are stopped early round their awards, which is no fault.
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
-                self.warnings += warning_texts.absences(name, attendance)
+                self.warnings += warnings.absences(name, attendance)
         self.nodes[name] = NodeResult(
             role=node.role,
             parent=parent.name if parent else None,
@@ -120,7 +118,7 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
     plan, nodes = sums.total.plan, sums.nodes
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     final, dispatch = outcome.final(curve, plan)
-    imbalance_kw = warning_texts.beyond_rounding(
+    imbalance_kw = warnings.beyond_rounding(
         dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw
     )
 
@@ -172,10 +170,10 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
         history=tuple(history),
         nodes=nodes,
         warnings=(
-            *warning_texts.unfinished(status, final.relative_gap, tree.market, late),
+            *warnings.unfinished(status, final.relative_gap, tree.market, late),
             *records.warnings,
             *sums.warnings,
-            *warning_texts.imbalances(horizon, imbalance_kw),
+            *warnings.imbalances(horizon, imbalance_kw),
             *tree.warnings,
         ),
         schedules=tuple(

@@ -1,6 +1,10 @@
 """Where a node's files go."""
 
+import fcntl
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
@@ -14,6 +18,17 @@ def file_stem(name: str) -> str:
         return name
     readable = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:40] or "node"
     return f"{readable}.{sha256(name.encode()).hexdigest()[:12]}"
+
+
+@contextmanager
+def locked(folder: Path, wait: bool = True) -> Iterator[None]:
+    """Without `wait`, a folder that another process has locked raises `BlockingIOError`."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        yield
+    finally:
+        os.close(descriptor)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The output folder. An earlier result is replaced only by a complete new one."""
 
-import fcntl
 import json
 import os
 import shutil
@@ -15,8 +14,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from bidtree.topology.errors import InputError, Problem, RunError
-from bidtree.topology.results.folders import Folders, file_stem
+from bidtree.topology.errors import RunError, mistake
+from bidtree.topology.results.folders import Folders, file_stem, locked
 from bidtree.topology.results.result import RESULT_FORMAT, Result
 from bidtree.topology.results.schedules_csv import write_schedules
 from bidtree.topology.results.spools import Spools
@@ -62,7 +61,7 @@ class Workspace:
         writers["result.json"] = _write_result
         for name, write in writers.items():
             self._stage(name, write, result)
-        with _locked(self._out):
+        with locked(self._out):
             self.keep_logs("logs")
             for name in absent:
                 # An earlier one would pass for this plan's.
@@ -102,15 +101,15 @@ def workspace_in(out: Path | None, schedules: bool = True) -> Iterator[Workspace
                         raise IsADirectoryError(0, f"{name} is a folder")
                 if (out / "logs").is_file():
                     raise NotADirectoryError(0, "logs is a file")
-            with _locked(out) if out else ExitStack():
+            with locked(out) if out else ExitStack():
                 if out:
                     _sweep(out)
                 staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out)).absolute()
                 stack.callback(shutil.rmtree, staging, ignore_errors=True)
-                stack.enter_context(_locked(staging))
+                stack.enter_context(locked(staging))
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError([Problem(f"cannot be the output folder: {cause}", str(out))]) from None
+            raise mistake(f"cannot be the output folder: {cause}", out) from None
         workspace = Workspace(staging, out, schedules)
         try:
             yield workspace
@@ -119,16 +118,6 @@ def workspace_in(out: Path | None, schedules: bool = True) -> Iterator[Workspace
             with suppress(OSError):
                 logs = workspace.keep_logs("logs-failed")
             raise RunError(f"{error} (logs are in {logs})" if logs else str(error)) from error
-
-
-@contextmanager
-def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _is_node_log(path: Path) -> bool:
@@ -142,7 +131,7 @@ def _is_node_log(path: Path) -> bool:
 def _sweep(out: Path) -> None:
     """Remove the workspaces of runs that were killed: a live run holds the lock on its own."""
     for staging in out.glob(f"{_STAGING}*"):
-        with suppress(OSError), _locked(staging, fcntl.LOCK_NB):
+        with suppress(OSError), locked(staging, wait=False):
             shutil.rmtree(staging)
 
 

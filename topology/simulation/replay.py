@@ -22,7 +22,7 @@ from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Ack, Bid, Vector
 from bidtree.topology.errors import InputError
 from bidtree.topology.results.result import DeviceSchedule
-from bidtree.topology.results.warning_texts import beyond_rounding
+from bidtree.topology.results.warnings import beyond_rounding
 from bidtree.topology.treefile.loader import RollingFile, with_market
 from bidtree.topology.treefile.tree import Tree
 

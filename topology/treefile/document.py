@@ -4,14 +4,14 @@ Every scalar stays the text that was typed. The field that receives it decides w
 `18:00` is a time, `1e-4` a number, and `no` or `010` a name, where YAML 1.1 would guess wrong.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
-from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.parsing.encoding import marked_encoding
 
 MAX_FILE_MB = 256
@@ -21,36 +21,28 @@ MAX_ALIASED_VALUES = 20_000_000
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
-class Block(dict[str, Any]):
+class _WithLines:
+    """A container that knows its own line, and that of each of its keys or positions."""
+
+    def __init__(self, line: int | None, *entries: Any) -> None:
+        super().__init__(*entries)
+        self.line = line
+        self.lines: dict[Any, int] = {}
+
+    @classmethod
+    def of(cls, original: Any, entries: Any) -> Self:
+        """Other entries at the place of `original`."""
+        made = cls(line_of(original), entries)
+        made.lines = dict(getattr(original, "lines", {}))
+        return made
+
+
+class Block(_WithLines, dict[str, Any]):
     """A YAML mapping."""
 
-    def __init__(self, line: int | None) -> None:
-        self.line = line
-        self.lines: dict[str, int] = {}
 
-    @classmethod
-    def of(cls, original: Any, entries: Mapping[str, Any]) -> "Block":
-        """Other entries at the place of `original`."""
-        block = cls(line_of(original))
-        block.update(entries)
-        block.lines = dict(getattr(original, "lines", {}))
-        return block
-
-
-class Items(list[Any]):
+class Items(_WithLines, list[Any]):
     """A YAML sequence."""
-
-    def __init__(self, line: int | None) -> None:
-        self.line = line
-        self.lines: dict[int, int] = {}
-
-    @classmethod
-    def of(cls, original: Any, entries: list[Any]) -> "Items":
-        """Other entries at the place of `original`."""
-        items = cls(line_of(original))
-        items += entries
-        items.lines = dict(getattr(original, "lines", {}))
-        return items
 
 
 def line_of(value: Any, *path: str | int) -> int | None:
@@ -90,15 +82,15 @@ def _read_text(path: Path) -> str:
             too_large = path.stat().st_size > MAX_FILE_MB * 2**20
             data = b"" if too_large else file.read(MAX_FILE_MB * 2**20 + 1)
     except OSError as error:
-        raise InputError([Problem(f"cannot be read: {error.strerror}", str(path))]) from None
+        raise mistake(f"cannot be read: {error.strerror}", path) from None
     if too_large or len(data) > MAX_FILE_MB * 2**20:
-        raise InputError([Problem(f"larger than the limit of {MAX_FILE_MB} MB", str(path))])
+        raise mistake(f"larger than the limit of {MAX_FILE_MB} MB", path)
     try:
         return data.decode(marked_encoding(data)).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         message = f"byte 0x{data[error.start]:02X} is not {error.encoding}; save the file as UTF-8"
-        raise InputError([Problem(message, str(path), line)]) from None
+        raise mistake(message, path, line) from None
 
 
 class _DocumentBuilder:

@@ -15,12 +15,12 @@ from bidtree.agents.settings.fields import settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.link import Link
 from bidtree.agents.settings.market import MarketSettings
-from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.parsing.validation import mismatch
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
-from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
+from bidtree.topology.treefile.reader import GiveUpError, Place, Reader, checked
 from bidtree.topology.treefile.sections import HorizonSettings, TreeHeader
 from bidtree.topology.treefile.tree import Tree
 from bidtree.topology.treefile.unit_warnings import unit_warnings
@@ -32,7 +32,7 @@ _MOST_ALIKE = 10
 def load(path: str | PathLike[str]) -> Tree:
     """Read and check a tree file. Raises `InputError` with every mistake in it."""
     content, problems = read_document(Path(path))
-    return _checked(content, Reader(str(path), problems, Path(path).parent))
+    return _read(content, Reader(str(path), problems, Path(path).parent))
 
 
 def from_dict(content: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Tree:
@@ -40,7 +40,7 @@ def from_dict(content: Mapping[str, Any], folder: str | PathLike[str] = ".") -> 
 
     The paths of files that it refers to are relative to `folder`.
     """
-    return _checked(content, Reader(None, folder=Path(folder)))
+    return _read(content, Reader(None, folder=Path(folder)))
 
 
 class RollingFile:
@@ -59,7 +59,7 @@ class RollingFile:
     def _resolved(self, horizon: Horizon | None, opens_files: bool) -> Tree:
         reader = Reader(str(self._path), self._problems, self._path.parent)
         reader.file_cache, reader.opens_files = self._file_cache, opens_files
-        return _checked(self._content, reader, horizon)
+        return _read(self._content, reader, horizon)
 
 
 def load_to_deploy(path: Path) -> Tree:
@@ -76,12 +76,9 @@ def load_to_deploy(path: Path) -> Tree:
 
 def with_market(tree: Tree, **overrides: Any) -> Tree:
     """The tree with some market settings replaced, which are checked like those in a file."""
-    reader = Reader(None)
     block = {key: getattr(tree.market, key) for key in settings_of(MarketSettings)}
     block |= {key: value for key, value in overrides.items() if value is not None}
-    market = reader.read(MarketSettings, Place(block))
-    if market is None:
-        raise InputError(reader.problems)
+    market = checked(MarketSettings, block)
     limited = [node.name for node in tree.root.walk() if node.limits(market)]
     if limited and market.method == "paper":
         more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
@@ -89,20 +86,26 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
             f"method paper cannot keep limits, and node {limited[0]!r}{more} one; "
             "use method nested (--method nested)"
         )
-        raise InputError(
-            [Problem(message, *(() if overrides.get("method") else tree.method_place))]
-        )
+        raise mistake(message, *(() if overrides.get("method") else tree.method_place))
     return replace(tree, market=market)
 
 
-def _checked(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
+def read_supply(reader: Reader, place: Place, market: MarketSettings | None) -> Supply | None:
+    supply = reader.read(Supply, place)
+    if supply and reader.opens_files:
+        curve = CostCurve(supply, (market or MarketSettings()).penalty_per_kwh)
+        if cause := curve.unlimited_profit():
+            reader.complain(place, "sources", cause)
+    return supply
+
+
+def _read(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
     if not isinstance(content, Mapping):
         message = mismatch("a tree file with the keys supply and tree", content)
-        raise InputError([Problem(message, reader.file, line_of(content))])
+        raise mistake(message, reader.file, line_of(content))
     with suppress(GiveUpError):
-        if (
-            tree := _tree(Place(content, line=line_of(content)), reader, moved)
-        ) and not reader.problems:
+        tree = _tree(Place(content, line=line_of(content)), reader, moved)
+        if tree and not reader.problems:
             return tree
     raise InputError(_condensed(sorted(reader.problems, key=lambda problem: problem.line or 0)))
 
@@ -121,17 +124,7 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
         if cause := header.schedule.misfit(horizon):
             reader.complain(top, "schedule", cause)
     market = reader.read(MarketSettings, places["market"])
-    supply = reader.read(Supply, places["supply"])
-    if (
-        supply
-        and reader.opens_files
-        and (
-            cause := CostCurve(
-                supply, (market or MarketSettings()).penalty_per_kwh
-            ).unlimited_profit()
-        )
-    ):
-        reader.complain(places["supply"], "sources", cause)
+    supply = read_supply(reader, places["supply"], market)
     root = NodeReader(reader, places["templates"]).root(places["tree"])
     if not (header and horizon and market and supply and root):
         return None

@@ -191,16 +191,16 @@ class NodeReader:
     def _entries(self, place: Place, key: str, noun: str) -> list[Place]:
         if key not in place.value:
             return []
-        items = place.inside(key, "")
-        if not isinstance(items.value, list | tuple) or not items.value:
-            got = None if isinstance(items.value, list | tuple) else items.value
+        items = place.value[key]
+        if not isinstance(items, list | tuple) or not items:
+            got = None if isinstance(items, list | tuple) else items
             self._reader.complain(place, key, mismatch(f"a list with at least one {noun}", got))
             return []
-        if key == "devices" and len(items.value) > MAX_DEVICES_IN_HOME:
+        if key == "devices" and len(items) > MAX_DEVICES_IN_HOME:
             raise self._reader.fatal(
                 place, f"more devices than the limit of {MAX_DEVICES_IN_HOME:,}"
             )
-        return [items.inside(n, place.named(f"{noun} {n + 1}")) for n in range(len(items.value))]
+        return place.entries(key, noun)
 
     def _devices(self, home: Place) -> list[Device | None]:
         entries = [e for e in self._entries(home, "devices", "device") if self._reader.is_block(e)]

@@ -14,7 +14,7 @@ from bidtree.agents.devices.ev import Log, Session
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
-from bidtree.topology.errors import Problem
+from bidtree.topology.errors import InputError, Problem
 from bidtree.topology.parsing.validation import in_range, mismatch, nearest, suggestion, wanted
 from bidtree.topology.parsing.values import (
     TableCell,
@@ -50,6 +50,11 @@ class Place:
     def inside(self, key: str | int, where: str) -> "Place":
         value = self.value[key] if isinstance(key, int) else self.value.get(key)
         return Place(value, where, line_of(self.value, key) or self.line)
+
+    def entries(self, key: str, noun: str) -> list["Place"]:
+        """Each item of the list under a key."""
+        items = self.inside(key, "")
+        return [items.inside(n, self.named(f"{noun} {n + 1}")) for n in range(len(items.value))]
 
     def named(self, words: str) -> str:
         return f"{self.where}, {words}" if self.where else words
@@ -189,11 +194,8 @@ class Reader:
                 return self._noted(self._series(value, setting), lambda: unresolved(value))
             case "flag":
                 return to_flag(value)
-            case "choice":
-                if isinstance(value, str) and value.lower() in setting.choices:
-                    return value.lower()
-                if isinstance(value, str) and value in setting.choices:
-                    return str(value)
+            case "choice" if isinstance(value, str) and value.lower() in setting.choices:
+                return value.lower()
             case "text":
                 return to_text(value, setting.longest)
             case "columns":
@@ -213,12 +215,7 @@ class Reader:
             case "records" if setting.holds is Session and isinstance(value, Mapping):
                 return self._sessions(place.inside(key, place.named(key)))
             case "records" if setting.holds and isinstance(value, list | tuple):
-                items = place.inside(key, "")
-                entries = [
-                    items.inside(index, place.named(f"{key} entry {index + 1}"))
-                    for index in range(len(value))
-                ]
-                return self._all(setting.holds, entries)
+                return self._all(setting.holds, place.entries(key, f"{key} entry"))
         raise UnexpectedError
 
     def _series(self, value: Any, setting: Setting) -> Vector:
@@ -233,23 +230,19 @@ class Reader:
         from bidtree.topology.datafiles.options import SeriesFile
         from bidtree.topology.datafiles.series import file_series
 
-        options = self._unzoned(SeriesFile, place)
-        if options is None or self.horizon is None:
-            raise _ReportedError
+        options, horizon = self._file_options(SeriesFile, place)
         if not self.opens_files:
             usual = 0.0 if setting.required else setting.default or 0.0
-            return np.full(self.horizon.slots, usual)
-        values = file_series(self.file_cache, options, setting, self.horizon)
+            return np.full(horizon.slots, usual)
+        values = file_series(self.file_cache, options, setting, horizon)
         return self._noted(values, lambda: FromFile(self._folder, options, setting))
 
     def _sessions(self, place: Place) -> tuple[Session, ...]:
         from bidtree.topology.datafiles.options import SessionLog
         from bidtree.topology.datafiles.sessions import logged_sessions
 
-        options = self._unzoned(SessionLog, place)
-        if options is None or self.horizon is None:
-            raise _ReportedError
-        stays = logged_sessions(self.file_cache, options, self.horizon) if self.opens_files else ()
+        options, horizon = self._file_options(SessionLog, place)
+        stays = logged_sessions(self.file_cache, options, horizon) if self.opens_files else ()
         return self._noted(Log(stays), lambda: FromFile(self._folder, options))
 
     def _noted(self, value: T, origin: Callable[[], Any]) -> T:
@@ -257,19 +250,30 @@ class Reader:
             self.origins.note(value, origin())
         return value
 
-    def _unzoned(self, cls: type[S], place: Place) -> S | None:
-        """A file's options, whose times are in the file's zone and not in the horizon's."""
+    def _file_options(self, cls: type[S], place: Place) -> tuple[S, Horizon]:
+        """They are read without the horizon, since their times are in the file's own zone."""
         horizon, self.horizon = self.horizon, None
         try:
-            return self.read(cls, place)
+            options = self.read(cls, place)
         finally:
             self.horizon = horizon
+        if options is None or horizon is None:
+            raise _ReportedError
+        return options, horizon
 
     def _all(self, cls: type[Settings], places: list[Place]) -> tuple[Settings | None, ...]:
         built = tuple(self.read(cls, place) for place in places)
         if None in built:
             raise _ReportedError
         return built
+
+
+def checked(cls: type[S], block: Any) -> S:
+    """Settings from values that are in no file. Raises `InputError` with every mistake."""
+    reader = Reader(None)
+    if (settings := reader.read(cls, Place(block))) is None:
+        raise InputError(reader.problems)
+    return settings
 
 
 def _names_file(value: Any) -> bool:

@@ -76,7 +76,7 @@ def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     block, below, above = _over(base, own), base.get("devices"), own.get("devices")
     if not isinstance(below, list | tuple) or not isinstance(above, list | tuple):
         return block
-    devices = block["devices"] = Items.of(below, list(below))
+    devices = block["devices"] = Items.of(below, below)
     unchanged = {n: device for n, device in enumerate(below) if isinstance(device, Mapping)}
     for position, device in enumerate(above):
         same = (n for n, other in unchanged.items() if _is_same_device(device, other))
@@ -103,6 +103,9 @@ class Filler:
     def __init__(self) -> None:
         self.devices_left_out = 0
         self._name: Any = None
+        self._value_of: Callable[[str], str] = str
+        self._used: list[str | None] = []
+        """What each placeholder so far stood for; None for the home's name."""
         self._plain: dict[int, Any] = {}
         """Long lists are searched once. Holding each one keeps its id from being used again."""
 
@@ -111,44 +114,31 @@ class Filler:
 
         The home's name does not count as one of a device's values.
         """
-        self._name = block.get("name")
-        return Block.of(block, self._entries(block, value_of, [], 0))
+        self._name, self._value_of, self._used = block.get("name"), value_of, []
+        return Block.of(block, self._entries(block, depth=0))
 
-    def _entries(
-        self,
-        block: Mapping[str, Any],
-        value_of: Callable[[str], str],
-        used: list[str | None],
-        depth: int,
-    ) -> dict[str, Any]:
+    def _entries(self, block: Mapping[str, Any], depth: int) -> dict[str, Any]:
         entries = {}
         for key, value in block.items():
-            entry = value if key == "children" else self._fill(value, value_of, used, depth, key)
+            entry = value if key == "children" else self._fill(value, depth, key)
             if not isinstance(entry, str) or entry or entry is value:
                 entries[key] = entry
         return entries
 
-    def _fill(
-        self,
-        value: Any,
-        value_of: Callable[[str], str],
-        used: list[str | None],
-        depth: int,
-        key: str = "",
-    ) -> Any:
-        def look_up(match: re.Match[str]) -> str:
-            found = value_of(match[1])
-            used.append(None if match[0] in ("<name>", self._name) else found)
-            return found
+    def _look_up(self, match: re.Match[str]) -> str:
+        found = self._value_of(match[1])
+        self._used.append(None if match[0] in ("<name>", self._name) else found)
+        return found
 
+    def _fill(self, value: Any, depth: int, key: str = "") -> Any:
         if isinstance(value, str):
             whole = PLACEHOLDER.fullmatch(value)
-            return look_up(whole) if whole else PLACEHOLDER.sub(look_up, value)
+            return self._look_up(whole) if whole else PLACEHOLDER.sub(self._look_up, value)
         if id(value) in self._plain or depth > _MAX_DEPTH:
             return value
-        before, filled = len(used), value
+        used, before, filled = self._used, len(self._used), value
         if isinstance(value, Mapping):
-            entries = self._entries(value, value_of, used, depth + 1)
+            entries = self._entries(value, depth + 1)
             # Without its condition, `where` would keep every row.
             kept = dict.fromkeys(value, "") if key == "where" else {}
             filled = Block.of(value, kept | entries)
@@ -156,7 +146,7 @@ class Filler:
             filled = Items(line_of(value))
             for position, item in enumerate(value):
                 start = len(used)
-                item = self._fill(item, value_of, used, depth + 1)
+                item = self._fill(item, depth + 1)
                 if key != "devices" or any(used[start:]) or "" not in used[start:]:
                     if line := line_of(value, position):
                         filled.lines[len(filled)] = line
