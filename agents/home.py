@@ -8,6 +8,7 @@ import numpy as np
 
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import Schedule
+from bidtree.agents.devices.checks import blaming
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
@@ -42,7 +43,8 @@ class Home(Coordinator):
         for device in self.node.devices:
             own = awards[device.name]
             plan = self._subproblems[device.name].plan(own.weights, own.price_per_kwh)
-            schedules[device.name] = device.follow(plan.bid)
+            with blaming(device.name):
+                schedules[device.name] = device.follow(plan.bid)
         ack, account = self._confirm(award, awards, confirming(award, schedules))
         price = account.price_per_kwh
         least_cost = sum(each.least_cost(price) for each in self._subproblems.values())

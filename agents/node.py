@@ -180,8 +180,8 @@ class Node(Settings):
         if self.fleet is None:
             return replace(self, children=tuple(child.written_out() for child in self.children))
         devices: list[list[Device]] = [[] for _ in range(self.fleet.homes)]
-        for owned in self.fleet.owned(0, self.fleet.homes):
-            for home, device in zip(owned.homes.tolist(), owned.devices(), strict=True):
+        for group in self.fleet.devices_of(0, self.fleet.homes):
+            for home, device in zip(group.homes.tolist(), group.devices(), strict=True):
                 devices[home].append(device)
         blank = replace(
             self._outside(), fallback_kw=0 * self.fallback_kw, link=None, public_key=None

@@ -36,7 +36,7 @@ class CohortSubproblem(Subproblem):
         if self._generated and spool is None:
             return Schedule(plan.bid.load_kw, plan.bid.benefit), []
         schedules = self.cohort.follow(plan.prices)
-        total = sum_schedules(part.total() for _, _, part in schedules.parts)
+        total = sum_schedules(each.total() for _, _, each in schedules.groups)
         if self._generated and spool:
             spool(schedules)
             return total, []

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bidtree.agents.devices.base import PART, Schedule
+from bidtree.agents.devices.base import PART_SEPARATOR, Schedule
 from bidtree.agents.fleet.cohorts import CohortSchedules
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.pool import summed, weighted
@@ -115,7 +115,7 @@ def plan_of(node: Node, ack: Ack, accounts: list[Account]) -> dict[str, Any]:
 def _whole(parts: Mapping[str, Schedule]) -> dict[str, Schedule]:
     whole: dict[str, Schedule] = {}
     for name, part in parts.items():
-        device = name.partition(PART)[0]
+        device = name.partition(PART_SEPARATOR)[0]
         before = whole.get(device)
         whole[device] = replace(part, load_kw=before.load_kw + part.load_kw) if before else part
     return whole

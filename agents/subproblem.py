@@ -7,6 +7,7 @@ from zlib import crc32
 import numpy as np
 
 from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.market.pool import net_cost, weighted
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Prices, Vector, Weights
@@ -16,14 +17,11 @@ PROBES = 4
 PROPOSALS = 8
 
 
-class DeviceError(RuntimeError):
-    """A device broke its interface."""
-
-
 def checked_bid(device: Device, price_per_kwh: Vector) -> Bid:
     """A device's bid, in arrays that it can no longer change."""
-    bid = device.bid(price_per_kwh.copy())
-    load_kw, benefit = np.array(bid.load_kw, dtype=float), float(bid.benefit)
+    with blaming(device.name):
+        bid = device.bid(price_per_kwh.copy())
+        load_kw, benefit = np.array(bid.load_kw, dtype=float), float(bid.benefit)
     if load_kw.shape != price_per_kwh.shape or not np.isfinite(load_kw.sum() + benefit):
         raise DeviceError(
             f"device {device.name!r} must bid a finite benefit, and a finite load in each slot"

@@ -1,1 +1,1 @@
-"""Device models: pure maths, with no sockets, files or clocks."""
+"""One module for each device type, and what they share. No sockets, files or clocks."""

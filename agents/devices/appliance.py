@@ -1,13 +1,16 @@
 """A dishwasher or the like, which runs once and unbroken."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
-from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.base import PART_SEPARATOR, Device
+from bidtree.agents.devices.controller import Controller, Label, Setpoint, Situation
+from bidtree.agents.devices.load import Load
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.settings.fields import moment, number
 from bidtree.agents.settings.horizon import DAY_S, Clock
@@ -15,7 +18,7 @@ from bidtree.agents.settings.windows import windows_s
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
-_INSTANT_S = 1e-3
+_INSTANT_S, _TRACE_KW = 1e-3, 1e-6
 _SPARE_PROPOSALS = 2
 
 
@@ -35,27 +38,28 @@ class Appliance(Device, Switching):
     def problems(self) -> Iterator[tuple[str, str]]:
         if {type(self.earliest), type(self.latest)} == {Clock, datetime}:
             yield "latest", "earliest and latest must both be clock times or both have a date"
-        elif self.horizon.shift is not None:
-            yield from self._rolling_problems()
-        elif not len(self._starts):
-            longest_s = max(self._room_s, default=0.0)
+        elif (longest_s := self._longest_s()) < self.length_s - 1e-9:
+            inside = " unbroken minutes inside the horizon" if self.horizon.shift is None else ""
             yield (
                 "minutes",
                 f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
-                f"leaves at most {longest_s / 60:g} unbroken minutes inside the horizon",
+                f"leaves at most {max(longest_s, 0) / 60:g}{inside}",
             )
 
-    def _rolling_problems(self) -> Iterator[tuple[str, str]]:
-        """A rolling horizon may cut or miss the window, so the window is judged by itself."""
+    def _longest_s(self) -> float:
+        """A rolling horizon may cut or miss the window, so there the window is judged by itself."""
         horizon, origin_s = self.horizon, self.horizon.origin.timestamp()
-        spans_s = windows_s(horizon, self.earliest, self.latest, origin_s, origin_s + 3 * DAY_S)
-        rooms_s = [closes_s - horizon.edge_after_s(opens_s) for opens_s, closes_s in spans_s]
-        if rooms_s and max(rooms_s) < self.minutes * 60:
-            yield (
-                "minutes",
-                f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
-                f"leaves at most {max(*rooms_s, 0) / 60:g}",
-            )
+        if horizon.shift is None:
+            return float(self._open_s.max())
+        spans_s = self.windows_s(origin_s, origin_s + 3 * DAY_S)
+        return max((to_s - horizon.edge_after_s(from_s) for from_s, to_s in spans_s), default=inf)
+
+    @property
+    def length_s(self) -> float:
+        return self.minutes * 60
+
+    def windows_s(self, from_s: float, to_s: float) -> list[tuple[float, float]]:
+        return windows_s(self.horizon, self.earliest, self.latest, from_s, to_s)
 
     @property
     def switching(self) -> Switching:
@@ -101,7 +105,7 @@ class Appliance(Device, Switching):
         return run_kw
 
     @cached_property
-    def _room_s(self) -> Vector:
+    def _open_s(self) -> Vector:
         """For how long the window stays open from each slot's start."""
         horizon, earliest, latest = self.horizon, self.earliest, self.latest
         begins_s = horizon.edges_s[:-1]
@@ -116,12 +120,12 @@ class Appliance(Device, Switching):
         else:
             inside = begins_s >= horizon.time_s(earliest, default_s=0.0)
             ends_s = [horizon.time_s(latest, default_s=horizon.length_s, after_s=1.0)]
-        room_s: Vector = inside * np.maximum(np.minimum(ends_s, horizon.length_s) - begins_s, 0.0)
-        return room_s
+        left_s: Vector = inside * np.maximum(np.minimum(ends_s, horizon.length_s) - begins_s, 0.0)
+        return left_s
 
     @cached_property
     def _starts(self) -> np.ndarray[tuple[int, ...], np.dtype[np.intp]]:
-        return np.flatnonzero(self._room_s >= self.minutes * 60 - 1e-9)
+        return np.flatnonzero(self._open_s >= self.length_s - 1e-9)
 
     def _from(self, start: int) -> Vector:
         load_kw = np.zeros(self.horizon.slots)
@@ -139,3 +143,81 @@ class Appliance(Device, Switching):
             weights.append(max(left_kw[start] / self._run_kw[0], 0.0))
             left_kw[start : start + len(self._run_kw)] -= weights[-1] * self._run_kw
         return np.array(weights)
+
+
+class ApplianceController(Controller[Appliance], controls=Appliance):
+    """Its state is when its latest run began, `started_s`, which settles that run's window."""
+
+    total_labels = (
+        Label("runs", "Appliance runs", decimals=0),
+        Label("missed_runs", "Appliance runs missed", decimals=0),
+    )
+
+    def priority(self, at_s: float) -> int:
+        return 0 if at_s < self._ends_s else 1
+
+    def planned_parts(self, at_s: float) -> list[Device]:
+        """A window that can wait for a later horizon does; any other is planned in this one."""
+        appliance, horizon = self.device, self.device.horizon
+        fixed_kw = self._run_kw(self._ends_s - self.device.length_s)
+        runs: list[Device] = []
+        for opens_s, last_s in self._waiting(at_s, self.end_s):
+            first_s = horizon.edge_after_s(max(opens_s, at_s, self.start_s))
+            closes_s = min(last_s + self.device.length_s, self.end_s)
+            if last_s >= self.end_s:
+                continue
+            if first_s + self.device.length_s <= closes_s:
+                name = f"{appliance.name}{PART_SEPARATOR}{len(runs)}"
+                earliest, latest = self.local(first_s), self.local(closes_s)
+                runs.append(replace(appliance, name=name, earliest=earliest, latest=latest))
+            else:
+                fixed_kw = fixed_kw + self._run_kw(last_s)
+        return [Load(horizon=horizon, name=appliance.name, kw=fixed_kw), *runs]
+
+    def timed_setpoint(self, now: Situation) -> Setpoint:
+        kw, at_s = self.device.kw, now.at_s
+        if at_s < self._ends_s:
+            return kw, self._ends_s
+        for opens_s, last_s in self._waiting(at_s, now.slot_end_s):
+            if at_s < opens_s:
+                return 0.0, opens_s
+            if now.planned_kw is None:
+                due = kw <= now.headroom_kw
+            else:
+                # Until the window's first boundary, the plan may still show the run before.
+                begun = at_s >= self.device.horizon.edge_after_s(opens_s)
+                due = begun and now.planned_kw > _TRACE_KW
+            if due or at_s >= last_s:
+                return kw, at_s + self.device.length_s
+            return 0.0, last_s
+        return 0.0, now.slot_end_s
+
+    def undelivered(self, at_s: float, setpoint: Setpoint) -> Setpoint:
+        return setpoint if at_s < self._ends_s else (0.0, inf)
+
+    def advance(self, from_s: float, to_s: float, kw: float) -> None:
+        if kw and from_s >= self._ends_s:
+            self.state["started_s"] = from_s
+            self.count("runs", 1)
+        for opens_s, closes_s in self.device.windows_s(from_s, to_s):
+            if closes_s <= to_s and self._started_s < opens_s and opens_s >= self.state["since_s"]:
+                self.count("missed_runs", 1)
+
+    @property
+    def _started_s(self) -> float:
+        return float(self.state.get("started_s", 0.0))
+
+    @property
+    def _ends_s(self) -> float:
+        return self._started_s + self.device.length_s
+
+    def _waiting(self, at_s: float, to_s: float) -> Iterator[tuple[float, float]]:
+        """Each window that still has its run to come: when it opens, and its last start."""
+        for opens_s, closes_s in self.device.windows_s(at_s, to_s):
+            first_s, last_s = max(opens_s, at_s), closes_s - self.device.length_s
+            if self._started_s < opens_s and first_s <= last_s:
+                yield opens_s, max(self.device.horizon.edge_before_s(last_s), first_s)
+
+    def _run_kw(self, from_s: float) -> Vector:
+        appliance, elapsed_s = self.device, from_s - self.start_s
+        return appliance.kw * appliance.horizon.share(elapsed_s, elapsed_s + appliance.length_s)

@@ -3,15 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.settings.fields import Settings, number, text
+from bidtree.agents.settings.fields import Settings, text
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
-PART = "\n"
+Matrix = NDArray[np.float64]
+"""A row for each device and a column for each slot; either may be one for all."""
+
+PART_SEPARATOR = "\n"
 """Where a device bids in several parts, this follows its name. No name can hold it."""
 
 
@@ -49,9 +54,3 @@ class Device(Settings, ABC):
     def constrain(self, program: Program) -> Linear:
         """State the device's constraints and costs for `solve`, and return its load in kW."""
         raise NotImplementedError
-
-
-def end_cost() -> Any:
-    """Declare `end_cost_per_kwh`, without which every plan would end with an empty store."""
-    meaning = "Cost of each kWh by which the device ends below its final value."
-    return number(meaning, "per kWh", default=0.5, least=0)

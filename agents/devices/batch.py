@@ -7,20 +7,16 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.settings.fields import settings_of
+from bidtree.agents.devices.base import Device, Matrix, Schedule
+from bidtree.agents.devices.draws import Draws
+from bidtree.agents.settings.fields import number, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Bid, Vector
 
-Matrix = NDArray[np.float64]
-
 
 @dataclass(frozen=True, eq=False)
-class Followed:
-    """A batch's schedules."""
-
+class BatchSchedules:
     load_kw: Matrix
     benefits: Vector
     states: Mapping[str, Matrix] = field(default_factory=dict)
@@ -45,28 +41,37 @@ class Batch(ABC):
         load_kw, benefits = self.bids(price_per_kwh)
         return Bid(load_kw.sum(axis=0), float(benefits.sum()))
 
-    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
-        return Followed(load_kw, benefits)
+    def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
+        return BatchSchedules(load_kw, benefits)
 
 
+def number_like(
+    other: str, meaning: str, unit: str, *, half: bool = False, least: float | None = None
+) -> Any:
+    """Declare a number whose default is that of an `other` field, or half of it."""
+    meaning = f"{meaning} Default: {'half of ' * half}`{other}`."
+    declared = number(meaning, unit, default=None, least=least).metadata
+    return field(default=None, metadata={**declared, "like": (other, 0.5 if half else 1.0)})
+
+
+@dataclass(frozen=True, eq=False)
 class Columns:
-    """Devices' settings by name: a column for a number, rows for a series, NaN for a None."""
+    """Devices' fields by name: a column for a number, and rows for a series."""
 
-    def __init__(
-        self, kind: type[Device], horizon: Horizon, count: int, given: Mapping[str, Any]
-    ) -> None:
-        self.horizon, self.count, self.given = horizon, count, given
-        self._settings = settings_of(kind)
+    kind: type["BatchedDevice"]
+    horizon: Horizon
+    count: int
+    given: Mapping[str, Any]
 
     def __getitem__(self, name: str) -> Matrix:
-        return np.atleast_2d(np.asarray(self.raw(name), dtype=float))
-
-    def raw(self, name: str) -> Any:
-        return self.given.get(name, self._settings[name].default)
-
-    def unless_none(self, name: str, default: Matrix) -> Matrix:
-        values = self[name]
-        return np.where(np.isnan(values), default, values)
+        declared = self.kind.__dataclass_fields__[name]
+        words = declared.metadata["setting"].choices
+        given = self.given.get(name, declared.default)
+        values: Matrix = np.atleast_2d(np.asarray(given, dtype=str if words else float))
+        if "like" in declared.metadata:
+            other, share = declared.metadata["like"]
+            return np.where(np.isnan(values), share * self[other], values)
+        return values
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,6 +89,19 @@ class BatchedDevice(Device):
     @classmethod
     @abstractmethod
     def batch_of(cls, columns: Columns) -> Batch: ...
+
+    @classmethod
+    @abstractmethod
+    def sample(cls, draws: Draws) -> dict[str, Matrix]:
+        """The fields of a fleet's devices. Stored trees name a seed, so these must never change."""
+
+    def value(self, name: str, slot: int = 0) -> Any:
+        """A field in one slot, with its default filled in as in `Columns`."""
+        given = getattr(self, name)
+        if given is None:
+            other, share = self.__dataclass_fields__[name].metadata["like"]
+            return share * self.value(other)
+        return float(given[slot]) if isinstance(given, np.ndarray) else given
 
     def bid(self, price_per_kwh: Vector) -> Bid:
         load_kw, benefits = self._alone.bids(price_per_kwh)

@@ -1,16 +1,24 @@
 """A home battery."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bidtree.agents.devices.base import end_cost
-from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
-from bidtree.agents.devices.storage import Stores
+from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns, number_like
+from bidtree.agents.devices.controller import (
+    Label,
+    Reading,
+)
+from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.storage import StoreController, Stores, clip, end_cost
 from bidtree.agents.settings.fields import number
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
+
+_LEVEL = Label("level_kwh", "stored energy", "kWh")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -19,15 +27,11 @@ class Battery(BatchedDevice):
 
     capacity_kwh: float = number("The most it holds.", "kWh", least=0)
     max_kw: float = number("Charging power.", "kW", least=0)
-    max_discharge_kw: float | None = number(
-        "Discharging power. Default: `max_kw`.", "kW", default=None, least=0
+    max_discharge_kw: float | None = number_like("max_kw", "Discharging power.", "kW", least=0)
+    initial_kwh: float | None = number_like(
+        "capacity_kwh", "Level at the start.", "kWh", half=True, least=0
     )
-    initial_kwh: float | None = number(
-        "Level at the start. Default: half of `capacity_kwh`.", "kWh", default=None, least=0
-    )
-    final_kwh: float | None = number(
-        "Level wanted at the end. Default: `initial_kwh`.", "kWh", default=None, least=0
-    )
+    final_kwh: float | None = number_like("initial_kwh", "Level wanted at the end.", "kWh", least=0)
     min_kwh: float = number("It is not discharged below this.", "kWh", default=0.0, least=0)
     efficiency: float = number("Efficiency, each way.", default=0.95, above=0, most=1)
     wear_cost_per_kwh: float = number(
@@ -44,11 +48,21 @@ class Battery(BatchedDevice):
     def batch_of(cls, columns: Columns) -> Batch:
         return _Batteries(columns)
 
+    @classmethod
+    def sample(cls, draws: Draws) -> dict[str, Matrix]:
+        capacity_kwh = draws.between(5, 15)
+        return {
+            "capacity_kwh": capacity_kwh,
+            "max_kw": (capacity_kwh * draws.between(0.3, 0.5)).round(4),
+            "initial_kwh": (capacity_kwh * draws.between(0.2, 0.6)).round(4),
+            "wear_cost_per_kwh": draws.between(0.01, 0.04),
+        }
+
     def constrain(self, program: Program) -> Linear:
         slots, step_h = self.horizon.slots, self.horizon.step_h
-        most_out_kw = self.max_kw if self.max_discharge_kw is None else self.max_discharge_kw
-        initial_kwh = self.capacity_kwh / 2 if self.initial_kwh is None else self.initial_kwh
-        final_kwh = initial_kwh if self.final_kwh is None else self.final_kwh
+        most_out_kw, initial_kwh, final_kwh = map(
+            self.value, ("max_discharge_kw", "initial_kwh", "final_kwh")
+        )
         in_kw = program.variables(slots, 0.0, self.max_kw)
         out_kw = program.variables(slots, 0.0, most_out_kw)
         level_kwh = program.variables(slots, min(self.min_kwh, initial_kwh), self.capacity_kwh)
@@ -65,14 +79,11 @@ class _Batteries(Batch):
     def __init__(self, columns: Columns) -> None:
         self._step_h, self._efficiency = columns.horizon.step_h, columns["efficiency"]
         self._in_kw, self._wear = columns["max_kw"], columns["wear_cost_per_kwh"]
-        self._out_kw = columns.unless_none("max_discharge_kw", self._in_kw)
-        initial_kwh = columns.unless_none("initial_kwh", columns["capacity_kwh"] / 2)
+        self._out_kw, initial_kwh = columns["max_discharge_kw"], columns["initial_kwh"]
         self._stores = Stores(
-            columns.count,
-            columns.horizon.slots,
+            columns,
             initial_kwh=initial_kwh,
-            final_kwh=columns.unless_none("final_kwh", initial_kwh),
-            end_cost_per_kwh=columns["end_cost_per_kwh"],
+            final_kwh=columns["final_kwh"],
             min_kwh=np.minimum(columns["min_kwh"], initial_kwh),
             max_kwh=columns["capacity_kwh"],
         )
@@ -88,7 +99,7 @@ class _Batteries(Batch):
         # Where charging is the cheaper of the two, they go together: it shares the slot's time.
         alternates = (charge_cost < hold_cost) & (charge_kwh > 0)
         hold_share = np.where(alternates, _ratio(hold_kwh, hold_kwh + charge_kwh), 0.0)
-        courses = self._stores.cheapest(
+        plans = self._stores.cheapest(
             -hold_kwh,
             (~alternates * hold_kwh, hold_cost),
             (
@@ -96,12 +107,12 @@ class _Batteries(Batch):
                 charge_cost + hold_share * (hold_cost - charge_cost),
             ),
         )
-        first_kwh, second_kwh = courses.inputs_kwh
+        first_kwh, second_kwh = plans.inputs_kwh
         out_kw = (hold_kwh - first_kwh - hold_share * second_kwh) * efficiency / step_h
         in_kw = (1 - hold_share) * second_kwh / efficiency / step_h
-        return in_kw - out_kw, -courses.costs - self._wear_costs(out_kw)
+        return in_kw - out_kw, -plans.costs - self._wear_costs(out_kw)
 
-    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
+    def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
         step_h, efficiency = self._step_h, self._efficiency
         in_kw, out_kw = np.maximum(load_kw, 0.0), np.maximum(-load_kw, 0.0)
         # Alternating in the time left leaves the load as it is and sheds energy from the store.
@@ -111,15 +122,45 @@ class _Batteries(Batch):
         shed_kwh = spare_kw * shed_kwh_per_kw
         # The tiny reward settles ties, so that nothing is shed that could be kept.
         keeping = shed_kwh, -_ratio(self._wear * step_h, shed_kwh_per_kw) - 1e-12
-        added_kwh = step_h * (efficiency * in_kw - out_kw / efficiency)
-        courses = self._stores.cheapest(added_kwh - shed_kwh, keeping)
-        alternated_kw = _ratio(shed_kwh - courses.inputs_kwh[0], shed_kwh_per_kw)
-        costs = courses.costs + self._wear_costs(out_kw + alternated_kw)
-        return Followed(load_kw, -costs, {"level_kwh": courses.level_kwh})
+        added_kwh = step_h * _stored(load_kw, efficiency)
+        plans = self._stores.cheapest(added_kwh - shed_kwh, keeping)
+        alternated_kw = _ratio(shed_kwh - plans.inputs_kwh[0], shed_kwh_per_kw)
+        costs = plans.costs + self._wear_costs(out_kw + alternated_kw)
+        return BatchSchedules(load_kw, -costs, {_LEVEL.key: plans.level_kwh})
 
     def _wear_costs(self, out_kw: Matrix) -> Vector:
         costs: Vector = (self._wear * out_kw).sum(axis=1) * self._step_h
         return costs
+
+
+class BatteryController(StoreController[Battery], controls=Battery):
+    initial_field, final_field = "initial_kwh", "final_kwh"
+    level_labels = (_LEVEL,)
+
+    @property
+    def readings(self) -> Sequence[Reading]:
+        full_kwh = self.device.capacity_kwh
+        return (Reading("level", "kWh", least=0, most=full_kwh, full=full_kwh),)
+
+    def _plannable_level(self) -> float:
+        return clip(self.level, 0.0, self.device.capacity_kwh)
+
+    def _step(self, kwh: float, hours: float, at_s: float) -> float:
+        return self.level + float(_stored(kwh, self.device.efficiency))
+
+    def _bounds_kwh(self, hours: float, at_s: float) -> tuple[float, float, float]:
+        battery = self.device
+        least_kwh = min(battery.min_kwh - self.level, 0.0) * battery.efficiency
+        most_kwh = (battery.capacity_kwh - self.level) / battery.efficiency
+        return least_kwh, self.state.get("kwh", 0.0), most_kwh
+
+    def _range_kw(self) -> tuple[float, float]:
+        return -self.device.value("max_discharge_kw"), self.device.max_kw
+
+
+def _stored(drawn: Any, efficiency: Any) -> Any:
+    """What the store gains of a net power or energy at the meter."""
+    return np.where(drawn > 0, drawn * efficiency, drawn / efficiency)
 
 
 def _ratio(part: Matrix, whole: Matrix) -> Matrix:

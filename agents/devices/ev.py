@@ -1,29 +1,35 @@
-"""An electric car: equations 13 to 15 of the paper."""
+"""An electric car: equations 13 to 15 of the paper. It gets each stay's energy once."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.devices import engine, kernel
-from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Followed, Matrix
-from bidtree.agents.devices.charger import Charger, Range
+from bidtree.agents.devices.base import Device, Matrix
+from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
+from bidtree.agents.devices.controller import Controller, Label, Reading, Setpoint, Situation
+from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.settings.fields import Settings, moment, number, records, series
-from bidtree.agents.settings.horizon import DAY_S, Clock
+from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
+from bidtree.agents.settings.windows import windows_s
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
-_ROUNDING_KWH = 1e-9
+_ROUNDING_KWH, _TRACE_KWH, _TRACE_KW, _NOTICEABLE_KWH = 1e-9, 1e-6, 1e-7, 0.01
+_LONGEST_STAY_S = 366 * DAY_S
+_PLUG_WORDS = {"plugged": "on", "connected": "on", "unplugged": "off", "disconnected": "off"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Session(Settings):
+class ListedStay(Settings):
     """One stay at the charger."""
 
     arrive: datetime = moment("The date and time at which the car is plugged in.")
@@ -38,8 +44,23 @@ class Session(Settings):
             yield "depart", f"expected a time after arrive ({self.arrive:%Y-%m-%d %H:%M})"
 
 
-class Log(tuple[Session, ...]):
-    """Sessions from a file. Unlike plain tuples, two empty ones can be told apart."""
+class LoggedStays(tuple[ListedStay, ...]):
+    """From a charging log. Unlike plain tuples, two empty ones can be told apart."""
+
+
+class Stay(NamedTuple):
+    """In Unix seconds."""
+
+    arrive_s: float
+    depart_s: float
+    left_kwh: float
+
+    @property
+    def key(self) -> str:
+        return str(round(self.depart_s))
+
+    def overlaps(self, from_s: float, to_s: float) -> bool:
+        return from_s < self.depart_s and self.arrive_s < to_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +91,8 @@ class Cars(Batch):
         engine.call(kernel.charge_cars, given, [load_kw])
         return load_kw, np.zeros(len(load_kw))
 
-    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
-        return Followed(load_kw, benefits, unmet_kwh=self.unmet_kwh)
+    def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
+        return BatchSchedules(load_kw, benefits, unmet_kwh=self.unmet_kwh)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,9 +113,9 @@ class Ev(BatchedDevice):
     depart: Clock | datetime | None = moment(
         "When it leaves. Default: the horizon's end.", default=None
     )
-    sessions: tuple[Session, ...] | None = records(
+    sessions: tuple[ListedStay, ...] | None = records(
         "Several stays or a charging log, in place of `arrive`, `depart` and `energy_kwh`.",
-        Session,
+        ListedStay,
         default=None,
     )
     min_kw: float = number(
@@ -114,7 +135,7 @@ class Ev(BatchedDevice):
             for key in ("energy_kwh", "arrive", "depart"):
                 if getattr(self, key) is not None:
                     yield key, "belongs inside each entry of sessions, not beside them"
-            in_order = sorted(self.sessions, key=lambda session: session.arrive.timestamp())
+            in_order = sorted(self.sessions, key=lambda stay: stay.arrive.timestamp())
             for first, second in pairwise(in_order):
                 if second.arrive.timestamp() < first.depart.timestamp():
                     when = f"{second.arrive:%Y-%m-%d %H:%M}"
@@ -124,7 +145,7 @@ class Ev(BatchedDevice):
             yield "energy_kwh", "missing: expected the energy wanted (kWh), or a list of sessions"
         arrive, depart = self.arrive, self.depart
         if isinstance(arrive, datetime) and isinstance(depart, datetime):
-            yield from Session(arrive=arrive, depart=depart, energy_kwh=0).problems()
+            yield from ListedStay(arrive=arrive, depart=depart, energy_kwh=0).problems()
         elif isinstance(arrive, Clock) and isinstance(depart, Clock):
             if (depart.seconds - arrive.seconds) in (0, -DAY_S):
                 yield "depart", "equals arrive; for a car that is always there, use 00:00 to 24:00"
@@ -158,20 +179,22 @@ class Ev(BatchedDevice):
     def batch_of(cls, columns: Columns) -> Batch:
         """Cars on daily routines, with `arrive` and `depart` in seconds of the local clock."""
         horizon, count = columns.horizon, columns.count
-        arrive_s, depart_s = columns["arrive"][:, 0], columns["depart"][:, 0]
-        shares, wanted_kwh = [], []
-        for day_s in horizon.days_s():
-            plugged_s = horizon.daily_windows(arrive_s, depart_s, np.clip(horizon.edges_s, *day_s))
-            stay_s = horizon.daily_windows(arrive_s, depart_s, np.array(day_s))[:, 0]
-            shares.append(plugged_s / (horizon.step_minutes * 60))
-            wanted_kwh.append(columns["energy_kwh"][:, 0] * plugged_s.sum(axis=1) / stay_s)
-        most_kw = np.concatenate([columns["max_kw"] * share for share in shares])
-        needs_kwh = np.minimum(np.concatenate(wanted_kwh), most_kw.sum(axis=1) * horizon.step_h)
-        unmet_kwh = np.sum(wanted_kwh, axis=0) - needs_kwh.reshape(-1, count).sum(axis=0)
-        unmet_kwh[unmet_kwh < _ROUNDING_KWH] = 0.0
-        return Cars(
-            most_kw, needs_kwh, np.tile(np.arange(count), len(shares)), unmet_kwh, horizon.step_h
-        )
+        plugged_s, stay_s = _routines(horizon, columns["arrive"][:, 0], columns["depart"][:, 0])
+        most_kw = columns["max_kw"] * (plugged_s / horizon.step_s)
+        wanted_kwh = columns["energy_kwh"][:, 0] * plugged_s.sum(axis=2) / stay_s
+        needs_kwh, unmet_kwh = _reachable(most_kw, wanted_kwh, horizon.step_h)
+        cars = np.tile(np.arange(count), len(stay_s))
+        rows_kw = most_kw.reshape(-1, horizon.slots)
+        return Cars(rows_kw, needs_kwh.ravel(), cars, unmet_kwh.sum(axis=0), horizon.step_h)
+
+    @classmethod
+    def sample(cls, draws: Draws) -> dict[str, Matrix]:
+        max_kw = draws.one_of(3.7, 7.4, 11.0)
+        arrive, depart = draws.clock(15, 22), draws.clock(5, 9.5)
+        reachable_kwh = 0.8 * max_kw * (depart + DAY_S - arrive) / 3600
+        wanted_kwh = draws.between(2, 12) + draws.between(0, 1) ** 3 * 25
+        energy_kwh = np.minimum(wanted_kwh, reachable_kwh).round(4)
+        return {"max_kw": max_kw, "arrive": arrive, "depart": depart, "energy_kwh": energy_kwh}
 
     def constrain(self, program: Program) -> Linear:
         loads_kw = [Linear.fixed(np.zeros(self.horizon.slots))]
@@ -195,8 +218,10 @@ class Ev(BatchedDevice):
         if not self.min_kw:
             return None
         step_h = self.horizon.step_h
-        ranges = [Range(self._least_kw(n), n.most_kw, n.energy_kwh / step_h) for n in self.needs]
-        return Charger(ranges, self.horizon.slots)
+        needs = [
+            BoundedNeed(self._least_kw(n), n.most_kw, n.energy_kwh / step_h) for n in self.needs
+        ]
+        return MinimumPower(needs, self.horizon.slots)
 
     def _least_kw(self, need: Need) -> Vector:
         """Plugged in for too little of a slot to average the minimum, it takes all of that."""
@@ -210,30 +235,235 @@ class Ev(BatchedDevice):
     def needs(self) -> list[Need]:
         """What each stay, or each day of a routine, asks of the horizon."""
         needs = []
-        for plugged_share, stay_s, stay_kwh in self._stays():
+        for plugged_share, stay_s, stay_kwh in self._plugged():
             if not plugged_share.any():
                 continue
             wanted_kwh = stay_kwh * plugged_share.sum() * self.horizon.step_minutes * 60 / stay_s
             most_kw = self.max_kw * plugged_share
-            energy_kwh = float(min(wanted_kwh, most_kw.sum() * self.horizon.step_h))
-            unmet_kwh = float(wanted_kwh - energy_kwh)
-            needs.append(Need(most_kw, energy_kwh, unmet_kwh if unmet_kwh > _ROUNDING_KWH else 0.0))
+            energy_kwh, unmet_kwh = _reachable(most_kw, wanted_kwh, self.horizon.step_h)
+            needs.append(Need(most_kw, float(energy_kwh), float(unmet_kwh)))
         return needs
 
-    def _stays(self) -> Iterator[tuple[Vector, float, float]]:
+    def stays(self, from_s: float, to_s: float) -> list[Stay]:
+        """Those that overlap a span, whole, wherever a horizon cuts them."""
+        if self.energy_kwh is None:
+            return [s for s in self._listed if s.overlaps(from_s, to_s)]
+        spans_s = windows_s(self.horizon, self.arrive, self.depart, from_s, to_s)
+        return [Stay(*span_s, self.energy_kwh) for span_s in spans_s]
+
+    @cached_property
+    def _listed(self) -> list[Stay]:
+        listed = self.sessions or ()
+        return [Stay(s.arrive.timestamp(), s.depart.timestamp(), s.energy_kwh) for s in listed]
+
+    def _plugged(self) -> Iterator[tuple[Vector, float, float]]:
         """For each stay: the share of each slot plugged in, its uncut length and its energy."""
         horizon, arrive, depart = self.horizon, self.arrive, self.depart
         if self.energy_kwh is None:
-            for session in self.sessions or ():
-                from_s, to_s = horizon.elapsed_s(session.arrive), horizon.elapsed_s(session.depart)
-                yield horizon.share(from_s, to_s), to_s - from_s, session.energy_kwh
+            start_s = horizon.start.timestamp()
+            for from_s, to_s, kwh in self._listed:
+                yield horizon.share(from_s - start_s, to_s - start_s), to_s - from_s, kwh
         elif isinstance(arrive, Clock) and isinstance(depart, Clock):
-            plugged = {Clock(depart.seconds % DAY_S): 0.0, Clock(arrive.seconds % DAY_S): 1.0}
-            for day_s in horizon.days_s():
-                plugged_s = horizon.daily_integral(plugged, np.clip(horizon.edges_s, *day_s))
-                stay_s = horizon.daily_integral(plugged, np.array(day_s))[0]
-                yield plugged_s / (horizon.step_minutes * 60), stay_s, self.energy_kwh
+            days = _routines(horizon, np.array([arrive.seconds]), np.array([depart.seconds]))
+            for plugged_s, stay_s in zip(*days, strict=True):
+                yield plugged_s[0] / horizon.step_s, stay_s[0], self.energy_kwh
         else:
             from_s = horizon.time_s(arrive, default_s=0.0, after_s=0.0)
             to_s = horizon.time_s(depart, default_s=horizon.length_s, after_s=1.0)
             yield horizon.share(from_s, to_s), to_s - from_s, self.energy_kwh
+
+
+def _routines(horizon: Horizon, arrive_s: Vector, depart_s: Vector) -> tuple[Matrix, Matrix]:
+    """By day and car, the seconds plugged in: in each slot, and in the whole day."""
+    days_s, plugged_s = horizon.days_s(), partial(horizon.daily_windows, arrive_s, depart_s)
+    by_slot_s = [plugged_s(np.clip(horizon.edges_s, *day_s)) for day_s in days_s]
+    return np.array(by_slot_s), np.array([plugged_s(np.array(day_s))[:, 0] for day_s in days_s])
+
+
+def _reachable(most_kw: Matrix, wanted_kwh: Any, step_h: float) -> tuple[Matrix, Matrix]:
+    """What the charger can give of the energy wanted, and the rest, which is unmet."""
+    energy_kwh = np.minimum(wanted_kwh, most_kw.sum(axis=-1) * step_h)
+    unmet_kwh = wanted_kwh - energy_kwh
+    return energy_kwh, unmet_kwh * (unmet_kwh > _ROUNDING_KWH)
+
+
+class EvController(Controller[Ev], controls=Ev):
+    """Its state is what is `left_kwh` of the tree file's stays that have begun, and a `visit`.
+
+    A visit is a stay as it was measured. It takes the place of those that it overlaps.
+    """
+
+    readings = (
+        Reading("plugged", kind="flag", synonyms=_PLUG_WORDS, perishable=False),
+        Reading("energy_needed", "kWh", least=0, most=1000),
+        Reading("departure", kind="time", perishable=False),
+    )
+    total_labels = (Label("unmet_kwh", "Charge missing at departure", "kWh"),)
+
+    def priority(self, at_s: float) -> int:
+        return 3
+
+    def planned(self, at_s: float) -> Device:
+        listed = []
+        for stay in self._stays(max(at_s, self.start_s), self.end_s):
+            from_s, to_s = max(stay.arrive_s, at_s, self.start_s), min(stay.depart_s, self.end_s)
+            whole_kwh = self._most_kwh(from_s, stay.depart_s)
+            if whole_kwh <= 0 or (self.state.get("away") and stay.arrive_s <= at_s):
+                continue
+            # Of a stay that the horizon cuts, this share leaves a rest that still fits.
+            kwh = stay.left_kwh * self._most_kwh(from_s, to_s) / whole_kwh
+            arrive, depart = self.local(from_s), self.local(to_s)
+            listed.append(ListedStay(arrive=arrive, depart=depart, energy_kwh=kwh))
+        stays = tuple(each for each in listed if each.energy_kwh > _TRACE_KWH)
+        return replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
+
+    def timed_setpoint(self, now: Situation) -> Setpoint:
+        at_s, edge_s, headroom_kw = now.at_s, now.slot_end_s, now.headroom_kw
+        stay = next(iter(self._stays(at_s, edge_s)), None)
+        if stay is None or at_s < stay.arrive_s:
+            return 0.0, stay.arrive_s if stay else edge_s
+        until_s = min(edge_s, stay.depart_s)
+        if stay.left_kwh <= _TRACE_KWH or self.state.get("away"):
+            return 0.0, until_s
+        most_kw = self.at(self.device.max_kw, at_s)
+        kw = fastest_kw = min(most_kw, headroom_kw) if headroom_kw >= self.device.min_kw else 0.0
+        if now.planned_kw is not None and not self._overlooked(stay, now):
+            kw, until_s = self._as_planned(stay, now.planned_kw, at_s, edge_s)
+            # Whatever the plan says, the car is not left until it is too late.
+            slack_kwh = self._most_kwh(at_s, stay.depart_s) - stay.left_kwh
+            if slack_kwh <= _TRACE_KWH:
+                kw = max(kw, fastest_kw)
+            elif kw < most_kw:
+                until_s = min(until_s, at_s + 3600 * slack_kwh / (most_kw - kw))
+        done_s = at_s + 3600 * stay.left_kwh / kw if kw else until_s
+        # Finishing a hair before the boundary, for rounding's sake, is no setpoint of its own.
+        return kw, done_s if kw * (until_s - done_s) / 3600 > _TRACE_KWH else until_s
+
+    def undelivered(self, at_s: float, setpoint: Setpoint) -> Setpoint:
+        return 0.0, setpoint[1]
+
+    def advance(self, from_s: float, to_s: float, kw: float) -> None:
+        kwh = kw * (to_s - from_s) / 3600
+        for stay in self._stays(from_s, to_s):
+            charged = stay._replace(left_kwh=max(stay.left_kwh - kwh, 0.0))
+            if stay.depart_s <= to_s:
+                self.count("unmet_kwh", charged.left_kwh * (charged.left_kwh > _TRACE_KWH))
+            if stay == self._visit:
+                self.state["visit"] = list(charged)
+            elif kwh:
+                self._keep(charged, to_s)
+        if (visit := self._visit) and visit.depart_s <= to_s:
+            self._end_visit(to_s)
+
+    def measure(self, reading: str, value: float, at_s: float) -> None:
+        if reading == "plugged":
+            self._plug(bool(value), at_s)
+        elif reading == "departure":
+            if not at_s < value < at_s + _LONGEST_STAY_S:
+                raise ValueError("it is in the past, or over a year away")
+            visit = self._coming(at_s)
+            # A departure before the usual arrival is that of a car which is here, or soon will be.
+            arrive_s = visit.arrive_s if visit.arrive_s < value else at_s
+            self.state["visit"] = [arrive_s, value, visit.left_kwh]
+        elif value != self.state.get("told_kwh"):
+            # A sender that repeats its figure does not ask for that energy again.
+            self.state.update(visit=[*self._coming(at_s)[:2], value], told_kwh=value)
+
+    def lapse(self, reading: str, at_s: float) -> None:
+        """A stay that has begun carries on from what was measured; one to come is the usual."""
+        if reading == "plugged":
+            self.state["away"] = False
+        elif (visit := self._visit) and (at_s < visit.arrive_s or self.state.get("away")):
+            self.state.update(visit=None, told_kwh=None)
+
+    def durable_state(self) -> object:
+        told = [self.state.get(key) for key in ("plugged", "away", "told_kwh")]
+        return told, self._visit and self._visit[:2]
+
+    def _plug(self, plugged: bool, at_s: float) -> None:
+        before = self.state.get("plugged")
+        self.state.update(plugged=plugged, away=not plugged)
+        if plugged and not before:
+            if before is False:
+                # What the model charged while the sensor was silent never reached the car.
+                self.state["left_kwh"] = self.state.pop("left_at_unplugging_kwh", {})
+            self.state["visit"] = [at_s, *self._coming(at_s)[1:]]
+        elif not plugged and before is not False:
+            if before:
+                self._end_visit(at_s)
+            self.state["left_at_unplugging_kwh"] = dict(self.state.get("left_kwh", {}))
+
+    @property
+    def _visit(self) -> Stay | None:
+        return Stay(*self.state["visit"]) if self.state.get("visit") else None
+
+    def _coming(self, at_s: float) -> Stay:
+        """The stay that a reading is about."""
+        unforeseen = Stay(at_s, at_s + self.device.horizon.length_s, 0.0)
+        return self._visit or next(iter(self._usual(at_s, at_s + DAY_S)), unforeseen)
+
+    def _end_visit(self, at_s: float) -> None:
+        if visit := self._visit:
+            for stay in self._usual(at_s, at_s + 1):
+                if stay.overlaps(visit.arrive_s, visit.depart_s):
+                    self._keep(stay._replace(left_kwh=visit.left_kwh), at_s)
+        self.state["visit"] = None
+        if not self.state.get("plugged"):
+            self.state["told_kwh"] = None
+
+    def _keep(self, stay: Stay, at_s: float) -> None:
+        left_kwh = self.state.get("left_kwh", {})
+        current_kwh = {key: kwh for key, kwh in left_kwh.items() if int(key) >= at_s}
+        self.state["left_kwh"] = current_kwh | {stay.key: stay.left_kwh}
+
+    def _stays(self, from_s: float, to_s: float) -> list[Stay]:
+        stays = self._usual(from_s, to_s)
+        if visit := self._visit:
+            stays = [s for s in stays if not s.overlaps(visit.arrive_s, visit.depart_s)]
+            stays += [visit] * visit.overlaps(from_s, to_s)
+        return sorted(stays)
+
+    def _usual(self, from_s: float, to_s: float) -> list[Stay]:
+        """The tree file's stays. One that began before the model did needs its share."""
+        left_kwh, since_s, stays = self.state.get("left_kwh", {}), self.state["since_s"], []
+        for stay in sorted(self.device.stays(from_s, to_s)):
+            share = (stay.depart_s - since_s) / (stay.depart_s - stay.arrive_s)
+            kwh = stay.left_kwh * min(max(share, 0.0), 1.0)
+            stays.append(stay._replace(left_kwh=left_kwh.get(stay.key, kwh)))
+        return stays
+
+    def _overlooked(self, stay: Stay, now: Situation) -> bool:
+        """Whether the plan lacks energy for this stay, and no better one can be expected."""
+        plan, at_s = now.plan, now.at_s
+        assert plan is not None
+        awaited = at_s < plan.renewal_s + plan.step_s and plan.renewal_s < stay.depart_s
+        planned_kwh = plan.kwh_between(self.device.name, at_s, stay.depart_s)
+        planned_kwh += self._most_kwh(min(plan.end_s, stay.depart_s), stay.depart_s)
+        return not awaited and planned_kwh < stay.left_kwh - _NOTICEABLE_KWH
+
+    def _as_planned(self, stay: Stay, mean_kw: float, at_s: float, edge_s: float) -> Setpoint:
+        """A plan gives a slot's mean; the car takes that energy in the time that it is there."""
+        step_s = self.device.horizon.step_s
+        begin_s, until_s = edge_s - step_s, min(edge_s, stay.depart_s)
+        stays = self._stays(begin_s, edge_s)
+        plugged_s = sum(min(s.depart_s, edge_s) - max(s.arrive_s, begin_s) for s in stays)
+        most_kw = self.at(self.device.max_kw, at_s)
+        kw, least_kw = mean_kw * step_s / plugged_s, self.device.min_kw
+        if kw < _TRACE_KW:
+            return 0.0, until_s
+        if kw >= least_kw - _TRACE_KW:
+            return min(kw, most_kw), until_s
+        from_s = max(stay.arrive_s, begin_s)
+        stop_s = from_s + (until_s - from_s) * kw / least_kw
+        return (min(least_kw, most_kw), stop_s) if at_s < stop_s else (0.0, until_s)
+
+    def _most_kwh(self, from_s: float, to_s: float) -> float:
+        """The most that the charger can give in a span."""
+        horizon, totals_kwh = self.device.horizon, self._totals_kwh
+        laps, within_s = np.divmod(np.array([from_s, to_s]) - self.start_s, horizon.length_s)
+        ends_kwh = laps * totals_kwh[-1] + np.interp(within_s, horizon.edges_s, totals_kwh)
+        return float(ends_kwh[1] - ends_kwh[0])
+
+    @cached_property
+    def _totals_kwh(self) -> Vector:
+        return np.append(0.0, np.cumsum(self.device.max_kw) * self.device.horizon.step_h)

@@ -4,10 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns, Matrix
+from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
+from bidtree.agents.devices.controller import (
+    Situation,
+    StatelessController,
+)
+from bidtree.agents.devices.draws import Draws
 from bidtree.agents.settings.fields import flag, series
+from bidtree.agents.settings.horizon import Clock
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
+
+_CLEAR_DAY = {Clock(3600 * h): max(np.sin(np.pi * (h - 5.5) / 14), 0.0) * 0.8 for h in range(24)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,6 +29,12 @@ class Pv(BatchedDevice):
     @classmethod
     def batch_of(cls, columns: Columns) -> Batch:
         return _Panels(columns["available_kw"], columns["curtailable"])
+
+    @classmethod
+    def sample(cls, draws: Draws) -> dict[str, Matrix]:
+        given = draws.sunshine
+        sunshine = draws.horizon.daily_mean(_CLEAR_DAY) if given is None else given
+        return {"available_kw": (draws.between(2, 10) * sunshine).round(4)}
 
     def constrain(self, program: Program) -> Linear:
         most_kw = 0.0 if self.curtailable else -self.available_kw
@@ -34,3 +49,14 @@ class _Panels(Batch):
     def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
         curtailed = (self.curtailable > 0) & (price_per_kwh < 0)
         return np.where(curtailed, 0.0, -self.available_kw), np.zeros(len(self.available_kw))
+
+
+class PvController(StatelessController[Pv], controls=Pv):
+    def setpoint_kw(self, now: Situation) -> float:
+        all_kw = -self.at(self.device.available_kw, now.at_s)
+        if now.planned_kw is None or not self.device.curtailable:
+            return all_kw
+        return max(now.planned_kw, all_kw)
+
+    def curtailed_kw(self, kw: float, excess_kw: float) -> float:
+        return min(kw + excess_kw, 0.0) if self.device.curtailable else kw

@@ -5,6 +5,7 @@ from importlib.metadata import entry_points
 from bidtree.agents.devices.appliance import Appliance
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery
+from bidtree.agents.devices.controller import CONTROLLERS, Label, controller_class
 from bidtree.agents.devices.ev import Ev
 from bidtree.agents.devices.heat_pump import HeatPump
 from bidtree.agents.devices.load import Load
@@ -22,6 +23,17 @@ BUILT_IN: dict[str, type[Device]] = {
     "heat_pump": HeatPump,
     "appliance": Appliance,
 }
+_BUILT_IN_CONTROLLERS = [controller_class(kind) for kind in BUILT_IN.values()]
+BUILT_IN_LEVELS = [label for each in _BUILT_IN_CONTROLLERS for label in each.level_labels]
+BUILT_IN_TOTALS = [label for each in _BUILT_IN_CONTROLLERS for label in each.total_labels]
+
+
+def level_label(key: str) -> Label:
+    """From the first type that has one, among those imported. Else the key stands for itself."""
+    imported = (label for each in CONTROLLERS.values() for label in each.level_labels)
+    return next(
+        (each for each in (*BUILT_IN_LEVELS, *imported) if each.key == key), Label(key, key)
+    )
 
 
 def type_names() -> list[str]:

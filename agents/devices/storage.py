@@ -1,25 +1,35 @@
-"""Water heater, battery and heat pump as one problem: a store, with inputs that cost money.
+"""A device that stores energy, with inputs that cost money: its cheapest plan, and its control."""
 
-Arrays have a row for each device and a column for each slot; either may be one for all.
-"""
-
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from bidtree.agents.devices import engine, kernel
-from bidtree.agents.devices.batch import Batch, Followed, Matrix
+from bidtree.agents.devices.base import Device, Matrix
+from bidtree.agents.devices.batch import BatchedDevice, Columns
+from bidtree.agents.devices.controller import Controller, Situation
 from bidtree.agents.devices.kernel import Store
+from bidtree.agents.settings.fields import number
 from bidtree.protocol.messages import Vector
 
+B = TypeVar("B", bound=BatchedDevice)
 Input = tuple[Matrix, Matrix]
 """The most kWh that may be added in each slot, and the cost of each."""
 
+_NOTHING = np.zeros((1, 1))
+
+
+def end_cost() -> Any:
+    """Declare `end_cost_per_kwh`, without which every plan would end with an empty store."""
+    meaning = "Cost of each kWh by which the device ends below its final value."
+    return number(meaning, "per kWh", default=0.5, least=0)
+
 
 @dataclass(frozen=True, eq=False)
-class Courses:
-    """The stores' cheapest plans."""
-
+class StorePlans:
     inputs_kwh: list[Matrix]
     level_kwh: Matrix
     costs: Vector
@@ -29,23 +39,21 @@ class Courses:
 class Stores:
     def __init__(
         self,
-        count: int,
-        slots: int,
+        columns: Columns,
         *,
-        wanted_kwh: Matrix | None = None,
-        band_kwh: tuple[Matrix, Matrix] | None = None,
+        wanted_kwh: Matrix = _NOTHING,
+        band_kwh: tuple[Matrix, Matrix] = (_NOTHING, _NOTHING),
         **figures: Matrix,
     ) -> None:
         """`figures` are the fields of the kernel's `Store`."""
-        self._count, self._slots = count, slots
-        self._figures = np.empty((count, len(Store._fields)))
+        self._count, self._slots = columns.count, columns.horizon.slots
+        figures["end_cost_per_kwh"] = columns["end_cost_per_kwh"]
+        self._figures = np.empty((self._count, len(Store._fields)))
         for column, name in enumerate(Store._fields):
             self._figures[:, column, None] = (Store._field_defaults | figures)[name]
-        nothing = np.zeros((1, slots))
-        wanted_kwh = nothing if wanted_kwh is None else wanted_kwh
-        self._fixed = [self._by_slot(each) for each in (wanted_kwh, *(band_kwh or (nothing,) * 2))]
+        self._fixed = [self._by_slot(each) for each in (wanted_kwh, *band_kwh)]
 
-    def cheapest(self, drift_kwh: Matrix, *inputs: Input) -> Courses:
+    def cheapest(self, drift_kwh: Matrix, *inputs: Input) -> StorePlans:
         """Minimise the cost of the inputs plus each store's own."""
         count, slots = self._count, self._slots
         most_kwh, costs = (self._side_by_side([each[n] for each in inputs]) for n in (0, 1))
@@ -54,7 +62,7 @@ class Stores:
         given = [self._figures, self._by_slot(drift_kwh), *self._fixed, most_kwh, costs, work]
         engine.call(kernel.plan_stores, given, filled)
         used_kwh = [filled[0][:, n * slots : (n + 1) * slots] for n in range(len(inputs))]
-        return Courses(used_kwh, filled[1], filled[2])
+        return StorePlans(used_kwh, filled[1], filled[2])
 
     def _by_slot(self, values: Matrix) -> Matrix:
         return values if values.shape[1] == self._slots else values.repeat(self._slots, axis=1)
@@ -68,25 +76,63 @@ class Stores:
         return joined
 
 
-@dataclass(frozen=True, eq=False)
-class Heaters(Batch):
-    """Stores of heat or cold, each with one electric input."""
+class StoreController(Controller[B], ABC):
+    """Its state is a `level`, and the `kwh` drawn in the `hours` since, up to the slot's end.
 
-    stores: Stores
-    drift_kwh: Matrix
-    max_kw: Matrix
-    cop: Matrix
-    kwh_per_c: Matrix
-    step_h: float
+    A slot is stepped in one piece however often the setpoint changes in it, as the plan assumes.
+    """
 
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        kwh_per_kw = self.cop * self.step_h
-        element = self.max_kw * kwh_per_kw, price_per_kwh / self.cop
-        courses = self.stores.cheapest(self.drift_kwh, element)
-        return courses.inputs_kwh[0] / kwh_per_kw, -courses.costs
+    initial_field: ClassVar[str]
+    final_field: ClassVar[str]
 
-    def follow(self, load_kw: Matrix, benefits: Vector) -> Followed:
-        courses = self.stores.cheapest(self.drift_kwh + load_kw * self.cop * self.step_h)
-        return Followed(
-            load_kw, -courses.costs, {"temperature_c": courses.level_kwh / self.kwh_per_c}
-        )
+    @abstractmethod
+    def _step(self, kwh: float, hours: float, at_s: float) -> float:
+        """The level after drawing this much, with any discomfort counted."""
+
+    @abstractmethod
+    def _bounds_kwh(self, hours: float, at_s: float) -> tuple[float, float, float]:
+        """What to draw in this time: at least, under local control, and at most."""
+
+    @property
+    def level(self) -> float:
+        return float(self.state.get("level", self.device.value(self.initial_field)))
+
+    def planned(self, at_s: float) -> Device:
+        ends = {self.initial_field: self._plannable_level(), self.final_field: self._final}
+        return replace(self.device, **ends)  # type: ignore[arg-type]
+
+    def setpoint_kw(self, now: Situation) -> float:
+        left_h, drawn_kwh = (now.slot_end_s - now.at_s) / 3600, self.state.get("kwh", 0.0)
+        bounds_kwh = self._bounds_kwh(self.state.get("hours", 0.0) + left_h, now.at_s)
+        least_kw, local_kw, most_kw = ((kwh - drawn_kwh) / left_h for kwh in bounds_kwh)
+        kw = clip(local_kw, 0.0, now.headroom_kw) if now.planned_kw is None else now.planned_kw
+        return clip(clip(kw, min(least_kw, 0.0), max(most_kw, 0.0)), *self._range_kw())
+
+    def advance(self, from_s: float, to_s: float, kw: float) -> None:
+        self.count("hours", (to_s - from_s) / 3600)
+        self.count("kwh", kw * (to_s - from_s) / 3600)
+        if to_s == self.device.horizon.edge_before_s(to_s):
+            self._restart(self._step(self.state["kwh"], self.state["hours"], from_s))
+
+    def measure(self, reading: str, value: float, at_s: float) -> None:
+        self._restart(value)
+
+    def levels(self) -> Mapping[str, float]:
+        return {self.level_labels[0].key: self.level}
+
+    @property
+    def _final(self) -> float:
+        return float(self.device.value(self.final_field))
+
+    def _plannable_level(self) -> float:
+        return self.level
+
+    def _range_kw(self) -> tuple[float, float]:
+        return 0.0, self.device.value("max_kw")
+
+    def _restart(self, level: float) -> None:
+        self.state.update(level=level, kwh=0.0, hours=0.0)
+
+
+def clip(value: float, lowest: float, highest: float) -> float:
+    return min(max(value, lowest), highest)

@@ -1,22 +1,36 @@
 """An electric water heater: equations 8 to 12 of the paper, with a maximum and an end condition."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bidtree.agents.devices.base import end_cost
-from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
-from bidtree.agents.devices.storage import Heaters, Stores
+from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.batch import Batch, Columns, number_like
+from bidtree.agents.devices.controller import (
+    Label,
+    Reading,
+)
+from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.storage import clip, end_cost
+from bidtree.agents.devices.thermal import (
+    HeatBalance,
+    ThermalBatch,
+    ThermalController,
+    ThermalDevice,
+)
 from bidtree.agents.settings.fields import number, series
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
 WATER_KWH_PER_L_C = 0.001163
+_ROUNDING_C = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class WaterHeater(BatchedDevice):
+class WaterHeater(ThermalDevice):
     """A fully mixed hot-water tank, which weighs the price against lukewarm water."""
 
     volume_l: float = number("The tank's volume.", "l", above=0)
@@ -25,7 +39,7 @@ class WaterHeater(BatchedDevice):
     min_c: float = number("Below this, part of the draw falls short.", "°C", default=45.0)
     max_c: float = number("The tank is not heated beyond this.", "°C", default=70.0)
     initial_c: float = number("Temperature at the start.", "°C", default=55.0)
-    final_c: float | None = number("Wanted at the end. Default: `initial_c`.", "°C", default=None)
+    final_c: float | None = number_like("initial_c", "Wanted at the end.", "°C")
     inlet_c: float = number("Temperature of the cold water.", "°C", default=12.0)
     ambient_c: float = number("Temperature around the tank.", "°C", default=20.0)
     loss_per_hour: float = number(
@@ -41,68 +55,100 @@ class WaterHeater(BatchedDevice):
             yield "min_c", f"expected more than inlet_c ({self.inlet_c:g})"
         elif self.max_c < self.min_c:
             yield "max_c", f"expected at least min_c ({self.min_c:g})"
-        elif self._top_c < self.ambient_c:
+        elif self.top_c < self.ambient_c:
             yield "ambient_c", f"expected at most max_c ({self.max_c:g}): a tank cannot cool itself"
         elif not self._stays_above_inlet():
             key = "initial_c" if self.initial_c < self.inlet_c else "ambient_c"
             yield key, f"leaves the tank colder than inlet_c ({self.inlet_c:g}) when water is drawn"
 
+    @staticmethod
+    def balance(value: Callable[[str], Any], hours: float) -> HeatBalance:
+        kwh_per_c, loss = WATER_KWH_PER_L_C * value("volume_l"), value("loss_per_hour") * hours
+        rise_c = value("min_c") - value("inlet_c")
+        return HeatBalance(
+            kwh_per_c=kwh_per_c,
+            decay=1 + loss,
+            drift_kwh=kwh_per_c * loss * value("ambient_c"),
+            wanted_kwh=WATER_KWH_PER_L_C * hours * rise_c * value("draw_l_per_h"),
+        )
+
     @classmethod
     def batch_of(cls, columns: Columns) -> Batch:
-        step_h, min_c, inlet_c = columns.horizon.step_h, columns["min_c"], columns["inlet_c"]
-        kwh_per_c, initial_c = WATER_KWH_PER_L_C * columns["volume_l"], columns["initial_c"]
-        loss = columns["loss_per_hour"] * step_h
-        tanks = Stores(
-            columns.count,
-            columns.horizon.slots,
-            wanted_kwh=WATER_KWH_PER_L_C * step_h * (min_c - inlet_c) * columns["draw_l_per_h"],
-            initial_kwh=kwh_per_c * initial_c,
-            final_kwh=kwh_per_c * columns.unless_none("final_c", initial_c),
-            end_cost_per_kwh=columns["end_cost_per_kwh"],
-            decay=1 + loss,
-            max_kwh=kwh_per_c * np.maximum(columns["max_c"], initial_c),
-            no_service_kwh=kwh_per_c * inlet_c,
-            full_service_kwh=kwh_per_c * min_c,
+        balance = cls.balance(columns.__getitem__, columns.horizon.step_h)
+        return ThermalBatch(
+            columns,
+            balance,
+            max_kwh=balance.kwh_per_c * np.maximum(columns["max_c"], columns["initial_c"]),
+            no_service_kwh=balance.kwh_per_c * columns["inlet_c"],
+            full_service_kwh=balance.kwh_per_c * columns["min_c"],
             shortfall_cost_per_kwh=columns["shortfall_cost_per_kwh"],
         )
-        from_room_kwh = kwh_per_c * loss * columns["ambient_c"]
-        return Heaters(tanks, from_room_kwh, columns["max_kw"], np.ones((1, 1)), kwh_per_c, step_h)
+
+    @classmethod
+    def sample(cls, draws: Draws) -> dict[str, Matrix]:
+        morning_l_per_h = draws.between(20, 80) / 0.5 * draws.window(5.5, 9, hours=0.5)
+        evening_l_per_h = draws.between(20, 90) / 1.5 * draws.window(17, 22, hours=1.5)
+        return {
+            "volume_l": draws.between(120, 300),
+            "max_kw": draws.one_of(2.0, 3.0, 4.5),
+            "initial_c": draws.between(50, 62),
+            "draw_l_per_h": (morning_l_per_h + evening_l_per_h).round(4),
+        }
 
     def constrain(self, program: Program) -> Linear:
         slots, step_h = self.horizon.slots, self.horizon.step_h
         wanted_kwh = WATER_KWH_PER_L_C * self.draw_l_per_h * step_h * (self.min_c - self.inlet_c)
-        final_c = self.initial_c if self.final_c is None else self.final_c
+        kwh_per_c = WATER_KWH_PER_L_C * self.volume_l
         load_kw = program.variables(slots, 0.0, self.max_kw)
         short_kwh = program.variables(slots, 0.0, wanted_kwh)
-        tank_c = program.variables(slots, upper=self._top_c)
+        tank_c = program.variables(slots, upper=self.top_c)
         program.equal(
             tank_c,
             tank_c.before(self.initial_c)
-            + (load_kw * step_h - (wanted_kwh - short_kwh)) / self._kwh_per_c
+            + (load_kw * step_h - (wanted_kwh - short_kwh)) / kwh_per_c
             - self.loss_per_hour * step_h * (tank_c - self.ambient_c),
         )
         lukewarm_kwh = wanted_kwh * (self.min_c - tank_c) / (self.min_c - self.inlet_c)
         program.at_most(lukewarm_kwh[wanted_kwh > 0], short_kwh[wanted_kwh > 0])
         program.minimise(self.shortfall_cost_per_kwh * short_kwh)
-        missing_kwh = program.excess((final_c - tank_c[-1:]) * self._kwh_per_c)
+        missing_kwh = program.excess((self.value("final_c") - tank_c[-1:]) * kwh_per_c)
         program.minimise(self.end_cost_per_kwh * missing_kwh)
         return load_kw
 
     @property
-    def _kwh_per_c(self) -> float:
-        return WATER_KWH_PER_L_C * self.volume_l
-
-    @property
-    def _top_c(self) -> float:
+    def top_c(self) -> float:
         return max(self.max_c, self.initial_c)
 
     def _stays_above_inlet(self) -> bool:
         """Whether the equations have a solution: at full power, delivering nothing."""
-        loss = self.loss_per_hour * self.horizon.step_h
-        gain_c = loss * self.ambient_c + self.max_kw * self.horizon.step_h / self._kwh_per_c
-        tank_c = self.initial_c
+        step_h, tank_c = self.horizon.step_h, self.initial_c
+        balance = self.balance(self.value, step_h)._replace(wanted_kwh=0.0)
         for drawn in (self.draw_l_per_h > 0).tolist():
-            tank_c = min((tank_c + gain_c) / (1 + loss), self._top_c)
-            if drawn and tank_c < self.inlet_c:
+            tank_c = min(balance.after_c(tank_c, self.max_kw * step_h), self.top_c)
+            if drawn and tank_c < self.inlet_c - _ROUNDING_C:
                 return False
         return True
+
+
+class WaterHeaterController(ThermalController[WaterHeater], controls=WaterHeater):
+    readings = (Reading("temperature", "°C", least=0, most=100),)
+    total_labels = (Label("shortfall_kwh", "Hot water short", "kWh"),)
+
+    def _plannable_level(self) -> float:
+        # Water is never colder than it comes in; below that, the bid's equations have no solution.
+        return max(self.level, self.device.inlet_c)
+
+    def _step(self, kwh: float, hours: float, at_s: float) -> float:
+        tank, balance = self.device, self._balance(hours, at_s)
+        served_c = balance.after_c(self.level, kwh)
+        if served_c >= tank.min_c:
+            return served_c
+        # The share that falls short is (min_c - T) / (min_c - inlet_c), and T is linear in it.
+        span_c = balance.after_c(self.level, kwh, balance.wanted_kwh) - served_c
+        share = (tank.min_c - served_c) / (tank.min_c - tank.inlet_c + span_c)
+        self.count("shortfall_kwh", share * balance.wanted_kwh)
+        return served_c + share * span_c
+
+    def _bounds_kwh(self, hours: float, at_s: float) -> tuple[float, float, float]:
+        tank, kwh_to = self.device, partial(self._balance(hours, at_s).drawn_kwh, self.level)
+        return 0.0, kwh_to(clip(self._final, tank.min_c, tank.max_c)), kwh_to(tank.top_c)

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.devices.batch import Batch, BatchedDevice, Followed
+from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules
 from bidtree.agents.fleet.generator import Fleet
 from bidtree.agents.market.pool import summed
 from bidtree.protocol.messages import Bid, Vector
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class DeviceGroup:
     """A cohort's devices of one type."""
 
     batch: Batch
@@ -33,30 +33,30 @@ class CohortSchedules:
     """The schedules of a cohort's homes, as arrays."""
 
     home_names: Sequence[str]
-    parts: list[tuple[NDArray[np.intp], Sequence[str], Followed]]
+    groups: list[tuple[NDArray[np.intp], Sequence[str], BatchSchedules]]
 
     def by_home(self) -> Iterator[tuple[str, dict[str, Schedule]]]:
-        rows: list[list[tuple[int, int]]] = [[] for _ in self.home_names]
-        for part, (homes, _, _) in enumerate(self.parts):
+        rows: list[list[tuple[str, BatchSchedules, int]]] = [[] for _ in self.home_names]
+        for homes, devices, schedules in self.groups:
             for row, home in enumerate(homes.tolist()):
-                rows[home].append((part, row))
+                rows[home].append((devices[row], schedules, row))
         for name, own in zip(self.home_names, rows, strict=True):
-            yield name, {self.parts[p][1][row]: self.parts[p][2].schedule(row) for p, row in own}
+            yield name, {device: schedules.schedule(row) for device, schedules, row in own}
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
     homes: int
-    parts: list[Part]
+    groups: list[DeviceGroup]
     home_names: Callable[[], Sequence[str]]
 
     @staticmethod
     def of_fleet(fleet: Fleet, numbers: range, name_of: Callable[[int], str]) -> "Cohort":
-        parts = [
-            Part(each.kind.batch_of(each.columns), each.homes, [each.name] * len(each.homes))
-            for each in fleet.owned(numbers.start, numbers.stop)
-        ]
-        return Cohort(len(numbers), parts, lambda: [name_of(number) for number in numbers])
+        groups = []
+        for each in fleet.devices_of(numbers.start, numbers.stop):
+            batch = each.columns.kind.batch_of(each.columns)
+            groups.append(DeviceGroup(batch, each.homes, [each.name] * len(each.homes)))
+        return Cohort(len(numbers), groups, lambda: [name_of(number) for number in numbers])
 
     @staticmethod
     def of_homes(homes: Mapping[str, Sequence[Device]]) -> "Cohort":
@@ -65,37 +65,37 @@ class Cohort:
             for device in devices:
                 assert isinstance(device, BatchedDevice)
                 by_type[type(device)].append((place, device))
-        parts = [
-            Part(
-                kind.batch([device for _, device in owned]),
-                np.array([place for place, _ in owned]),
-                [device.name for _, device in owned],
+        groups = [
+            DeviceGroup(
+                kind.batch([device for _, device in placed]),
+                np.array([place for place, _ in placed]),
+                [device.name for _, device in placed],
             )
-            for kind, owned in by_type.items()
+            for kind, placed in by_type.items()
         ]
-        return Cohort(len(homes), parts, lambda: list(homes))
+        return Cohort(len(homes), groups, lambda: list(homes))
 
     def bid(self, price_per_kwh: Vector) -> Bid:
-        return summed(part.batch.total(price_per_kwh) for part in self.parts)
+        return summed(group.batch.total(price_per_kwh) for group in self.groups)
 
     def follow(self, weighted_prices: Sequence[tuple[float, Vector]]) -> CohortSchedules:
-        parts = []
-        for part in self.parts:
+        groups = []
+        for group in self.groups:
             (weight, price), *others = weighted_prices
-            load_kw, benefits = (weight * each for each in part.batch.bids(price))
+            load_kw, benefits = (weight * each for each in group.batch.bids(price))
             for weight, price in others:
-                more_kw, more = part.batch.bids(price)
+                more_kw, more = group.batch.bids(price)
                 load_kw += weight * more_kw
                 benefits += weight * more
-            parts.append((part.homes, part.names, part.batch.follow(load_kw, benefits)))
-        return CohortSchedules(self.home_names(), parts)
+            groups.append((group.homes, group.names, group.batch.follow(load_kw, benefits)))
+        return CohortSchedules(self.home_names(), groups)
 
     def least_costs(self, price_per_kwh: Vector, step_h: float) -> Vector:
         """Each home's lowest payment minus benefit."""
         costs = np.zeros(self.homes)
-        for part in self.parts:
-            load_kw, benefits = part.batch.bids(price_per_kwh)
-            np.add.at(costs, part.homes, step_h * (load_kw @ price_per_kwh) - benefits)
+        for group in self.groups:
+            load_kw, benefits = group.batch.bids(price_per_kwh)
+            np.add.at(costs, group.homes, step_h * (load_kw @ price_per_kwh) - benefits)
         return costs
 
 

@@ -1,52 +1,27 @@
 """One home through time: it follows its latest plan, and controls itself where there is none."""
 
+import json
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from math import inf
 from typing import Any
 
-from bidtree.agents.control.car import Car
-from bidtree.agents.control.job import Job
-from bidtree.agents.control.panels import Panels
-from bidtree.agents.control.stores import Cell, Room, Tank
-from bidtree.agents.devices.appliance import Appliance
-from bidtree.agents.devices.base import Device
-from bidtree.agents.devices.battery import Battery
-from bidtree.agents.devices.controller import Course, Model, State
-from bidtree.agents.devices.ev import Ev
-from bidtree.agents.devices.heat_pump import HeatPump
-from bidtree.agents.devices.pv import Pv
-from bidtree.agents.devices.water_heater import WaterHeater
+from bidtree.agents.devices.checks import DeviceError, blaming
+from bidtree.agents.devices.controller import (
+    Controller,
+    Plan,
+    Reading,
+    Situation,
+    State,
+    controller_class,
+)
 from bidtree.agents.node import Node
 
-_MODELS: dict[type[Device], type[Model[Any]]] = {
-    Ev: Car,
-    Appliance: Job,
-    WaterHeater: Tank,
-    HeatPump: Room,
-    Battery: Cell,
-    Pv: Panels,
-}
+Sensor = tuple[str, str]
+"""A device, and one of its readings."""
+
 _INSTANT_S = 1e-5
-
-
-@dataclass(frozen=True)
-class Plan:
-    start_s: float
-    step_s: int
-    renewal_s: float
-    kw: dict[str, list[float]]
-    """By device."""
-    price_per_kwh: list[float]
-
-    def slot(self, at_s: float) -> int | None:
-        slot = int((at_s - self.start_s) // self.step_s)
-        return slot if 0 <= slot < len(self.price_per_kwh) else None
-
-    def course(self, device: str) -> Course | None:
-        kw = self.kw.get(device)
-        return None if kw is None else Course(self.start_s, self.step_s, kw, self.renewal_s)
 
 
 class Household:
@@ -65,8 +40,16 @@ class Household:
         self._enter(home)
 
     def saved(self) -> State:
-        kept = {key: vars(self)[key] for key in ("at_s", "until_s", "setpoints_kw", "states")}
-        return kept | {"plans": [asdict(plan) for plan in self.plans]}
+        kept = {key: vars(self)[key] for key in ("at_s", "until_s", "setpoints_kw")}
+        return kept | {"states": self.checked_states(), "plans": [asdict(p) for p in self.plans]}
+
+    def checked_states(self) -> dict[str, State]:
+        """The states, if a restart would find each as it is now."""
+        for name, controller in self.controllers.items():
+            if cause := _unstorable(controller):
+                device = f"node {self.home.name!r}, device {name!r}"
+                raise DeviceError(f"{device} has a state that cannot be stored: {cause}")
+        return self.states
 
     def know(self, home: Node) -> None:
         """Take the home's settings for another horizon, which hold from its start."""
@@ -86,17 +69,18 @@ class Household:
     @property
     def plan(self) -> Plan | None:
         """The one in force."""
-        return next((p for p in reversed(self.plans) if p.slot(self.at_s) is not None), None)
+        return next((p for p in reversed(self.plans) if p.start_s <= self.at_s < p.end_s), None)
 
     @property
     def control(self) -> str:
         return "plan" if self.plan else "local"
 
-    def gist(self) -> object:
+    def durable_state(self) -> object:
         """When this changes, the state is worth a write."""
         slot = self.home.horizon.shift_at(self.at_s)
         rounded_kw = [round(kw, 3) for kw in self.setpoints_kw.values()]
-        return slot, round(self.until_s), rounded_kw, [each.gist() for each in self.models.values()]
+        own = [each.durable_state() for each in self.controllers.values()]
+        return slot, round(self.until_s), rounded_kw, own
 
     def reconsider(self) -> None:
         self.until_s = min(self.until_s, self.at_s)
@@ -109,8 +93,9 @@ class Household:
             if self.at_s >= to_s:
                 return
             from_s, self.at_s = self.at_s, min(self.until_s, to_s)
-            for name, model in self.models.items():
-                model.run(from_s, self.at_s, self.setpoints_kw.get(name, 0.0))
+            for name, controller in self.controllers.items():
+                with blaming(name, self.home.name):
+                    controller.advance(from_s, self.at_s, self.setpoints_kw.get(name, 0.0))
             if ran:
                 ran(from_s, self.at_s)
 
@@ -119,10 +104,14 @@ class Household:
         ahead = Household(self.home, self.at_s, self.saved())
         ahead.keeps_limits, ahead._coming = self.keeps_limits, self._coming
         ahead.advance(start_s)
-        return {"at_s": ahead.at_s, "states": ahead.states}
+        return {"at_s": ahead.at_s, "states": ahead.checked_states()}
 
     def _enter(self, home: Node) -> None:
-        self.home, self.models = home, models_of(home, self.states, self.at_s)
+        self.home, self.controllers = home, controllers_of(home, self.states, self.at_s)
+        self.readings: dict[Sensor, Reading] = {}
+        for name, controller in self.controllers.items():
+            with blaming(name, home.name):
+                self.readings |= {(name, each.name): each for each in controller.readings}
 
     def _decide(self) -> None:
         at_s = self.at_s
@@ -133,33 +122,56 @@ class Household:
         until_s = edge_s = horizon.edge_before_s(at_s) + horizon.step_s
         slot = (horizon.shift_at(at_s) - (horizon.shift or 0)) % horizon.slots
         limit_kw = float(self.home.import_limit_kw[slot]) if self.keeps_limits else inf
-        for name, model in sorted(self.models.items(), key=lambda each: each[1].rank(at_s)):
-            room_kw = max(limit_kw - sum(setpoints_kw.values()), 0.0)
-            setpoint = model.setpoint(at_s, edge_s, plan.course(name) if plan else None, room_kw)
+        for name in sorted(self.controllers, key=lambda n: self.controllers[n].priority(at_s)):
+            controller = self.controllers[name]
+            now = Situation(
+                at_s=at_s,
+                slot_end_s=edge_s,
+                headroom_kw=max(limit_kw - sum(setpoints_kw.values()), 0.0),
+                planned_kw=plan.kw[name][plan.slot(at_s)] if plan and name in plan.kw else None,
+                plan=plan,
+            )
+            with blaming(name, self.home.name):
+                setpoint = controller.timed_setpoint(now)
             setpoints_kw[name], own_s = (
-                setpoint if self.reachable else model.unreached(at_s, setpoint)
+                setpoint if self.reachable else controller.undelivered(at_s, setpoint)
             )
             until_s = min(until_s, own_s)
-        for name, model in self.models.items():
-            if isinstance(model, Panels) and self.keeps_limits and not plan:
-                excess_kw = -sum(setpoints_kw.values()) - float(self.home.export_limit_kw[slot])
-                setpoints_kw[name] = model.curtailed_kw(setpoints_kw[name], max(excess_kw, 0.0))
-        self.setpoints_kw = {name: setpoints_kw[name] for name in self.models}
+        if self.keeps_limits and not plan:
+            export_kw = float(self.home.export_limit_kw[slot])
+            for name, controller in self.controllers.items():
+                excess_kw = max(-sum(setpoints_kw.values()) - export_kw, 0.0)
+                setpoints_kw[name] = controller.curtailed_kw(setpoints_kw[name], excess_kw)
+        self.setpoints_kw = {name: setpoints_kw[name] for name in self.controllers}
         self.until_s = until_s if until_s > at_s else min(at_s + _INSTANT_S, edge_s)
 
 
-def models_of(home: Node, states: dict[str, State], at_s: float) -> dict[str, Model[Any]]:
+def controllers_of(home: Node, states: dict[str, State], at_s: float) -> dict[str, Controller[Any]]:
     """A device that is new, or has changed its type, starts from its settings."""
-    models = {}
+    controllers = {}
     for device in home.devices:
         kind = type(device)
         if states.get(device.name, {}).get("type") != kind.__name__:
             states[device.name] = {"type": kind.__name__, "since_s": at_s}
-        models[device.name] = _MODELS.get(kind, Model)(device, states[device.name])
-    return models
+        with blaming(device.name, home.name):
+            controllers[device.name] = controller_class(kind)(device, states[device.name])
+    return controllers
 
 
 def bidding(home: Node, outlook: State) -> Node:
     """The home as it bids for its horizon."""
-    models = models_of(home, deepcopy(outlook["states"]), outlook["at_s"]).values()
-    return replace(home, devices=tuple(d for each in models for d in each.planned(outlook["at_s"])))
+    at_s, parts = outlook["at_s"], []
+    for name, controller in controllers_of(home, deepcopy(outlook["states"]), at_s).items():
+        with blaming(name, home.name):
+            parts += controller.planned_parts(at_s)
+    return replace(home, devices=tuple(parts))
+
+
+def _unstorable(controller: Controller[Any]) -> str | None:
+    if controller.state.get("type") != type(controller.device).__name__:
+        return "its key `type` is bidtree's, and was changed"
+    try:
+        same = json.loads(json.dumps(controller.state, allow_nan=False)) == controller.state
+    except (TypeError, ValueError) as error:
+        return str(error)
+    return None if same else "JSON has no tuples, and only texts as keys"

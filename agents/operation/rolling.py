@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bidtree.agents.devices.controller import State
+from bidtree.agents.devices.controller import Plan, State
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
-from bidtree.agents.operation.household import Household, Plan, bidding
+from bidtree.agents.operation.household import Household, bidding
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.timetable import Timetable

@@ -151,8 +151,8 @@ class Horizon:
     def daily_windows(self, from_s: Vector, to_s: Vector, edges_s: Vector) -> Vector:
         """A row for each daily window of the local clock: its seconds between the edges."""
         clocks_s, which = np.unique(np.concatenate([from_s, to_s]), return_inverse=True)
-        edges = tuple(edges_s.tolist())
-        before_s = np.array([_before(self, int(clock_s), edges) for clock_s in clocks_s])
+        edges, zone = tuple(edges_s.tolist()), self.start.tzinfo
+        before_s = np.array([_before(self, zone, int(clock_s), edges) for clock_s in clocks_s])
         opens, closes = np.split(which, 2)
         around_midnight = (to_s < from_s)[:, None] * np.diff(edges_s)
         windows_s: Vector = before_s[closes] - before_s[opens] + around_midnight
@@ -183,6 +183,9 @@ class Horizon:
 
 
 @lru_cache(maxsize=4096)
-def _before(horizon: Horizon, clock_s: int, edges_s: tuple[float, ...]) -> Vector:
-    """The seconds between neighbouring edges in which the local clock is short of `clock_s`."""
+def _before(horizon: Horizon, zone: object, clock_s: int, edges_s: tuple[float, ...]) -> Vector:
+    """The seconds between neighbouring edges in which the local clock is short of `clock_s`.
+
+    `zone` is for the cache: horizons from one instant are equal, whatever their zones.
+    """
     return horizon.daily_integral({Clock(0): 1.0, Clock(clock_s): 0.0}, np.array(edges_s))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bidtree.agents.devices.base import Device, Schedule
+    from bidtree.agents.devices.controller import Controller, Label, Reading, Situation
     from bidtree.agents.market.figures import Round
     from bidtree.agents.settings.fields import flag, number, series
     from bidtree.agents.settings.horizon import Horizon
@@ -21,19 +22,23 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bid",
+    "Controller",
     "Device",
     "DeviceSchedule",
     "Horizon",
     "InputError",
     "Interrupted",
+    "Label",
     "Linear",
     "NodeResult",
     "Problem",
     "Program",
+    "Reading",
     "Result",
     "Round",
     "RunError",
     "Schedule",
+    "Situation",
     "Tree",
     "Vector",
     "flag",
@@ -48,6 +53,7 @@ __all__ = [
 # Every home imports this package, so a name's module is loaded only when the name is used.
 _MODULES = {
     "agents.devices.base": ("Device", "Schedule"),
+    "agents.devices.controller": ("Controller", "Label", "Reading", "Situation"),
     "agents.settings.horizon": ("Horizon",),
     "agents.market.figures": ("Round",),
     "agents.solver.program": ("Linear", "Program"),

@@ -51,8 +51,8 @@ def save_cars(content: Content, path: Path) -> None:
     tree = bidtree.from_dict(content)
     (node,) = tree.root.children
     assert node.fleet is not None
-    (owned,) = node.fleet.owned(0, node.fleet.homes)
-    batch = Ev.batch_of(owned.columns)
+    (group,) = node.fleet.devices_of(0, node.fleet.homes)
+    batch = Ev.batch_of(group.columns)
     assert isinstance(batch, Cars)
     np.savez(
         path,

@@ -167,8 +167,8 @@ def kernel(bench: Bench) -> Iterator[Finding]:
     own_s = min(_seconds(lambda: cohort.bid(price)) for _ in range(7)) / cohort.homes
 
     homes, highs_s, least = min(cohort.homes, 100), 0.0, 0.0
-    for owned in node.fleet.owned(0, homes):
-        for device in owned.devices() if owned.name != "load" else ():
+    for group in node.fleet.devices_of(0, homes):
+        for device in group.devices() if group.name != "load" else ():
             program = bidtree.Program()
             program.minimise(device.constrain(program) * price)
             call = _highs_call(program)

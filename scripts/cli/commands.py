@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from bidtree.agents.devices.checks import DeviceError
 from bidtree.scripts.cli import deployment_commands, reporting_commands
 from bidtree.scripts.cli.options import (
     BAD_INPUT,
@@ -43,7 +44,7 @@ class _Commands(click.Group):
             if len(error.problems) > 1:
                 click.echo(f"{len(error.problems)} mistakes; nothing was started.", err=True)
             sys.exit(BAD_INPUT)
-        except RunError as error:
+        except (RunError, DeviceError) as error:
             click.echo(f"error: {error}", err=True)
             sys.exit(FAILED)
         except KeyboardInterrupt:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bidtree.agents.devices.registry import level_label
 from bidtree.scripts.report.charts import BLACK, BLUE, RED, Chart, Line
 from bidtree.scripts.report.markup import Html, figure, join, note, section, tag
 from bidtree.scripts.report.page import Page
@@ -10,8 +11,6 @@ from bidtree.scripts.report.view import PlanView
 from bidtree.topology.results.result import DeviceSchedule
 
 MOST_DEVICES = 12
-
-_STATES = {"temperature_c": ("temperature", "°C"), "level_kwh": ("stored energy", "kWh")}
 
 
 def homes(page: Page, plan: PlanView, sample: Sample) -> Html:
@@ -71,7 +70,6 @@ def _charts(device: DeviceSchedule, price: Line, price_unit: str) -> Iterator[Ch
     power = Line("power", device.kw.round(4), BLUE, "area")
     yield Chart(f"{device.device}: power", [power, price], "power (kW)", right)
     for key, values in device.states.items():
-        words, unit = _STATES.get(key, (key, ""))
-        lines = [Line(words, values.round(4), RED), price]
-        left = f"{words} ({unit})" if unit else key
-        yield Chart(f"{device.device}: {words}", lines, left, right, scale="fitted")
+        label = level_label(key)
+        lines = [Line(label.words, values.round(4), RED), price]
+        yield Chart(f"{device.device}: {label.words}", lines, str(label), right, scale="fitted")

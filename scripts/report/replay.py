@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bidtree.agents.devices.controller import Label
+from bidtree.agents.devices.registry import level_label
 from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
 from bidtree.scripts.report.overview import MOST_WARNINGS
@@ -16,27 +18,19 @@ _CONTROLS = {
     "price_alone": ("Price alone", ORANGE),
     "bidtree": ("bidtree", BLUE),
 }
-_ROWS = {
-    "generation_cost": ("Generation cost ({currency})", 2),
-    "energy_kwh": ("Energy (kWh)", 1),
-    "peak_kw": ("Peak (kW)", 1),
-    "overload_kwh": ("Overload (kWh)", 1),
-    "imbalance_kwh": ("Imbalance (kWh)", 1),
-    "unmet_kwh": ("Charge missing at departure (kWh)", 1),
-    "shortfall_kwh": ("Hot water short (kWh)", 1),
-    "discomfort_c_hours": ("Rooms outside their band (°C h)", 1),
-    "runs": ("Appliance runs", 0),
-    "missed_runs": ("Appliance runs missed", 0),
-}
-_LEVELS = {"temperature_c": "°C", "level_kwh": "kWh"}
 
 
 def comparison(replay: Replay) -> list[list[str]]:
-    totals = [replay.runs[name].totals() for name in _CONTROLS]
-    rows = [
-        [label.format(currency=replay.first.currency), *(figure(t[key], places) for t in totals)]
-        for key, (label, places) in _ROWS.items()
+    labels = [
+        Label("generation_cost", "Generation cost", replay.first.currency, decimals=2),
+        Label("energy_kwh", "Energy", "kWh"),
+        Label("peak_kw", "Peak", "kW"),
+        Label("overload_kwh", "Overload", "kWh"),
+        Label("imbalance_kwh", "Imbalance", "kWh"),
+        *replay.runs["bidtree"].total_labels().values(),
     ]
+    totals = [replay.runs[name].totals() for name in _CONTROLS]
+    rows = [[str(each), *(figure(t[each.key], each.decimals) for t in totals)] for each in labels]
     return [["", *(label for label, _ in _CONTROLS.values())], *rows]
 
 
@@ -113,12 +107,13 @@ def _loads(replay: Replay, node: str) -> Chart:
 def _home(page: Page, devices: list[DeviceSchedule]) -> Html:
     powers = [Line(each.device, each.kw, colour(n), "steps") for n, each in enumerate(devices)]
     charts = [Chart("Power", powers, "kW")]
-    for column, unit in _LEVELS.items():
+    for column in dict.fromkeys(key for each in devices for key in each.states):
         lines = [
             Line(each.device, each.states[column], colour(n))
             for n, each in enumerate(devices)
             if column in each.states
         ]
-        title = column.rpartition("_")[0].capitalize()
-        charts.append(Chart(title, lines, unit, scale="fitted"))
+        label = level_label(column)
+        title = label.words[:1].upper() + label.words[1:]
+        charts.append(Chart(title, lines, label.unit, scale="fitted"))
     return page.charts(*charts)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bidtree
-from bidtree.agents.devices.charger import starts
+from bidtree.agents.devices.minimum_power import starts
 
 from support.checks import check_can_be_followed
 from support.simulation import Simulation, clear, impaired

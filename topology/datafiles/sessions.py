@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from bidtree.agents.devices.ev import Session
+from bidtree.agents.devices.ev import ListedStay
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.file_cache import FileCache
@@ -22,7 +22,7 @@ _OVERLAP = "overlapping an earlier session"
 
 def logged_sessions(
     file_cache: FileCache, options: SessionLog, horizon: Horizon
-) -> tuple[Session, ...]:
+) -> tuple[ListedStay, ...]:
     """The sessions that touch the horizon. Broken rows are left out, with a warning."""
     table, zone = file_cache.table(options), horizon.start.tzinfo or UTC
     columns = _time_columns(file_cache, table, options)
@@ -46,7 +46,7 @@ def logged_sessions(
     sound, broken = _sort_out(rows, arrive_s, depart_s, energy_kwh)
 
     sessions = tuple(
-        Session(
+        ListedStay(
             arrive=datetime.fromtimestamp(arrive_s[row], zone),
             depart=datetime.fromtimestamp(depart_s[row], zone),
             energy_kwh=float(energy_kwh[row]),

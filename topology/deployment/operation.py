@@ -49,7 +49,7 @@ class Operation:
         self._wholesale_per_kwh: Vector | None = None
         self._problem: str | None = None
         self._due_s = self._retry_s = self._known_until_s = self._refresh_s = -inf
-        self._failed_session, self._gist = 0, list[Any]()
+        self._failed_session, self._durable = 0, list[Any]()
         self.status: dict[str, Any] = {}
         """Replaced as a whole, since another thread reads it."""
 
@@ -170,9 +170,9 @@ class Operation:
             if bridge := self._bridges.get(name):
                 bridge.exchange()
                 household.advance(now_s)
-        gist = [each.gist() for each in households.values()]
-        if changed or gist != self._gist:
-            self._gist = deepcopy(gist)
+        durable = [each.durable_state() for each in households.values()]
+        if changed or durable != self._durable:
+            self._durable = deepcopy(durable)
             self._journal.remember("rolling", self._rolling.saved() | {"session": self._adopted})
         for bridge in self._bridges.values():
             bridge.publish()

@@ -7,11 +7,11 @@ from typing import TextIO
 
 import numpy as np
 
+from bidtree.agents.devices.registry import BUILT_IN_LEVELS
 from bidtree.agents.fleet.cohorts import CohortSchedules
 from bidtree.protocol.messages import Vector
 from bidtree.topology.results.result import DeviceSchedule, Result
 
-_BUILT_IN_STATES = ("level_kwh", "temperature_c")
 _NAMES = "\0"
 
 
@@ -26,7 +26,9 @@ def write_rows(
     cohorts: Iterable[CohortSchedules],
     file: TextIO,
 ) -> None:
-    states = sorted({*_BUILT_IN_STATES, *(key for each in schedules for key in each.states)})
+    # The built-in columns are always there, since a fleet's rows come after the header.
+    built_in = {label.key for label in BUILT_IN_LEVELS}
+    states = sorted(built_in.union(*(each.states for each in schedules)))
     file.write(",".join(["time", "home", "device", "kw", *map(_cell, states)]) + "\n")
     times = [time.isoformat() for time in starts]
 
@@ -51,14 +53,12 @@ def write_rows(
     for cohort in cohorts:
         homes = [_cell(name) for name in cohort.home_names]
         by_home = [""] * len(homes)
-        for places, devices, followed in cohort.parts:
+        for places, devices, batch in cohort.groups:
             owners = places.tolist()
             names = [
                 f"{homes[home]},{device}" for home, device in zip(owners, devices, strict=True)
             ]
-            for home, text in zip(
-                owners, texts(followed.load_kw, followed.states, names), strict=True
-            ):
+            for home, text in zip(owners, texts(batch.load_kw, batch.states, names), strict=True):
                 by_home[home] += text
         file.writelines(by_home)
 

@@ -10,6 +10,9 @@ import numpy as np
 
 from bidtree.agents.clearing import clear_here
 from bidtree.agents.commitment import OnOffCentral
+from bidtree.agents.devices.checks import DeviceError, blaming
+from bidtree.agents.devices.controller import Label
+from bidtree.agents.devices.registry import BUILT_IN_TOTALS
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.node import Node
 from bidtree.agents.operation.household import Household
@@ -26,8 +29,6 @@ from bidtree.topology.results.warnings import beyond_rounding
 from bidtree.topology.treefile.loader import RollingFile, with_market
 from bidtree.topology.treefile.tree import Tree
 
-COUNTED = ("unmet_kwh", "shortfall_kwh", "discomfort_c_hours", "runs", "missed_runs")
-
 
 @dataclass(frozen=True)
 class Cleared:
@@ -36,7 +37,7 @@ class Cleared:
     rounds: int
 
 
-class Run:
+class ControlRun:
     """The homes under one kind of control, and what they did."""
 
     def __init__(self, tree: Tree, timetable: Timetable, period: Horizon, limited: bool) -> None:
@@ -88,24 +89,41 @@ class Run:
     def schedules(self) -> list[DeviceSchedule]:
         return [DeviceSchedule(*key, kw, self.levels[key]) for key, kw in self.device_kw.items()]
 
+    def total_labels(self) -> dict[str, Label]:
+        """What the built-in types count, and then the tree's plug-ins."""
+        labels, taken = {each.key: each for each in BUILT_IN_TOTALS}, {*self._figures(), "load_kw"}
+        for household in self.rolling.households.values():
+            for name, controller in household.controllers.items():
+                for label in controller.total_labels:
+                    if label.key in taken:
+                        raise DeviceError(f"device {name!r} cannot name a total {label.key!r}")
+                    labels.setdefault(label.key, label)
+        return labels
+
     def totals(self) -> dict[str, float]:
-        states = [s for each in self.rolling.households.values() for s in each.states.values()]
+        households = self.rolling.households.values()
+        states = [state for each in households for state in each.checked_states().values()]
+        counted = {key: sum(each.get(key, 0.0) for each in states) for key in self.total_labels()}
+        return self._figures() | counted
+
+    def _figures(self) -> dict[str, float]:
         return {
             "generation_cost": self.generation_cost,
             "energy_kwh": self._period.step_h * float(self.load_kw.sum()),
             "peak_kw": float(self.load_kw.max()),
             "overload_kwh": self.overload_kwh,
             "imbalance_kwh": self.imbalance_kwh,
-        } | {key: sum(state.get(key, 0.0) for state in states) for key in COUNTED}
+        }
 
     def _note(self, home: str, household: Household, from_s: float, to_s: float) -> None:
         step_s = self._period.step_s
         slot = int((from_s - self._start_s) // step_s)
-        for name, model in household.models.items():
+        for name, controller in household.controllers.items():
             kw = household.setpoints_kw[name]
             self.device_kw[home, name][slot] += kw * (to_s - from_s) / step_s
-            for column, level in model.levels().items():
-                self.levels[home, name][column][slot] = level
+            with blaming(name, home):
+                for column, level in controller.levels().items():
+                    self.levels[home, name][column][slot] = level
 
 
 class Replay:
@@ -116,7 +134,7 @@ class Replay:
         length_s = (start + timedelta(days=days)).timestamp() - start.timestamp()
         self.period = Horizon(start, int(-(-length_s // step_s)), tree.horizon.step_minutes)
         self.runs = {
-            name: Run(tree, timetable, self.period, limited=name == "bidtree")
+            name: ControlRun(tree, timetable, self.period, limited=name == "bidtree")
             for name in ("bidtree", "price_alone", "no_control")
         }
         self.wholesale_per_kwh = np.zeros(self.period.slots)
@@ -193,13 +211,11 @@ class Replay:
 def _follow_price(rolling: Rolling, tree: Tree, price_per_kwh: Vector) -> None:
     """Each device does what is best for itself at the wholesale price."""
     root, nothing = node_on(rolling.basis(tree.horizon), tree.root), 0 * price_per_kwh
-    accounts = [
-        Account(
-            node.name,
-            price_per_kwh,
-            nothing,
-            schedules={d.name: d.follow(checked_bid(d, price_per_kwh)) for d in node.devices},
-        )
-        for node in root.walk()
-    ]
+    accounts = []
+    for node in root.walk():
+        schedules = {}
+        for device in node.devices:
+            with blaming(device.name, node.name):
+                schedules[device.name] = device.follow(checked_bid(device, price_per_kwh))
+        accounts.append(Account(node.name, price_per_kwh, nothing, schedules=schedules))
     rolling.adopt(plan_of(root, Ack(0, 0, Bid(nothing, 0.0)), accounts), {})

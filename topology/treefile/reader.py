@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from bidtree.agents.devices.ev import Log, Session
+from bidtree.agents.devices.ev import ListedStay, LoggedStays
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
@@ -212,7 +212,7 @@ class Reader:
                 if setting.holds.shorthand and isinstance(value, str | int):
                     inner = replace(inner, value={setting.holds.shorthand: value})
                 return self._all(setting.holds, [inner])[0]
-            case "records" if setting.holds is Session and isinstance(value, Mapping):
+            case "records" if setting.holds is ListedStay and isinstance(value, Mapping):
                 return self._sessions(place.inside(key, place.named(key)))
             case "records" if setting.holds and isinstance(value, list | tuple):
                 return self._all(setting.holds, place.entries(key, f"{key} entry"))
@@ -237,13 +237,13 @@ class Reader:
         values = file_series(self.file_cache, options, setting, horizon)
         return self._noted(values, lambda: FromFile(self._folder, options, setting))
 
-    def _sessions(self, place: Place) -> tuple[Session, ...]:
+    def _sessions(self, place: Place) -> tuple[ListedStay, ...]:
         from bidtree.topology.datafiles.options import SessionLog
         from bidtree.topology.datafiles.sessions import logged_sessions
 
         options, horizon = self._file_options(SessionLog, place)
         stays = logged_sessions(self.file_cache, options, horizon) if self.opens_files else ()
-        return self._noted(Log(stays), lambda: FromFile(self._folder, options))
+        return self._noted(LoggedStays(stays), lambda: FromFile(self._folder, options))
 
     def _noted(self, value: T, origin: Callable[[], Any]) -> T:
         if self.origins is not None:

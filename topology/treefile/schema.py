@@ -3,7 +3,7 @@
 from math import isfinite
 from typing import Any
 
-from bidtree.agents.devices.ev import Session
+from bidtree.agents.devices.ev import ListedStay
 from bidtree.agents.devices.registry import BUILT_IN
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.node import Node
@@ -161,7 +161,7 @@ class _SchemaBuilder:
             case "section" | "records":
                 assert setting.holds
                 entry = self.named(setting.holds)
-                log = [self.named(SessionLog)] if setting.holds is Session else []
+                log = [self.named(SessionLog)] if setting.holds is ListedStay else []
                 key = setting.holds.shorthand
                 short = self._forms(settings_of(setting.holds)[key]) if key else []
                 return [entry if setting.kind == "section" else _list_of(entry), *log, *short]

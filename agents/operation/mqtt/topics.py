@@ -6,8 +6,8 @@ from datetime import datetime
 from hashlib import sha256
 from typing import Any
 
-from bidtree.agents.operation.household import Household, Plan
-from bidtree.agents.operation.mqtt.sensors import Sensor
+from bidtree.agents.devices.controller import Plan
+from bidtree.agents.operation.household import Household, Sensor
 from bidtree.agents.settings.broker import Broker
 
 PLAN_FORMAT = 1
@@ -30,8 +30,7 @@ class Topics:
         self.availability, self.birth = f"{self.base}/availability", f"{self._prefix}/status"
         self.sensors: dict[str, Sensor] = {
             f"{self.base}/{slug(device)}/{reading}": (device, reading)
-            for device, model in household.models.items()
-            for reading in model.readings
+            for device, reading in household.readings
         }
 
     def discovery(self) -> dict[str, str]:
@@ -41,7 +40,7 @@ class Topics:
             self._sensor("price", "Price", json_attributes_topic=f"{self.base}/prices", **price),
             self._sensor("control", "Control"),
         ]
-        for device in self._household.models:
+        for device in self._household.controllers:
             own, name = slug(device), f"{device} setpoint"
             plan = f"{self.base}/{own}/plan"
             configs.append(
@@ -52,7 +51,7 @@ class Topics:
     def states(self) -> dict[str, str]:
         household, base = self._household, self.base
         plan, latest = household.plan, household.plans[-1] if household.plans else None
-        price = f"{plan.price_per_kwh[plan.slot(household.at_s) or 0]:z.5f}" if plan else _NO_VALUE
+        price = f"{plan.price_per_kwh[plan.slot(household.at_s)]:z.5f}" if plan else _NO_VALUE
         states = {f"{base}/price": price, f"{base}/control": household.control}
         if latest:
             states[f"{base}/prices"] = self._series(latest, "price_per_kwh", latest.price_per_kwh)

@@ -1,14 +1,7 @@
-"""Fleets and large packs: cohorts, the compiled kernel and schedules that stream to disk."""
-
-import csv
-import json
-import subprocess
-import sys
-from collections import defaultdict
+"""Fleets and large packs: cohorts and the compiled kernel."""
 
 import numpy as np
 import pytest
-import yaml
 
 import bidtree
 from bidtree.agents.devices import engine
@@ -16,21 +9,10 @@ from bidtree.agents.fleet.cohorts import Cohort
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.packing import cohorts_of
 
-from support import commands
 from support.audit import Audit
-from support.commands import result_in, write_tree
+from support.fleets import MIXED, town
 from support.simulation import clear
 from support.trees import ALL_DEVICES, feeder, home, random_device, tree
-
-MIXED = {f"{kind}_share": 0.6 for kind in ALL_DEVICES}
-PRICES = {"00:00": 0.05, "11:00": -0.02, "14:00": 0.1, "17:00": 0.25, "21:00": 0.12}
-
-
-def town(homes, horizon=None, name="town", limit_kw=None, **fleet):
-    node = {"name": name, "fleet": {"homes": homes, **fleet}, "import_limit_kw": limit_kw}
-    source = {"price_per_kwh": PRICES, "quadratic_cost": 0.01 / homes, "min_kw": -20 * homes}
-    content = tree(node, hours=24, sources=[source])
-    return content | {"horizon": horizon or content["horizon"]}
 
 
 def fleet_of(content):
@@ -70,22 +52,6 @@ def test_compiling_changes_no_bit(monkeypatch):
     assert (compiled.load_kw.tolist(), compiled.benefit) == (plain.load_kw.tolist(), plain.benefit)
 
 
-def test_a_single_home_bids_without_numba_and_a_fleet_with_it():
-    code = """
-import json, sys, bidtree
-from bidtree.agents.packing import prepare
-for node in bidtree.from_dict(json.loads(sys.argv[1])).root.children:
-    prepare(node)
-    print("numba" in sys.modules)
-"""
-    content = town(500)
-    content["tree"]["children"].insert(0, home("alone"))
-    assert subprocess.check_output([sys.executable, "-c", code, json.dumps(content)]).split() == [
-        b"False",
-        b"True",
-    ]
-
-
 @pytest.mark.parametrize(
     "horizon",
     [
@@ -104,6 +70,17 @@ def test_a_fleet_bids_as_its_homes_written_out_do(horizon):
     assert net_cost(whole, price, 1) == pytest.approx(net_cost(one_by_one, price, 1), abs=1e-9)
 
 
+def test_routines_follow_their_own_zone_after_a_tree_from_the_same_instant():
+    def arrivals(start, zone):
+        node = fleet_of(town(1, {"start": start, "timezone": zone}))
+        car = node.written_out().children[0].devices[0]
+        return car.arrive.seconds // 3600, np.flatnonzero(car.needs[0].most_kw)[0]
+
+    hour, slot = arrivals("2025-01-15T12:00", "UTC")
+    assert slot == hour - 12
+    assert arrivals("2025-01-15T13:00", "Europe/Oslo") == (hour, hour - 13)
+
+
 def test_homes_all_differ_follow_the_shares_and_depend_on_the_seed_alone():
     def volumes_l(homes, **fleet):
         written = fleet_of(town(homes, **fleet)).written_out().children
@@ -116,57 +93,6 @@ def test_homes_all_differ_follow_the_shares_and_depend_on_the_seed_alone():
     assert len(volumes_l(1100, water_heater_share=0.25)) == pytest.approx(275, abs=45)
     # Stored trees name a seed, so the homes that it gives must never change.
     assert volumes_l(3, seed=1) == [174.7817, 280.4737, 185.4769]
-
-
-def rows_in(folder):
-    loads_kw = defaultdict(list)
-    with (folder / "schedules.csv").open() as file:
-        for row in csv.DictReader(file):
-            loads_kw[row["home"], row["device"]].append(float(row["kw"]))
-    return loads_kw
-
-
-def test_run_solve_and_expand_agree_on_a_fleet_under_a_limit(tmp_path):
-    path = write_tree(tmp_path, town(70, limit_kw=150, **MIXED))
-    assert "70 more homes in fleets" in commands.bidtree("check", path).stdout
-    expanded = yaml.safe_load(commands.bidtree("expand", path).stdout)
-    homes = expanded["tree"]["children"][0]["children"]
-    optimum = bidtree.solve(bidtree.load(path))
-    assert bidtree.solve(bidtree.from_dict(expanded)).objective == pytest.approx(optimum.objective)
-
-    result = bidtree.run(bidtree.load(path), tmp_path)
-    assert result.status == "optimal"
-    assert result.lower_bound <= optimum.objective <= result.objective + 1e-6
-    assert list(result.nodes) == list(optimum.nodes) == ["central", "town"]
-    assert (result.nodes["town"].role, result.nodes["central"].homes) == ("fleet", 70)
-    assert result.load_kw.max() == pytest.approx(150, abs=1e-3)
-    assert 0 <= result.nodes["town"].regret <= result.objective - result.lower_bound + 1e-9
-    rows = rows_in(tmp_path)
-    assert list(rows) == [(each["name"], d["name"]) for each in homes for d in each["devices"]]
-    assert np.sum(list(rows.values()), axis=0) == pytest.approx(result.load_kw, abs=1e-6)
-    for each in homes:
-        for device in each["devices"]:
-            if device["type"] == "ev":
-                assert sum(rows[each["name"], "ev"]) == pytest.approx(device["energy_kwh"])
-    sample = result.schedules[-1]
-    assert sample.kw == pytest.approx(rows[sample.home, sample.device], abs=1e-9)
-
-
-def test_schedules_none_leaves_no_earlier_schedules_beside_the_new_result(tmp_path):
-    path = write_tree(tmp_path, town(20))
-    optimum = bidtree.solve(bidtree.load(path), tmp_path)
-    done = commands.bidtree("run", path, "--out", tmp_path, "--schedules", "none")
-    assert (done.returncode, (tmp_path / "schedules.csv").exists()) == (0, False)
-    assert result_in(tmp_path)["objective"] == pytest.approx(optimum.objective, rel=1e-4)
-
-
-def test_a_fleet_killed_midway_has_its_schedules_worked_out_from_its_journal(tmp_path):
-    content = town(20)
-    content["market"] = {"round_timeout_s": 2}
-    content["tree"]["children"][0]["faults"] = [{"action": "kill", "round": 3}]
-    result = bidtree.run(bidtree.from_dict(content), tmp_path)
-    assert (result.status, result.nodes["town"].difference_kwh) == ("degraded", 0)
-    assert np.sum(list(rows_in(tmp_path).values()), axis=0) == pytest.approx(result.load_kw)
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])

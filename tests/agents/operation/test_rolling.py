@@ -1,6 +1,5 @@
 """Schedules, state from clearing to clearing, rolling bundles and `replay`."""
 
-import csv
 import json
 from collections import defaultdict
 from dataclasses import replace
@@ -9,24 +8,21 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
-import yaml
 
 import bidtree
-from bidtree.agents.operation.household import Household, Plan, bidding
+from bidtree.agents.devices.controller import Plan
+from bidtree.agents.operation.household import Household, bidding
 from bidtree.agents.runtime.service import codec_for
 from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.codec import RejectedError
 from bidtree.protocol.messages import Bid, Prices
-from bidtree.scripts.cli.replay_output import run_replay
 from bidtree.topology.deployment.bundle_file import read_bundle
 from bidtree.topology.deployment.deploy import deploy
 from bidtree.topology.treefile.loader import RollingFile, load_to_deploy
 
-from support import commands
-from support.browser import chromium
 from support.commands import write_tree
-from support.paths import EXAMPLES, shared
+from support.operation import replayed
 from support.simulation import Simulation
 from support.trees import feeder, home, tree
 
@@ -41,18 +37,6 @@ TANK = {
     "draw_l_per_h": {"06:00": 60, "08:00": 2},
 }
 PRICES = [{"price_per_kwh": {"01:00": 0.05, "04:00": 0.2, "22:00": 0.1}, "quadratic_cost": 0.001}]
-
-
-def replayed(folder, content, days, every_minutes, warm=True):
-    """`replay.json`, and the rows of `schedules.csv` by home and device."""
-    path = write_tree(folder, content) if isinstance(content, dict) else content
-    run_replay(path, days, every_minutes, warm, folder / "out")
-    rows = defaultdict(list)
-    with (folder / "out/schedules.csv").open() as file:
-        for row in csv.DictReader(file):
-            row["time"], row["kw"] = datetime.fromisoformat(row["time"]), float(row["kw"])
-            rows[row["home"], row["device"]].append(row)
-    return json.loads((folder / "out/replay.json").read_text()), rows
 
 
 def by_night(rows):
@@ -133,51 +117,6 @@ def test_a_fleet_and_a_large_pack_roll_home_by_home(tmp_path):
     assert result["controls"]["bidtree"]["energy_kwh"] > 300
 
 
-def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
-    done = commands.bidtree("replay", EXAMPLES / "week.yaml", "--days", 1, "--out", tmp_path)
-    assert done.returncode == 0, done.stderr
-    warm = json.loads((tmp_path / "replay.json").read_text())
-    own, alone, none = (warm["controls"][key] for key in ("bidtree", "price_alone", "no_control"))
-    assert own["overload_kwh"] < 0.01 < min(alone["overload_kwh"], none["overload_kwh"])
-    assert own["generation_cost"] < none["generation_cost"]
-    cold, _ = replayed(tmp_path, EXAMPLES / "week.yaml", 1, None, warm=False)
-    rounds = [sum(each["rounds"] for each in result["clearings"]) for result in (warm, cold)]
-    assert rounds[0] < rounds[1]
-    with chromium() as browser:
-        browser.open(tmp_path / "report.html")
-        assert f"{own['generation_cost']:.2f}" in browser.text("#comparison")
-        assert browser.charts()["Load at elm-street"]["coloured"] > 100
-        assert browser.console() == []
-
-
-@pytest.mark.parametrize(
-    ("start", "slots"), [("2019-11-18", 168), ("2019-03-28", 167), ("2019-10-24", 169)]
-)
-def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, slots):
-    (tmp_path / "data").symlink_to(shared("data"))
-    content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
-    content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
-    result, rows = replayed(tmp_path, content, 7, 1440)
-    assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, 7)
-
-    content["horizon"]["hours"], stays = slots, 0
-    for node in RollingFile(write_tree(tmp_path, content)).at(0).root.children[0].children:
-        car = next(device for device in node.devices if device.name == "ev")
-        load_kw = np.array([row["kw"] for row in rows[node.name, "ev"]])
-        assert not load_kw[sum((n.most_kw for n in car.needs), np.zeros(slots)) == 0].any()
-        # Stays that share a slot are judged together, and those that outlast the week not at all.
-        groups = []
-        for need in car.needs:
-            own = set(np.flatnonzero(need.most_kw).tolist())
-            before = groups.pop() if groups and groups[-1][0] & own else (set(), 0.0)
-            groups.append((before[0] | own, before[1] + need.energy_kwh))
-        for own, energy_kwh in groups:
-            if slots - 1 not in own:
-                assert load_kw[list(own)].sum() == pytest.approx(energy_kwh, abs=1e-4)
-                stays += 1
-    assert stays >= 3
-
-
 def house(*devices, **settings):
     return bidtree.from_dict(tree(home("a", *devices, **settings), hours=12)).root.children[0]
 
@@ -210,7 +149,7 @@ def test_a_home_cut_off_follows_its_plan_and_then_keeps_its_own_limit():
     assert household.control == "local"
     assert max(sum(kw.values()) for _, _, kw in alone) == pytest.approx(4)
     assert (energy_kwh(alone, "ev"), energy_kwh(alone, "appliance")) == pytest.approx((7, 3))
-    assert household.models["water_heater"].level == pytest.approx(55)
+    assert household.controllers["water_heater"].level == pytest.approx(55)
 
 
 def test_a_restart_or_a_new_plan_repeats_nothing():

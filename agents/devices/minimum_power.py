@@ -1,4 +1,4 @@
-"""A car whose charger has a minimum power.
+"""On/off plans for a load that needs a set energy and has a minimum power, as a charger has.
 
 In each need, a slot is off or at least at the minimum, except one in which it may stop early.
 """
@@ -21,18 +21,18 @@ _TIE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Range:
+class BoundedNeed:
     """A need with each slot's bounds while it is on, and its energy in kW times slots."""
 
     least_kw: Vector
     most_kw: Vector
     total_kw: float
 
-    def within(self, on: _Slots) -> "Range":
+    def within(self, on: _Slots) -> "BoundedNeed":
         """The bounds when only these slots are on, the last of which may stop early."""
         least_kw, most_kw = np.zeros_like(self.most_kw), np.zeros_like(self.most_kw)
         least_kw[on[:-1]], most_kw[on] = self.least_kw[on[:-1]], self.most_kw[on]
-        return Range(least_kw, most_kw, self.total_kw)
+        return BoundedNeed(least_kw, most_kw, self.total_kw)
 
     def closest(self, wanted_kw: Vector) -> Vector:
         """The load with the right energy that differs from `wanted_kw` most evenly."""
@@ -56,8 +56,8 @@ class Range:
         return self.within(order[: done[0] + 1] if len(done) else order).closest(wanted_kw)
 
 
-class Charger(Switching):
-    def __init__(self, needs: Sequence[Range], slots: int) -> None:
+class MinimumPower(Switching):
+    def __init__(self, needs: Sequence[BoundedNeed], slots: int) -> None:
         needs = [need for need in needs if need.total_kw > 0]
         self._needs = sorted(needs, key=lambda need: _first_and_last(need.most_kw))
         self._zeros = np.zeros(slots)
@@ -80,23 +80,23 @@ class Charger(Switching):
         return [*sorted([*plans[1:], nearest], key=starts), plans[0], nearest]
 
     def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
-        ranges = []
+        bounded = []
         for need, own_kw in self._split(plan_kw):
             on = np.flatnonzero(own_kw > _TRACE)
             # The slot that may stop early: the one that does, or else the last.
             early = np.flatnonzero(own_kw[on] < need.least_kw[on] - _TRACE)
             last = early[0] if len(early) else len(on) - 1
-            ranges.append(
+            bounded.append(
                 need.within(np.append(np.delete(on, last), on[last])) if len(on) else need
             )
 
         def bid(price_per_kwh: Vector) -> Bid:
             order = np.argsort(price_per_kwh, kind="stable")
-            return Bid(sum((each.cheapest(order) for each in ranges), self._zeros), 0.0)
+            return Bid(sum((each.cheapest(order) for each in bounded), self._zeros), 0.0)
 
         return bid
 
-    def _split(self, load_kw: Vector) -> Iterator[tuple[Range, Vector]]:
+    def _split(self, load_kw: Vector) -> Iterator[tuple[BoundedNeed, Vector]]:
         """Each need's part of a load. Two needs share at most the slot between them."""
         left_kw = np.maximum(load_kw, 0.0)
         for need in self._needs:
@@ -115,7 +115,7 @@ def _first_and_last(most_kw: Vector) -> tuple[int, int]:
     return int(plugged[0]), int(plugged[-1])
 
 
-def _nearest(need: Range, load_kw: Vector) -> Vector:
+def _nearest(need: BoundedNeed, load_kw: Vector) -> Vector:
     """Keep the slots that the mix uses most."""
     plugged = np.flatnonzero(need.most_kw)
     share = np.minimum(load_kw[plugged] / need.least_kw[plugged], 1 + load_kw[plugged])
@@ -125,7 +125,7 @@ def _nearest(need: Range, load_kw: Vector) -> Vector:
     return need.turned_on(order, load_kw, enough=~np.append(wanted[1:], False))
 
 
-def _unbroken(need: Range, load_kw: Vector, price_per_kwh: Vector, place: float) -> Vector:
+def _unbroken(need: BoundedNeed, load_kw: Vector, price_per_kwh: Vector, place: float) -> Vector:
     """Keep the slots that are clearly cheap, and gather the rest of the energy in one stretch.
 
     The stretch grows from `place`, between 0 and 1, through the slots at the marginal price.

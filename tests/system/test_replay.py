@@ -1,0 +1,60 @@
+"""Whole days under `replay`."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+
+from bidtree.topology.treefile.loader import RollingFile
+
+from support import commands
+from support.browser import chromium
+from support.commands import write_tree
+from support.operation import replayed
+from support.paths import EXAMPLES, shared
+
+
+def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
+    done = commands.bidtree("replay", EXAMPLES / "week.yaml", "--days", 1, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    warm = json.loads((tmp_path / "replay.json").read_text())
+    own, alone, none = (warm["controls"][key] for key in ("bidtree", "price_alone", "no_control"))
+    assert own["overload_kwh"] < 0.01 < min(alone["overload_kwh"], none["overload_kwh"])
+    assert own["generation_cost"] < none["generation_cost"]
+    cold, _ = replayed(tmp_path, EXAMPLES / "week.yaml", 1, None, warm=False)
+    rounds = [sum(each["rounds"] for each in result["clearings"]) for result in (warm, cold)]
+    assert rounds[0] < rounds[1]
+    with chromium() as browser:
+        browser.open(tmp_path / "report.html")
+        assert f"{own['generation_cost']:.2f}" in browser.text("#comparison")
+        assert browser.charts()["Load at elm-street"]["coloured"] > 100
+        assert browser.console() == []
+
+
+@pytest.mark.parametrize(
+    ("start", "slots"), [("2019-11-18", 168), ("2019-03-28", 167), ("2019-10-24", 169)]
+)
+def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, slots):
+    (tmp_path / "data").symlink_to(shared("data"))
+    content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
+    content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
+    result, rows = replayed(tmp_path, content, 7, 1440)
+    assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, 7)
+
+    content["horizon"]["hours"], stays = slots, 0
+    for node in RollingFile(write_tree(tmp_path, content)).at(0).root.children[0].children:
+        car = next(device for device in node.devices if device.name == "ev")
+        load_kw = np.array([row["kw"] for row in rows[node.name, "ev"]])
+        assert not load_kw[sum((n.most_kw for n in car.needs), np.zeros(slots)) == 0].any()
+        # Stays that share a slot are judged together, and those that outlast the week not at all.
+        groups = []
+        for need in car.needs:
+            own = set(np.flatnonzero(need.most_kw).tolist())
+            before = groups.pop() if groups and groups[-1][0] & own else (set(), 0.0)
+            groups.append((before[0] | own, before[1] + need.energy_kwh))
+        for own, energy_kwh in groups:
+            if slots - 1 not in own:
+                assert load_kw[list(own)].sum() == pytest.approx(energy_kwh, abs=1e-4)
+                stays += 1
+    assert stays >= 3
