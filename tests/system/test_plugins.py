@@ -63,7 +63,7 @@ def test_a_bid_method_is_all_that_run_needs(with_device, tmp_path):
     [
         ("solve", "plain", 2, "device 'plain': its type has no `constrain` method"),
         ("run", "short", 1, "device 'short' must bid a finite benefit, and a finite load in each"),
-        ("run", "raises", 1, "node 'home' failed: ValueError: no sensor"),
+        ("run", "raises", 1, "device 'raises' raised ValueError: no sensor"),
         ("run", "absent", 2, "the plug-in for 'absent' cannot be loaded"),
     ],
 )
