@@ -113,7 +113,7 @@ def test_the_home_publishes_what_it_did(release, home, household):
 def test_every_form_of_reading_means_the_same(release, home, household):
     topics = Topics(household, household.home.mqtt, home.bundle.currency)
     for each in release.readings():
-        device, reading = topics.sensors[f"{BRIDGED_TOPIC}/{each['topic']}"]
-        payload, model = each["payload"].encode(), household.models[device]
-        value, _ = read_payload(payload, reading, model, evening_s("18:00"))
+        reading = household.readings[topics.sensors[f"{BRIDGED_TOPIC}/{each['topic']}"]]
+        payload, horizon = each["payload"].encode(), household.home.horizon
+        value, _ = read_payload(payload, reading, horizon, evening_s("18:00"))
         assert value == pytest.approx(each["means"], rel=1e-12), each
