@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 LINKS := .venv/links
 
-.PHONY: setup demo test test-slow lint types reference bench
+.PHONY: setup demo test test-slow test-lowest lint types reference bench
 
 setup: $(INSTALLED)
 
@@ -23,10 +23,19 @@ demo: setup
 	$(BIN)/bidtree run examples/paper.yaml --out results/demo
 
 test: setup
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/system
+	$(BIN)/pytest -n 2 --ignore tests/system
 
 test-slow: setup
-	$(BIN)/pytest -n 2 --dist worksteal tests/system
+	$(BIN)/pytest -n 2 tests/system
+
+# The oldest libraries that pyproject.toml allows. They need PYTHON to be 3.11 or 3.12.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py >.venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet --requirement .venv-lowest/lowest.txt --editable . \
+		psutil pytest pytest-timeout pytest-xdist
+	.venv-lowest/bin/pytest -n 2 tests/protocol tests/system/test_smoke.py \
+		tests/system/test_deployed_nodes.py tests/system/test_dask.py
 
 lint: setup
 	$(BIN)/ruff check .

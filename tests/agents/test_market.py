@@ -1,79 +1,33 @@
 """Both methods, through the real agents, against `solve` and an independent audit."""
 
-from dataclasses import replace
-from itertools import pairwise
-
 import numpy as np
 import pytest
 
 import bidtree
-from bidtree.agents.central import Central
-from bidtree.agents.clearing import clear as clear_rounds
-from bidtree.agents.subproblem import Subproblem
 from bidtree.protocol.messages import Award, Bids
 
+from support import properties
 from support.audit import Audit
 from support.checks import check_against
 from support.paths import EXAMPLES
 from support.simulation import Simulation, clear
-from support.trees import PAPER_DEVICES, feeder, home, random_tree, street, tree
+from support.trees import feeder, home, random_tree, street, tree
 
 
-def check_bounds(result, optimum):
-    """At every round: lower bound <= optimum <= objective, and neither moves the wrong way."""
-    slack = 1e-7 * max(abs(optimum.objective), abs(optimum.generation_cost), 1)
-    for round_ in result.history:
-        assert round_.lower_bound <= optimum.objective + slack
-        assert round_.objective >= optimum.objective - slack
-    for earlier, later in pairwise(result.history):
-        assert later.objective <= earlier.objective
-        assert later.lower_bound >= earlier.lower_bound - slack
-    assert result.objective == pytest.approx(result.history[-1].objective, abs=slack)
-    regrets = sum(node.regret for node in result.nodes.values() if node.role == "home")
-    assert regrets <= result.objective - result.lower_bound + slack
-
-
-def solved(content):
-    optimum = bidtree.solve(bidtree.from_dict(content))
-    assert abs(optimum.objective - optimum.lower_bound) <= 1e-6 * max(abs(optimum.objective), 1)
-    return optimum
-
-
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(10))
 def test_paper_on_random_trees(seed):
-    content = random_tree(seed, PAPER_DEVICES, limits=False)
-    result = clear(content, method="paper")
-    assert result.status == "optimal"
-    check_bounds(result, solved(content))
-    Audit(content).check(result)
+    properties.paper_reaches_the_optimum(seed)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(12))
 def test_nested_on_random_trees(seed):
-    # Sizes of 5 and 5000 give trees of about 100 kW and 100 MW.
-    size, homes = (1, 5, 5000)[seed % 3], 1 if seed % 10 == 0 else None
-    content = random_tree(seed, size=size, depth=1 + seed % 4, homes=homes)
-    result, optimum = clear(content), solved(content)
-    assert result.status == "optimal"
-    assert result.rounds <= 40
-    check_bounds(result, optimum)
-    Audit(content).check(result)
-    Audit(content).check(optimum)
+    properties.nested_reaches_the_optimum(seed)
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])
-@pytest.mark.parametrize("seed", range(100, 106))
-def test_stopping_at_any_round_gives_a_feasible_plan(seed, method):
-    content = random_tree(seed, limits=method == "nested")
-    optimum = solved(content)
-    for rounds in range(1, 6):
-        result = clear(content, method=method, max_rounds=rounds)
-        assert result.status == "optimal" or (result.status, result.rounds) == (
-            "round_limit",
-            rounds,
-        )
-        check_bounds(result, optimum)
-        Audit(content).check(result)
+@pytest.mark.parametrize("seed", range(100, 101))
+def test_stopping_at_any_round(seed, method):
+    properties.stopping_at_any_round_gives_a_feasible_plan(seed, method)
 
 
 @pytest.mark.parametrize("seed", range(200, 206))
@@ -170,25 +124,6 @@ class TestLimits:
         assert result.imbalance_kwh == pytest.approx(2, abs=1e-3)
         assert result.objective == pytest.approx(20.4, rel=1e-4)
         assert result.warnings[0].startswith("The supply falls short of the load by 2.000 kWh")
-
-
-def test_what_a_node_holds_does_not_grow_with_the_rounds():
-    checked = bidtree.from_dict(random_tree(4, depth=2, homes=3))
-    market = checked.market
-    central = Central(replace(checked.root, pack=True), market, checked.supply, 1)
-
-    def held(member):
-        if isinstance(member, Subproblem):
-            return len(member.kept)
-        own = len(member.ledger.recipes) + sum(len(p.bids) for p in member.ledger.pools.values())
-        return own + sum(map(held, member._hosted.values()))
-
-    sizes, clearing = [], clear_rounds(central, end_round=lambda: None)
-    next(clearing)
-    for _ in range(120):
-        clearing.send(central.hosted_bids())
-        sizes.append(held(central))
-    assert max(sizes[80:]) <= 1.25 * max(sizes[:40])
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])

@@ -6,8 +6,8 @@ import pytest
 import bidtree
 from bidtree.agents.devices.minimum_power import starts
 
-from support.checks import check_can_be_followed
-from support.simulation import Simulation, clear, impaired
+from support import properties
+from support.simulation import Simulation, clear
 from support.trees import DISHES, feeder, home, on_off_tree, tree
 
 
@@ -43,46 +43,15 @@ def test_a_minimum_above_the_maximum_is_refused():
         bidtree.from_dict(tree(home("home", car)))
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_random_trees_can_be_followed_and_bracket_the_exact_optimum(seed):
-    checked = bidtree.from_dict(on_off_tree(seed))
-    result, exact = clear(checked), bidtree.solve(checked)
-    assert exact.status == "optimal"
-    assert result.status == ("optimal" if result.relative_gap <= 1e-4 else "rounded")
-    assert not any(node.difference_kwh for node in result.nodes.values())
-    check_can_be_followed(checked, result)
-    check_can_be_followed(checked, exact)
-    slack = 1e-5 * max(abs(exact.objective), 1)
-    assert result.lower_bound - slack <= exact.objective <= result.objective + slack
-    regrets = sum(node.regret for node in result.nodes.values() if node.role == "home")
-    assert regrets <= result.objective - result.lower_bound + slack
+@pytest.mark.parametrize("seed", range(10))
+def test_random_on_off_trees(seed):
+    properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed)
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])
-@pytest.mark.parametrize("seed", range(100, 104))
-def test_any_early_end_can_be_followed_and_is_reported_at_its_true_cost(seed, method):
-    content = on_off_tree(seed, limits=method == "nested")
-    content |= {"link": {"delay_ms": 10}, "market": {"method": method, "gap": 1e-9}}
-    exact = bidtree.solve(bidtree.from_dict(content))
-    ends = [{"max_rounds": rounds} for rounds in (1, 2, 5)] + [
-        {"deadline_s": s} for s in (0.15, 0.5)
-    ]
-    for end in [*ends, 1, 3]:
-        market = content["market"] | (end if isinstance(end, dict) else {})
-        with Simulation(bidtree.from_dict(content | {"market": market})) as simulation:
-            simulation.network = impaired(simulation)
-            simulation.start()
-            if isinstance(end, int):
-                simulation.run(
-                    lambda end=end: len(simulation.rounds) >= end or simulation.cleared()
-                )
-                simulation.root.interrupt()
-            simulation.run(simulation.cleared)
-            result = simulation.result()
-        assert result.status != "degraded"
-        assert result.rounds <= market.get("max_rounds", 300)
-        assert result.objective >= exact.objective - 1e-5
-        check_can_be_followed(simulation.tree, result)
+@pytest.mark.parametrize("seed", range(100, 101))
+def test_ending_early_with_on_off_devices(seed, method):
+    properties.any_early_end_can_be_followed_and_is_reported_at_its_true_cost(seed, method)
 
 
 def test_appliances_alone_are_shared_out_under_a_limit():

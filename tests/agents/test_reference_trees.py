@@ -5,13 +5,12 @@ from pathlib import Path
 
 import pytest
 import yaml
-from click.testing import CliRunner
 
 import bidtree
-from bidtree.scripts.cli import main
 
 from support.audit import Audit
 from support.checks import check_against, check_can_be_followed
+from support.commands import invoke
 from support.paths import EXAMPLES
 from support.simulation import clear
 
@@ -42,7 +41,7 @@ def test_every_tree_has_an_optimum_and_a_bound_on_rounds():
 
 @pytest.mark.parametrize("name", OPTIMA, ids=lambda name: Path(name).stem)
 def test_solve_finds_the_known_optimum_and_the_audit_confirms_it(name):
-    expanded = CliRunner().invoke(main, ["expand", str(FOLDER / name)])
+    expanded = invoke("expand", FOLDER / name)
     content = yaml.load(expanded.stdout, yaml.CSafeLoader)
     result, audit = bidtree.solve(bidtree.from_dict(content)), Audit(content)
     assert result.objective == pytest.approx(OPTIMA[name], abs=1e-6)

@@ -152,10 +152,12 @@ class Audit:
             supply, "fixed_generation_kw", 0
         )
 
-    def _clock_h(self, clock):
-        """The hours from the start of a one-day horizon to a clock time."""
+    def _hours_to(self, when):
+        """From the start, to a date and time or, in a horizon of one day, to a clock time."""
+        if "T" in when:
+            return (datetime.fromisoformat(when) - self.start).total_seconds() / 3600
         assert self.slots * self.dt == 24
-        moment = datetime.combine(self.start, time.fromisoformat(clock), self.start.tzinfo)
+        moment = datetime.combine(self.start, time.fromisoformat(when), self.start.tzinfo)
         return (moment - self.start).total_seconds() / 3600 % 24
 
     def _hours_between(self, from_h, to_h):
@@ -164,19 +166,13 @@ class Audit:
 
     def _plugged_h(self, stay):
         """The hours plugged in, in each slot and in the whole stay."""
-        if len(stay.get("arrive", "")) == len("18:00"):
-            arrive_h, depart_h = self._clock_h(stay["arrive"]), self._clock_h(stay["depart"])
-            stay_h = (depart_h - arrive_h) % 24
-            return sum(
-                self._hours_between(h, h + stay_h) for h in (arrive_h - 24, arrive_h)
-            ), stay_h
-        arrive_h, depart_h = (
-            (datetime.fromisoformat(stay[key]) - self.start).total_seconds() / 3600
-            if key in stay
-            else default_h
-            for key, default_h in (("arrive", 0), ("depart", self.slots * self.dt))
-        )
-        return self._hours_between(arrive_h, depart_h), depart_h - arrive_h
+        arrive_h = self._hours_to(stay["arrive"]) if "arrive" in stay else 0
+        depart_h = self._hours_to(stay["depart"]) if "depart" in stay else self.slots * self.dt
+        if "T" in stay.get("arrive", "T"):
+            return self._hours_between(arrive_h, depart_h), depart_h - arrive_h
+        # A daily routine, of which yesterday's stay may reach into the horizon.
+        stay_h = (depart_h - arrive_h) % 24
+        return sum(self._hours_between(h, h + stay_h) for h in (arrive_h - 24, arrive_h)), stay_h
 
     def _device(self, lp, device):
         load = [lp.variable() for _ in range(self.slots)]
@@ -215,7 +211,7 @@ class Audit:
             lp.inequalities.append(([(column, -1), (on, least), (early, -least)], 0))
 
     def _appliance(self, lp, device, load):
-        earliest_h, latest_h = self._clock_h(device["earliest"]), self._clock_h(device["latest"])
+        earliest_h, latest_h = self._hours_to(device["earliest"]), self._hours_to(device["latest"])
         run_h = device["minutes"] / 60
         runs_kw = {
             lp.switch(): device["kw"] * self._hours_between(start_h, start_h + run_h) / self.dt

@@ -1,4 +1,4 @@
-"""The `bidtree` command as a real process."""
+"""The `bidtree` command as a real process, or called in this one."""
 
 import json
 import subprocess
@@ -7,6 +7,9 @@ from contextlib import contextmanager
 
 import psutil
 import yaml
+from click.testing import CliRunner
+
+from bidtree.scripts.cli import main
 
 COMMAND = [sys.executable, "-m", "bidtree"]
 
@@ -19,6 +22,10 @@ def write_tree(folder, content, name="tree.yaml"):
 def bidtree(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 @contextmanager

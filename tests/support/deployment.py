@@ -14,11 +14,22 @@ from bidtree.agents.runtime.journal import latest_plan
 from bidtree.topology.deployment.deploy import deploy
 
 from support.commands import COMMAND
+from support.trees import feeder, home, tree
 
 
 def loopback_host():
     """An address of its own, so that tests side by side can use the same ports."""
     return ".".join(["127", *(str(1 + secrets.randbelow(250)) for _ in range(3))])
+
+
+def town(*homes, host="127.0.0.1", **market):
+    homes = homes or (home("a"), home("b", fallback_kw=1))
+    lane = feeder("lane", *homes, address=f"{host}:7712", import_limit_kw=4)
+    return tree(lane, address=f"{host}:7710", market=market)
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 class Field:

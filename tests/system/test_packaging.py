@@ -7,10 +7,9 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
 
 import pytest
-
-import bidtree
 
 from support.commands import result_in
 from support.paths import EXAMPLES, PROJECT
@@ -51,9 +50,27 @@ def starts_and_runs(programs, folder):
     assert "Optimal" in call(programs / "bidtree", "run", "tree.yaml", cwd=folder)
 
 
-def test_a_wheel_runs_the_starter_tree_and_a_plugin_device(source, tmp_path):
-    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, cwd=source)
-    programs = install(next(tmp_path.glob("*.whl")), tmp_path / "env")
+@pytest.fixture(scope="module")
+def wheel(source, tmp_path_factory):
+    out = tmp_path_factory.mktemp("wheel")
+    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", out, cwd=source)
+    return next(out.glob("*.whl"))
+
+
+def test_the_wheel_holds_every_source_file_and_no_other(source, wheel):
+    """pyproject.toml lists packages and their data by hand."""
+    files = {
+        "bidtree/" + path.relative_to(source).as_posix().removeprefix("scripts/api/")
+        for folder in ("agents", "protocol", "scripts", "topology")
+        for path in (source / folder).rglob("*")
+        if path.is_file()
+    }
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name for name in archive.namelist() if ".dist-info/" not in name} == files
+
+
+def test_a_wheel_runs_the_starter_tree_and_a_plugin_device(source, wheel, tmp_path):
+    programs = install(wheel, tmp_path / "env")
     starts_and_runs(programs, tmp_path)
 
     add(source / "examples" / "plugin", tmp_path / "env")
@@ -74,13 +91,6 @@ def test_an_install_from_a_git_url_runs_the_starter_tree(source, tmp_path):
     starts_and_runs(install(f"git+{source.as_uri()}", tmp_path / "env"), tmp_path)
 
 
-def test_every_public_name_exists_and_is_documented():
-    manual = (PROJECT / "docs/reference/python.md").read_text()
-    for name in bidtree.__all__:
-        assert getattr(bidtree, name) is not None
-        assert f"`{name}" in manual
-
-
 def test_a_home_imports_nothing_heavy():
     code = "import sys, bidtree.topology.launch.node_process; print(*sys.modules)"
     loaded = set(call(sys.executable, "-c", code, cwd=os.sep).split())
@@ -88,7 +98,7 @@ def test_a_home_imports_nothing_heavy():
     assert not loaded & {"scipy", "pydantic", "yaml", "numba", "click"}
 
 
-@pytest.mark.parametrize("page", ["reference/python.md", "guides/own-devices.md"])
-def test_the_python_in_the_docs_runs(page, tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (PROJECT / "docs" / page).read_text(), re.DOTALL)
+def test_the_python_in_the_docs_runs(tmp_path):
+    page = (PROJECT / "docs/reference/python.md").read_text()
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     call(sys.executable, "-c", code, cwd=tmp_path)

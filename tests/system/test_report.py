@@ -1,49 +1,25 @@
 """report.html, as a browser shows it."""
 
-import json
 import re
 import shutil
 from dataclasses import replace
 
 import pytest
-from click.testing import CliRunner
 from selenium.webdriver import ActionChains
 
 import bidtree
-from bidtree.scripts.cli import main
 from bidtree.scripts.report import plan
-from bidtree.scripts.report.sampling import sampled
 
 from support.browser import chromium
-from support.commands import result_in
+from support.commands import invoke, result_in
+from support.reports import HEATER, data_in, edit_result, street
 from support.trees import feeder, home, tree
 
-EV = {"type": "ev", "max_kw": 7, "energy_kwh": 12, "arrive": "18:00", "depart": "07:00"}
-HEATER = {"type": "water_heater", "volume_l": 200, "max_kw": 3, "draw_l_per_h": 8}
-BATTERY = {"type": "battery", "capacity_kwh": 10, "max_kw": 4}
 HOSTILE = [
     "</script><script>document.title='taken'</script>",
     "<img src=x onerror=\"document.title='taken'\">",
     "=1+1 <!--<script> & ${body} </template>",
 ]
-
-
-def street():
-    homes = home("ash", EV, HEATER), home("birch", BATTERY, {"type": "load", "kw": 1.25})
-    return tree(feeder("street", *homes, import_limit_kw=4), hours=24)
-
-
-def command(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-
-
-def data_in(folder):
-    page = (folder / "report.html").read_text()
-    return json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
-
-
-def edit_result(folder, **changes):
-    (folder / "result.json").write_text(json.dumps(result_in(folder) | changes))
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +118,7 @@ def test_hostile_names_stay_text(browser, tmp_path):
         assert browser.find("img, b, main script") == []
         assert browser.driver.title.startswith("bidtree")
         assert browser.console() == []
-        assert command("report", tmp_path).exit_code == 0
+        assert invoke("report", tmp_path).exit_code == 0
 
 
 def test_times_are_local_through_a_clock_change(browser, tmp_path):
@@ -173,7 +149,7 @@ def test_the_report_command_draws_the_same_as_the_run(cleared, folder):
     # As a spreadsheet saves it after sorting by time.
     rows.sort(key=lambda row: row.split(",")[0], reverse=True)
     (folder / "schedules.csv").write_text("\r\n".join([header, *rows]), encoding="utf-8-sig")
-    assert command("report", folder).exit_code == 0
+    assert invoke("report", folder).exit_code == 0
     first, second = data_in(cleared), data_in(folder)
     assert first["edges"] == second["edges"]
     for one, other in zip(first["charts"], second["charts"], strict=True):
@@ -202,18 +178,8 @@ def test_ten_thousand_homes_make_a_small_page_that_says_what_it_holds(browser, t
     assert browser.picker("feeder").first_selected_option.text == "f499"
 
 
-def test_a_sample_does_not_depend_on_the_order_and_holds_the_homes_asked_for():
-    items = [(f"h{n}", slot) for slot in range(3) for n in range(100)]
-    kept, seen = sampled(items, 5)
-    assert (len(kept), len(seen)) == (5, 100)
-    assert all(slots == [0, 1, 2] for slots in kept.values())
-    assert sampled(sorted(items, reverse=True), 5)[0].keys() == kept.keys()
-    other = min(seen - kept.keys())
-    assert list(sampled(items, 5, [other])[0]) == [other, *kept]
-
-
 def test_a_home_that_is_asked_for_comes_first(browser, folder):
-    assert command("report", folder, "--home", "birch").exit_code == 0
+    assert invoke("report", folder, "--home", "birch").exit_code == 0
     browser.open(folder / "report.html")
     assert "battery: power" in browser.charts("#homes")
 
@@ -230,7 +196,7 @@ def test_fleets_unknown_statuses_and_null_figures_are_shown(browser, folder):
     edit_result(folder, status="novel", nodes=nodes, history=history, **nulls)
     schedules = folder / "schedules.csv"
     schedules.write_text(schedules.read_text().replace(",ash,", ",town-1,"))
-    assert command("report", folder).exit_code == 0
+    assert invoke("report", folder).exit_code == 0
     browser.open(folder / "report.html")
     assert browser.text("h1") == "Plan with status novel"
     assert "No lower bound is proven" in browser.text("main > .note")
@@ -240,63 +206,3 @@ def test_fleets_unknown_statuses_and_null_figures_are_shown(browser, folder):
     assert "price at the root" in browser.text("#homes")
     assert [option.text for option in browser.picker("feeder").options] == ["town", "depot"]
     assert browser.console() == []
-
-
-def test_without_schedules_the_rest_is_shown(folder):
-    (folder / "schedules.csv").unlink()
-    assert command("report", folder).exit_code == 0
-    assert "No schedules were kept" in (folder / "report.html").read_text()
-    assert data_in(folder)["charts"][0]["title"] == "Load of the whole tree"
-
-
-def cut(path, length):
-    path.write_bytes(path.read_bytes()[:length])
-
-
-@pytest.mark.parametrize(
-    ("damage", "words"),
-    [
-        (lambda folder: (folder / "result.json").unlink(), "result.json: cannot be read"),
-        (lambda folder: cut(folder / "result.json", 300), "not valid JSON"),
-        (lambda folder: (folder / "result.json").write_text("[]"), "not a result of bidtree"),
-        (lambda folder: edit_result(folder, format=2), "needs a newer bidtree"),
-        (lambda folder: edit_result(folder, load_kw=[1]), "load_kw has 1 values for 24 times"),
-        (lambda folder: edit_result(folder, load_kw=[{}]), "expected a list of numbers"),
-        (lambda folder: cut(folder / "schedules.csv", 70), "line 2: expected 6 values"),
-        (lambda folder: cut(folder / "schedules.csv", 7), "expected the columns"),
-        (
-            lambda folder: edit_result(folder, times=["2020-01-01T00:00Z"] * 24),
-            "does not have one row for each slot",
-        ),
-    ],
-)
-def test_damaged_files_are_named_and_the_report_is_left(folder, damage, words):
-    before = (folder / "report.html").read_bytes()
-    damage(folder)
-    done = command("report", folder)
-    assert done.exit_code == 2
-    assert words in done.stderr
-    assert (folder / "report.html").read_bytes() == before
-
-
-def test_an_unknown_home_gets_a_suggestion(folder):
-    done = command("report", folder, "--home", "brich")
-    assert done.exit_code == 2
-    assert "no home named 'brich'; did you mean 'birch'?" in done.stderr
-
-
-def test_a_fault_in_the_report_keeps_the_plan_and_drops_the_old_report(folder, monkeypatch):
-    monkeypatch.setattr(plan, "feeders", lambda *_: 1 / 0)
-    result = bidtree.solve(bidtree.from_dict(street()), folder)
-    assert result.warnings[0].startswith("report.html could not be written (ZeroDivisionError")
-    assert result_in(folder)["method"] == "solve"
-    assert result_in(folder)["warnings"] == list(result.warnings)
-    assert not (folder / "report.html").exists()
-
-
-def test_a_folder_in_the_reports_place_keeps_the_plan(tmp_path):
-    (tmp_path / "report.html").mkdir()
-    assert "it is a folder" in bidtree.solve(bidtree.from_dict(street()), tmp_path).warnings[0]
-    assert result_in(tmp_path)["status"] == "optimal"
-    done = command("report", tmp_path)
-    assert (done.exit_code, "cannot write" in done.stderr) == (1, True)

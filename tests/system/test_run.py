@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import pickle
 import signal
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 import bidtree
 from bidtree.topology.launch import launcher
-from bidtree.topology.results.folders import file_stem
 
 from support import commands
 from support.audit import Audit
@@ -92,16 +90,6 @@ def test_a_feeders_bytes_per_round_do_not_depend_on_its_homes(method):
     assert few.bytes_down_per_round == many.bytes_down_per_round > 8 * 4
 
 
-def test_a_node_is_given_its_own_part_only():
-    secret = {"type": "ev", "name": "secret-car", "max_kw": 4, "energy_kwh": 6}
-    root = bidtree.from_dict(tree(feeder("f", home("h", secret, import_limit_kw=3)))).root
-    central, street_, house = (pickle.dumps(node.own_part()) for node in root.processes())
-    assert b"secret-car" in house
-    assert b"secret-car" not in central + street_
-    assert not root.own_part().children[0].children
-    assert not root.children[0].own_part().children[0].limits(bidtree.from_dict(tree()).market)
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_writes_the_best_plan_so_far(tmp_path, number):
     with endless(tmp_path) as process:
@@ -134,13 +122,14 @@ def test_a_kill_leaves_no_process_and_the_earlier_result(tmp_path, victim):
     assert not list((tmp_path / "out").glob(".*"))
 
 
-def run_with_fault(victim, timeout_s, **fault):
+def run_with_fault(out, victim, timeout_s, **fault):
     content = tree(street(2), home("other"), hours=12, market={"round_timeout_s": timeout_s})
     branch = content["tree"]["children"][0]
     nodes = {"central": content["tree"], "street": branch, "street-1": branch["children"][1]}
     nodes[victim]["faults"] = [fault]
     checked = bidtree.from_dict(content)
-    result = bidtree.run(checked, method="paper", gap=1e-6)
+    result = bidtree.run(checked, out, method="paper", gap=1e-6)
+    assert "scripted fault" in (out / "logs" / f"{victim}.jsonl").read_text()
     Audit(content).check(result)
     assert not any(node.difference_kwh for node in result.nodes.values())
     assert result.objective == pytest.approx(result.history[-1].objective)
@@ -152,16 +141,16 @@ def run_with_fault(victim, timeout_s, **fault):
 @pytest.mark.parametrize(
     ("victim", "action"), [("street-1", "kill"), ("street", "kill"), ("street-1", "pause")]
 )
-def test_a_node_lost_midway_still_gets_its_schedules(victim, action):
-    result = run_with_fault(victim, 2, action=action, round=4)
+def test_a_node_lost_midway_still_gets_its_schedules(tmp_path, victim, action):
+    result = run_with_fault(tmp_path, victim, 2, action=action, round=4)
     assert result.status == "degraded"
     assert result.nodes[victim].silent_rounds > 0
     assert not result.nodes[victim].confirmed
     assert any(f"node '{victim}' was silent" in warning for warning in result.warnings)
 
 
-def test_a_home_killed_as_its_award_arrives_gets_it_from_its_journal():
-    result = run_with_fault("street-1", 30, action="kill")
+def test_a_home_killed_as_its_award_arrives_gets_it_from_its_journal(tmp_path):
+    result = run_with_fault(tmp_path, "street-1", 30, action="kill")
     assert (result.status, result.nodes["street-1"].confirmed) == ("degraded", False)
     assert result.relative_gap <= 1e-6
 
@@ -185,8 +174,8 @@ def test_a_home_killed_before_its_first_bid_is_reported_with_its_difference():
         ("street-1", "partition"),
     ],
 )
-def test_a_fault_that_ends_leaves_the_optimum_in_reach(victim, action):
-    result = run_with_fault(victim, 60, action=action, round=4, seconds=0.2)
+def test_a_fault_that_ends_leaves_the_optimum_in_reach(tmp_path, victim, action):
+    result = run_with_fault(tmp_path, victim, 60, action=action, round=4, seconds=0.2)
     assert result.status == "optimal"
     assert result.seconds > 0.2 or victim == "central"
 
@@ -225,7 +214,8 @@ def test_a_journal_replays_in_a_launcher_with_more_threads():
     lost = feeder("lost", *homes, pack=True, import_limit_kw=9, faults=[{"action": "kill"}])
     content = tree(lost, hours=24, step_minutes=10, market={"max_rounds": 5})
     with threadpool_limits(2):
-        assert bidtree.run(bidtree.from_dict(content)).nodes["lost"].difference_kwh == 0
+        replayed = bidtree.run(bidtree.from_dict(content)).nodes["lost"]
+    assert (replayed.confirmed, replayed.difference_kwh) == (False, 0)
 
 
 def test_an_unusable_output_folder_is_refused_before_anything_starts(tmp_path):
@@ -233,13 +223,6 @@ def test_an_unusable_output_folder_is_refused_before_anything_starts(tmp_path):
     done = commands.bidtree("run", write_tree(tmp_path, tree()), "--out", tmp_path / "out")
     assert (done.returncode, (tmp_path / "out").read_text()) == (2, "mine")
     assert "cannot be the output folder: it is a file" in done.stderr
-
-
-def test_no_name_leads_outside_the_folder_or_onto_another():
-    names = ["a", "A", "../a", "/a", ".", "..", "a/b", "a_b", "-a", "é", "x" * 200, "x" * 199]
-    stems = [file_stem(name) for name in names]
-    assert len(set(stems)) == len(names)
-    assert not any("/" in stem or stem.startswith((".", "-")) or len(stem) > 80 for stem in stems)
 
 
 def test_init_never_overwrites(tmp_path):

@@ -186,7 +186,9 @@ def test_saving_in_excel_changes_nothing(tmp_path, excel, name, field, options):
     original = EXAMPLES / "from-files" / name
     saved = saved_by_excel(original, tmp_path, excel)
     horizon = {"start": "2025-01-15", "hours": 48}
-    assert read(saved, field, options, **horizon) == read(original, field, options, **horizon)
+    expected = read(original, field, options, **horizon)
+    assert expected
+    assert read(saved, field, options, **horizon) == expected
 
 
 def test_another_code_page_can_be_named(tmp_path):
