@@ -32,8 +32,8 @@ test-slow: setup
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest.py >.venv-lowest/lowest.txt
-	.venv-lowest/bin/pip install --quiet --requirement .venv-lowest/lowest.txt --editable . \
-		psutil pytest pytest-timeout pytest-xdist
+	.venv-lowest/bin/pip install --quiet --no-compile --requirement .venv-lowest/lowest.txt \
+		--editable . psutil pytest pytest-timeout pytest-xdist
 	.venv-lowest/bin/pytest -n 2 tests/protocol tests/system/test_smoke.py \
 		tests/system/test_deployed_nodes.py tests/system/test_dask.py
 

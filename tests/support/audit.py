@@ -65,8 +65,11 @@ class Audit:
 
     def own_cost(self, device, load_kw):
         """The lowest own cost with which a device can follow a load; fails if it cannot."""
-        lp, slack_kw = Lp(), 2e-8 * max(1.0, np.abs(load_kw).max())
-        for column, kw in zip(self._device(lp, device), load_kw, strict=True):
+        lp = Lp()
+        load = self._device(lp, device)
+        # HiGHS works to 1e-6 once there are switches, and may take a narrower band for empty.
+        slack_kw = 2e-5 if lp.switches else 2e-8 * max(1.0, np.abs(load_kw).max())
+        for column, kw in zip(load, load_kw, strict=True):
             lp.inequalities += [([(column, 1)], kw + slack_kw), ([(column, -1)], slack_kw - kw)]
         return lp.minimum()
 

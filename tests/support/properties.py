@@ -69,13 +69,15 @@ def stopping_at_any_round_gives_a_feasible_plan(seed, method):
 
 
 def on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed):
-    checked = bidtree.from_dict(on_off_tree(seed))
+    content = on_off_tree(seed)
+    checked = bidtree.from_dict(content)
     result, exact = clear(checked), bidtree.solve(checked)
     assert exact.status == "optimal"
     assert result.status == ("optimal" if result.relative_gap <= 1e-4 else "rounded")
     assert not any(node.difference_kwh for node in result.nodes.values())
     check_can_be_followed(checked, result)
     check_can_be_followed(checked, exact)
+    Audit(content).check(result)
     slack = 1e-5 * max(abs(exact.objective), 1)
     assert result.lower_bound - slack <= exact.objective <= result.objective + slack
     regrets = sum(node.regret for node in result.nodes.values() if node.role == "home")
