@@ -27,7 +27,7 @@ def comparison(replay: Replay) -> list[list[str]]:
         Label("peak_kw", "Peak", "kW"),
         Label("overload_kwh", "Overload", "kWh"),
         Label("imbalance_kwh", "Imbalance", "kWh"),
-        *replay.runs["bidtree"].total_labels().values(),
+        *replay.runs["bidtree"].counted(),
     ]
     totals = [replay.runs[name].totals() for name in _CONTROLS]
     rows = [[str(each), *(figure(t[each.key], each.decimals) for t in totals)] for each in labels]

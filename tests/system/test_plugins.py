@@ -1,17 +1,18 @@
 """Devices of a user's own that break the interface. test_packaging installs one that works."""
 
 import os
-import textwrap
 
 import pytest
 
 from support import commands
 from support.commands import result_in, write_tree
+from support.deployment import Field, loopback_host
+from support.plugins import register
 from support.trees import home, tree
 
 MODULE = """
 from dataclasses import dataclass
-from bidtree import Bid, Device
+from bidtree import Bid, Controller, Device
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plain(Device):
@@ -27,27 +28,31 @@ class Short(Device):
 class Raises(Device):
     def bid(self, price_per_kwh):
         raise ValueError("no sensor")
+
+class Strays(Plain):
+    def follow(self, award):
+        raise KeyError("speed")
+
+class Wild(Plain):
+    pass
+
+class WildController(Controller, controls=Wild):
+    def setpoint_kw(self, now):
+        return float("nan")
 """
-ENTRY_POINTS = """
-    [bidtree.devices]
-    plain = mine:Plain
-    short = mine:Short
-    raises = mine:Raises
-    absent = nowhere:Device
-"""
+REPLAY = "replay --days 1 --every-minutes 240"
+TYPES = {name.lower(): f"mine:{name}" for name in ("Plain", "Short", "Raises", "Strays", "Wild")}
 
 
 @pytest.fixture
 def with_device(tmp_path):
     (tmp_path / "mine.py").write_text(MODULE)
-    (tmp_path / "mine-1.dist-info").mkdir()
-    (tmp_path / "mine-1.dist-info" / "METADATA").write_text("Name: mine\nVersion: 1\n")
-    (tmp_path / "mine-1.dist-info" / "entry_points.txt").write_text(textwrap.dedent(ENTRY_POINTS))
+    register(tmp_path, TYPES | {"absent": "nowhere:Device"})
 
     def call(command, kind):
         path = write_tree(tmp_path, tree(home("home", {"type": kind})))
         environment = os.environ | {"PYTHONPATH": str(tmp_path)}
-        return commands.bidtree(command, path, "--out", tmp_path / "out", env=environment)
+        return commands.bidtree(*command.split(), path, "--out", tmp_path / "out", env=environment)
 
     return call
 
@@ -64,6 +69,9 @@ def test_a_bid_method_is_all_that_run_needs(with_device, tmp_path):
         ("solve", "plain", 2, "device 'plain': its type has no `constrain` method"),
         ("run", "short", 1, "device 'short' must bid a finite benefit, and a finite load in each"),
         ("run", "raises", 1, "device 'raises' raised ValueError: no sensor"),
+        ("run", "strays", 1, "device 'strays' raised KeyError: 'speed'"),
+        (REPLAY, "raises", 1, "node 'home', device 'raises' raised ValueError: no sensor"),
+        (REPLAY, "wild", 1, "node 'home', device 'wild' must give a finite setpoint, not nan"),
         ("run", "absent", 2, "the plug-in for 'absent' cannot be loaded"),
     ],
 )
@@ -71,3 +79,14 @@ def test_a_faulty_device_is_named(with_device, command, kind, status, message):
     done = with_device(command, kind)
     assert (done.returncode, "Traceback" in done.stderr) == (status, False)
     assert message in done.stderr
+
+
+def test_a_deployed_home_ends_with_its_faulty_controllers_name(with_device, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    content = tree(home("home", {"type": "wild"}), address=f"{loopback_host()}:7710")
+    with Field(tmp_path / "bundles", {"PYTHONPATH": str(tmp_path)}) as field:
+        field.deploy(content | {"schedule": {"every_minutes": 60}})
+        field.start("home")
+        assert field.processes["home"].wait(120) == 1
+    message = "error: node 'home', device 'wild' must give a finite setpoint, not nan\n"
+    assert field.logs["home"] == [{"text": message}]

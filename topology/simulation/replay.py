@@ -89,22 +89,23 @@ class ControlRun:
     def schedules(self) -> list[DeviceSchedule]:
         return [DeviceSchedule(*key, kw, self.levels[key]) for key, kw in self.device_kw.items()]
 
-    def total_labels(self) -> dict[str, Label]:
-        """What the built-in types count, and then the tree's plug-ins."""
+    def counted(self) -> dict[Label, float]:
+        """The totals of the built-in types, and then those of the tree's plug-ins."""
         labels, taken = {each.key: each for each in BUILT_IN_TOTALS}, {*self._figures(), "load_kw"}
-        for household in self.rolling.households.values():
+        counted = defaultdict(float, dict.fromkeys(BUILT_IN_TOTALS, 0.0))
+        for home, household in self.rolling.households.items():
+            states = household.checked_states()
             for name, controller in household.controllers.items():
-                for label in controller.total_labels:
-                    if label.key in taken:
-                        raise DeviceError(f"device {name!r} cannot name a total {label.key!r}")
-                    labels.setdefault(label.key, label)
-        return labels
+                with blaming(name, home):
+                    for label in controller.total_labels:
+                        if label.key in taken:
+                            raise DeviceError(f"device {name!r} cannot name a total {label.key!r}")
+                        total = states[name].get(label.key, 0.0)
+                        counted[labels.setdefault(label.key, label)] += total
+        return counted
 
     def totals(self) -> dict[str, float]:
-        households = self.rolling.households.values()
-        states = [state for each in households for state in each.checked_states().values()]
-        counted = {key: sum(each.get(key, 0.0) for each in states) for key in self.total_labels()}
-        return self._figures() | counted
+        return self._figures() | {label.key: total for label, total in self.counted().items()}
 
     def _figures(self) -> dict[str, float]:
         return {
