@@ -9,7 +9,7 @@ EXAMPLES = PROJECT / "examples"
 TEST_DATA = Path(named).resolve() if (named := os.environ.get("BIDTREE_TEST_DATA")) else None
 
 
-def shared(relative):
+def public_data(relative):
     """A path under cases/, data/ or faults/ of the public data, which is not ours to publish."""
     if TEST_DATA is None:
         pytest.skip("BIDTREE_TEST_DATA does not name a folder of public data")

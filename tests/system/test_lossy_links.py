@@ -5,12 +5,12 @@ import yaml
 
 import bidtree
 
-from support.paths import EXAMPLES, shared
+from support.paths import EXAMPLES, public_data
 
 
 @pytest.mark.parametrize("source", ["example", "reference"])
 def test_at_10_percent_loss_real_sockets_still_reach_the_optimum(source):
-    path = EXAMPLES / "paper.yaml" if source == "example" else shared("cases/paper-8.yaml")
+    path = EXAMPLES / "paper.yaml" if source == "example" else public_data("cases/paper-8.yaml")
     content = yaml.safe_load(path.read_text())
     for branch in content["tree"]["children"]:
         for node in (branch, *branch["children"]):

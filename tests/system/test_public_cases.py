@@ -9,7 +9,7 @@ import yaml
 import bidtree
 
 from support.checks import check_against, check_can_be_followed
-from support.paths import shared
+from support.paths import public_data
 from support.simulation import clear
 from support.trees import DISHES
 
@@ -25,8 +25,8 @@ MOST_ROUNDS = {
 
 
 def reference(case):
-    optimum = json.loads(shared("cases/optimal-objectives.json").read_text())[case]
-    return bidtree.load(shared(f"cases/{case}.yaml")), optimum
+    optimum = json.loads(public_data("cases/optimal-objectives.json").read_text())[case]
+    return bidtree.load(public_data(f"cases/{case}.yaml")), optimum
 
 
 @pytest.mark.parametrize("case", MOST_ROUNDS)
@@ -64,7 +64,7 @@ def with_on_off_devices(content):
 
 
 def test_the_congested_reference_tree_ends_near_its_bound():
-    content = yaml.load(shared("cases/congested-hourly.yaml").read_text(), yaml.CSafeLoader)
+    content = yaml.load(public_data("cases/congested-hourly.yaml").read_text(), yaml.CSafeLoader)
     checked = bidtree.from_dict(with_on_off_devices(content))
     result = clear(checked)
     check_can_be_followed(checked, result)

@@ -5,7 +5,7 @@ import pytest
 import bidtree
 
 from support.input_files import EXCELS, read, refusal, saved_by_excel, warnings_of
-from support.paths import shared
+from support.paths import public_data
 from support.simulation import clear
 
 SMARD, SPARSE = "smard_2024_hourly.csv", "smard_2024_quarterhour_sparse_2days.csv"
@@ -17,7 +17,7 @@ PLUGGED = {"arrive": "Start_plugin", "depart": "End_plugout", "energy_kwh": "El_
 
 
 def data(name):
-    return shared(f"data/{name}")
+    return public_data(f"data/{name}")
 
 
 @pytest.mark.parametrize(

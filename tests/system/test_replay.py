@@ -12,7 +12,7 @@ from support import commands
 from support.browser import chromium
 from support.commands import write_tree
 from support.operation import replayed
-from support.paths import EXAMPLES, shared
+from support.paths import EXAMPLES, public_data
 
 
 def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
@@ -36,7 +36,7 @@ def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
     ("start", "slots"), [("2019-11-18", 168), ("2019-03-28", 167), ("2019-10-24", 169)]
 )
 def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, slots):
-    (tmp_path / "data").symlink_to(shared("data"))
+    (tmp_path / "data").symlink_to(public_data("data"))
     content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
     content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
     result, rows = replayed(tmp_path, content, 7, 1440)
