@@ -41,7 +41,8 @@ def cluster(tmp_path):
 def region(delay_ms):
     fleets = [{"name": name, "fleet": {"homes": 20, "seed": n}} for n, name in enumerate("ab")]
     content = tree(feeder("grid", *fleets, import_limit_kw=60), home("villa"), hours=24)
-    return content | {"link": {"delay_ms": delay_ms}}
+    # Dask may try a dead worker for 30 s before it reports the loss; the root must wait longer.
+    return content | {"link": {"delay_ms": delay_ms}, "market": {"round_timeout_s": 60}}
 
 
 def test_a_tree_clears_on_the_workers_and_survives_the_loss_of_one(cluster, tmp_path):
