@@ -1,13 +1,15 @@
 """The two ways to make a plan."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
+from threading import Thread
 from typing import TextIO
 
 from bidtree.agents.market.figures import Round
-from bidtree.topology.centralised import solve_centrally
-from bidtree.topology.launch.dask_launcher import DaskLauncher
+from bidtree.topology.launch.forker import Forker
 from bidtree.topology.launch.launcher import Launch
 from bidtree.topology.launch.processes import Launcher, Processes, make_room
 from bidtree.topology.results.folders import Folders
@@ -22,6 +24,12 @@ def _write_report(result: Result, file: TextIO) -> None:
     from bidtree.scripts.report.plan import write_report
 
     write_report(result, file)
+
+
+def _import_report() -> None:
+    # A fault shows again, as a warning, when the report is written.
+    with suppress(Exception):
+        import_module("bidtree.scripts.report.plan")
 
 
 _EXTRAS = {"report.html": _write_report}
@@ -46,23 +54,46 @@ def run(
     With a Dask `scheduler`'s address, the processes run on its workers.
     """
     tree = with_market(tree, method=method, gap=gap, max_rounds=max_rounds)
-    with workspace_in(None if out is None else Path(out), schedules) as workspace:
-        launch = Launch(tree, workspace, _launcher(tree, workspace.folders, scheduler), on_round)
+    folder = None if out is None else Path(out)
+    if scheduler is not None:
+        return run_on(scheduler, tree, folder, on_round, schedules)
+    with closing(Forker()) as forker:
+        return run_on(forker, tree, folder, on_round, schedules)
+
+
+def run_on(
+    site: Forker | str,
+    tree: Tree,
+    out: Path | None,
+    on_round: Callable[[Round], None] | None,
+    schedules: bool,
+) -> Result:
+    """`run` with a prepared process that is already starting, or a Dask scheduler's address."""
+    with workspace_in(out, schedules) as workspace, ExitStack() as stack:
+        launch = Launch(tree, workspace, _launcher(tree, workspace.folders, site), on_round)
         with launch.interruptible():
+            if out:
+                # While the nodes start and clear, this process mostly waits.
+                (importing := Thread(target=_import_report)).start()
+                stack.callback(importing.join)
             result = workspace.publish(launch.run(), _EXTRAS)
     if launch.interrupted:
         raise Interrupted(result)
     return result
 
 
-def _launcher(tree: Tree, folders: Folders, scheduler: str | None) -> Launcher:
-    if scheduler is not None:
-        return DaskLauncher(scheduler, folders)
+def _launcher(tree: Tree, folders: Folders, site: Forker | str) -> Launcher:
+    if isinstance(site, str):
+        from bidtree.topology.launch.dask_launcher import DaskLauncher
+
+        return DaskLauncher(site, folders)
     make_room(sum(1 for _ in tree.root.processes()))
-    return Processes(folders)
+    return Processes(site, folders)
 
 
 def solve(tree: Tree, out: str | PathLike[str] | None = None, *, schedules: bool = True) -> Result:
     """Solve the same problem in one piece, in this process, with full knowledge of every device."""
+    from bidtree.topology.centralised import solve_centrally
+
     with workspace_in(None if out is None else Path(out), schedules) as workspace:
         return workspace.publish(solve_centrally(tree), _EXTRAS)

@@ -3,8 +3,8 @@
 Everything in the subpackages may change between releases.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING
+# Nothing is imported here, not even `typing`: a command cannot yet handle Ctrl-C.
+TYPE_CHECKING = False
 
 if TYPE_CHECKING:
     from bidtree.agents.devices.base import Device, Schedule
@@ -69,6 +69,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name):
+        from importlib import import_module
+
         for module, names in _MODULES.items():
             if name in names:
                 return getattr(import_module(f"bidtree.{module}"), name)

@@ -8,11 +8,13 @@ from typing import Any
 
 import click
 
+from bidtree.scripts.bench import spawn
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
 from bidtree.scripts.text import aligned
 
 BENCH_FORMAT = 1
 
+_SUITES = SUITES | {"spawn": spawn.starting_and_ending}
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 
 
@@ -21,9 +23,9 @@ def run_suites(bench: Bench, suites: Sequence[str], machine: dict[str, Any], out
     found: dict[str, list[Any]] = {}
     click.echo(", ".join(f"{key} {value}" for key, value in machine.items()))
     for name in suites:
-        click.echo(f"\n{name}: {SUITES[name].__doc__}")
+        click.echo(f"\n{name}: {_SUITES[name].__doc__}")
         found[name] = []
-        for finding in SUITES[name](bench):
+        for finding in _SUITES[name](bench):
             click.echo(f"  {_text(finding)}")
             found[name].append(_stored(finding))
         stored = {"format": BENCH_FORMAT, "machine": machine, "share": bench.share, "suites": found}

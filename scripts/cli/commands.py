@@ -3,9 +3,13 @@
 Each command imports what it needs when it runs, so that `--help` is quick and a home stays small.
 """
 
+import atexit
+import gc
+import os
 import signal
 import sys
-from importlib.resources import files
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +17,18 @@ import click
 
 from bidtree.agents.devices.checks import DeviceError
 from bidtree.scripts.cli import deployment_commands, reporting_commands
+from bidtree.scripts.cli.interrupts import INTERRUPTED, CleanInterrupts
 from bidtree.scripts.cli.options import (
     BAD_INPUT,
     FAILED,
-    INTERRUPTED,
     PATH,
     out_option,
     tree_argument,
 )
+from bidtree.topology import ONE_THREAD
 from bidtree.topology.errors import InputError, RunError, mistake
 
-_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "trees")
+_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "spawn", "trees")
 _schedules_option = click.option(
     "--schedules",
     type=click.Choice(["all", "none"]),
@@ -36,9 +41,19 @@ _schedules_option = click.option(
 class _Commands(click.Group):
     """Turns what can go wrong into a message and an exit status."""
 
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        with CleanInterrupts():
+            return super().main(*arguments, **options)
+
+    # click would take an interrupt in either of these for an abort, with status 1.
+    def make_context(self, *arguments: Any, **options: Any) -> click.Context:
+        with CleanInterrupts():
+            return super().make_context(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with CleanInterrupts():
+                return super().invoke(ctx)
         except InputError as error:
             click.echo(error, err=True)
             if len(error.problems) > 1:
@@ -47,9 +62,18 @@ class _Commands(click.Group):
         except (RunError, DeviceError) as error:
             click.echo(f"error: {error}", err=True)
             sys.exit(FAILED)
-        except KeyboardInterrupt:
-            click.echo("Interrupted; nothing new was written.", err=True)
-            sys.exit(INTERRUPTED)
+
+
+@contextmanager
+def _in_bulk() -> Iterator[None]:
+    """A tree is millions of objects that live to the end, so looking for garbage seldom pays."""
+    usual = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -66,6 +90,8 @@ for _command in (*deployment_commands.COMMANDS, *reporting_commands.COMMANDS):
 @click.argument("path", type=PATH, default="tree.yaml")
 def init(path: Path) -> None:
     """Write a commented starter tree to PATH (default: tree.yaml)."""
+    from importlib.resources import files
+
     path = path / "tree.yaml" if path.is_dir() else path
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -79,6 +105,7 @@ def init(path: Path) -> None:
 
 @main.command()
 @tree_argument
+@_in_bulk()
 def check(tree_file: Path) -> None:
     """Validate a tree file and print the tree."""
     from bidtree.scripts.cli.outline import outline
@@ -89,6 +116,7 @@ def check(tree_file: Path) -> None:
 
 @main.command()
 @tree_argument
+@_in_bulk()
 def expand(tree_file: Path) -> None:
     """Print an equivalent tree file with every template, table and file written out."""
     from bidtree.topology.treefile.expand import to_yaml, tree_values
@@ -113,20 +141,35 @@ def expand(tree_file: Path) -> None:
     help="Where the processes run: on this machine (the default), or on a Dask cluster's workers.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="The Dask scheduler, such as tcp://head:8786.")
-def run(tree_file: Path, out: Path, launcher: str | None, **options: Any) -> None:
+@_in_bulk()
+def run(
+    tree_file: Path,
+    out: Path,
+    launcher: str | None,
+    scheduler: str | None,
+    schedules: bool,
+    **market: Any,
+) -> None:
     """Spawn the tree as processes, clear the market and write the plan."""
-    import bidtree
-    from bidtree.scripts.cli.summary import progress, summary
+    from bidtree.topology.launch.forker import Forker
 
-    if (launcher == "dask") != (options["scheduler"] is not None):
+    if (launcher == "dask") != (scheduler is not None):
         raise click.UsageError("--launcher dask and --scheduler ADDRESS go together")
-    tree = bidtree.load(tree_file)
-    try:
-        with progress(tree) as on_round:
-            result = bidtree.run(tree, out, on_round=on_round, **options)
-    except bidtree.Interrupted as interrupted:
-        click.echo(summary(interrupted.result, out))
-        sys.exit(INTERRUPTED)
+    os.environ.update(ONE_THREAD)  # the cores are for the nodes
+    # The prepared process goes first, so that its imports run beside those below.
+    with closing(Forker()) if scheduler is None else nullcontext(scheduler) as site:
+        from bidtree.scripts.cli.summary import progress, summary
+        from bidtree.scripts.plans import run_on
+        from bidtree.topology.results.result import Interrupted
+        from bidtree.topology.treefile.loader import load, with_market
+
+        tree = with_market(load(tree_file), **market)
+        try:
+            with progress(tree) as on_round:
+                result = run_on(site, tree, out, on_round, schedules)
+        except Interrupted as interrupted:
+            click.echo(summary(interrupted.result, out))
+            sys.exit(INTERRUPTED)
     click.echo(summary(result, out))
 
 
@@ -134,6 +177,7 @@ def run(tree_file: Path, out: Path, launcher: str | None, **options: Any) -> Non
 @tree_argument
 @out_option
 @_schedules_option
+@_in_bulk()
 def solve(tree_file: Path, out: Path, schedules: bool) -> None:
     """Solve the same problem in one piece, with full knowledge."""
     import bidtree
@@ -160,8 +204,8 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
 def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: Any) -> None:
     """Measure time and memory beside the alternatives.
 
-    The suites are solve, peers, kernel, million, round, memory and trees. The default is all of
-    them, or only trees if --tree is given.
+    The suites are solve, peers, kernel, million, round, memory, spawn and trees. The default is all
+    of them, or only trees if --tree is given.
     """
     from importlib.util import find_spec
     from tempfile import TemporaryDirectory

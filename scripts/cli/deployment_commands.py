@@ -8,7 +8,8 @@ from pathlib import Path
 
 import click
 
-from bidtree.scripts.cli.options import INTERRUPTED, PATH, tree_argument
+from bidtree.scripts.cli.interrupts import INTERRUPTED
+from bidtree.scripts.cli.options import PATH, tree_argument
 from bidtree.topology import ONE_THREAD
 
 _bundle_argument = click.argument("bundle_path", metavar="BUNDLE", type=PATH)
@@ -85,11 +86,11 @@ def node(bundle_path: Path, state: Path | None, metrics: tuple[str, int] | None)
     """Run one deployed node until it is stopped. It logs JSON lines to standard output."""
     os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
     from bidtree.topology.deployment.bundle import load_bundle
     from bidtree.topology.deployment.daemon import serve
 
     bundle = load_bundle(bundle_path)
+    signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
     serve(bundle, bundle.state_folder(state), metrics)
 
 

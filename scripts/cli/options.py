@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+BAD_INPUT, FAILED = 2, 1
 
 PATH = click.Path(path_type=Path, readable=False)
 tree_argument = click.argument("tree_file", metavar="TREE", type=PATH)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from bidtree.scripts.cli.options import INTERRUPTED, PATH, out_option, tree_argument
+from bidtree.scripts.cli.interrupts import INTERRUPTED
+from bidtree.scripts.cli.options import PATH, out_option, tree_argument
 from bidtree.topology.errors import RunError
 
 

@@ -44,9 +44,15 @@ def node_processes(launcher_pid):
     marker = "bidtree.topology.launch.node_process"
     return {
         line[line.index(marker) + 1]: child
-        for child in psutil.Process(launcher_pid).children()
+        for child in psutil.Process(launcher_pid).children(recursive=True)
         if marker in (line := child.cmdline())
     }
+
+
+def prepared_process(launcher_pid):
+    marker = "bidtree.topology.launch.prepared_process"
+    (found,) = (c for c in psutil.Process(launcher_pid).children() if marker in c.cmdline())
+    return found
 
 
 def still_running(processes, timeout_s=20):

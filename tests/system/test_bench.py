@@ -10,11 +10,14 @@ from support.trees import tree
 
 
 def test_small_benchmarks_run_and_store_their_figures(tmp_path):
-    arguments = "kernel", "round", "memory", "--tree", write_tree(tmp_path, tree())
+    arguments = "kernel", "round", "memory", "spawn", "--tree", write_tree(tmp_path, tree())
     done = commands.bidtree("bench", *arguments, "--share", 0.005, "--repeats", 1, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     stored = json.loads((tmp_path / "bench.json").read_text())
-    assert list(stored["suites"]) == ["kernel", "round", "memory", "trees"]
+    assert list(stored["suites"]) == ["kernel", "round", "memory", "spawn", "trees"]
+    words, time_ratio, memory = stored["suites"]["spawn"]
+    assert words.startswith("9 processes")
+    assert min(time_ratio["value"], memory["value"]) > 0
     run, solve, ratio = stored["suites"]["trees"]
     assert set(run) == {"instance", "contender", "seconds", "peak_mb", "objective", "rounds"}
     assert set(ratio) == {"measure", "value", "least", "most"}

@@ -10,7 +10,7 @@ import pytest
 import bidtree
 
 from support import commands
-from support.commands import still_running, write_tree
+from support.commands import node_processes, still_running, write_tree
 from support.trees import feeder, home, tree
 
 pytest.importorskip("distributed", reason="the extra `dask` is not installed")
@@ -52,14 +52,12 @@ def test_a_tree_clears_on_the_workers_and_survives_the_loss_of_one(cluster, tmp_
 
     def lose_a_worker(round_):
         if round_.round == 2 and not seen:
-            seen.append([worker.children() for worker in workers])
-            spare = next(
-                w for w in workers if not any("central" in p.cmdline() for p in w.children())
-            )
+            seen.append([worker.children(recursive=True) for worker in workers])
+            spare = next(w for w in workers if "central" not in node_processes(w.pid))
             spare.kill()
 
     result = bidtree.run(checked, tmp_path, scheduler=address, on_round=lose_a_worker)
-    assert sorted(map(len, seen[0])) == [2, 3]
+    assert sorted(map(len, seen[0])) == [1 + 2, 1 + 3]  # each has a prepared process
     assert result.status == "optimal"
     assert any("was lost with the Dask worker" in warning for warning in result.warnings)
     optimum = bidtree.solve(checked).objective

@@ -92,7 +92,7 @@ def test_an_install_from_a_git_url_runs_the_starter_tree(source, tmp_path):
 
 
 def test_a_home_imports_nothing_heavy():
-    code = "import sys, bidtree.topology.launch.node_process; print(*sys.modules)"
+    code = "import sys, bidtree.topology.launch.prepared_process; print(*sys.modules)"
     loaded = set(call(sys.executable, "-c", code, cwd=os.sep).split())
     assert "zmq" in loaded
     assert not loaded & {"scipy", "pydantic", "yaml", "numba", "click"}

@@ -6,6 +6,7 @@ import os
 import signal
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -17,7 +18,14 @@ from bidtree.topology.launch import launcher
 
 from support import commands
 from support.audit import Audit
-from support.commands import node_processes, result_in, started, still_running, write_tree
+from support.commands import (
+    node_processes,
+    prepared_process,
+    result_in,
+    started,
+    still_running,
+    write_tree,
+)
 from support.simulation import clear
 from support.trees import feeder, home, random_device, random_tree, street, tree
 
@@ -103,16 +111,23 @@ def test_an_interrupt_writes_the_best_plan_so_far(tmp_path, number):
     assert sum(load_in_schedules(tmp_path / "out").values()) == pytest.approx(4 + 5)
 
 
-@pytest.mark.parametrize("victim", ["launcher", "central"])
+@pytest.mark.parametrize("victim", ["launcher", "central", "prepared", "launcher prepared"])
 def test_a_kill_leaves_no_process_and_the_earlier_result(tmp_path, victim):
     bidtree.solve(bidtree.from_dict(tree()), tmp_path / "out")
     earlier = (tmp_path / "out" / "result.json").read_bytes()
     with endless(tmp_path) as process:
         nodes = after_first_round(process)
-        (nodes | {"launcher": process})[victim].kill()
+        nodes["prepared"] = prepared_process(process.pid)
+        nodes["street-0"].suspend()  # it cannot end itself
+        for name in victim.split():
+            with suppress(psutil.NoSuchProcess):
+                (nodes | {"launcher": process})[name].kill()
         errors = process.communicate()[1]
     assert not still_running(nodes.values())
     assert (tmp_path / "out" / "result.json").read_bytes() == earlier
+    if victim == "prepared":
+        assert process.returncode == 1
+        assert "error: the process that starts the nodes was killed by signal 9" in errors
     if victim == "central":
         assert process.returncode == 1
         assert "error: node 'central', the root, was killed by signal 9" in errors

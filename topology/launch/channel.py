@@ -61,6 +61,21 @@ class Failure:
     message: str
 
 
+@dataclass(frozen=True)
+class Forked:
+    """The prepared process has carried out its oldest order."""
+
+    pid: int
+
+
+@dataclass(frozen=True)
+class Reaped:
+    """One of the prepared process's nodes has ended."""
+
+    pid: int
+    status: int
+
+
 class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self.connection = connection
@@ -74,7 +89,7 @@ class Channel:
         """The values that have arrived whole. Raises `EOFError` once the other end is gone."""
         for reads in range(_MOST_READS):
             try:
-                data = self.connection.recv(1 << 20, socket.MSG_DONTWAIT if reads else 0)
+                data = self.connection.recv(1 << 20, socket.MSG_DONTWAIT)
             except BlockingIOError:
                 break
             except ConnectionError:

@@ -16,7 +16,7 @@ from uuid import uuid4
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.launch import dask_worker
 from bidtree.topology.launch.channel import Assignment
-from bidtree.topology.launch.dask_worker import Order, Started
+from bidtree.topology.launch.dask_worker import Order
 from bidtree.topology.launch.processes import Launcher, Lost
 from bidtree.topology.results.folders import Folders
 
@@ -38,7 +38,6 @@ class DaskLauncher(Launcher):
     needs_keys = True
 
     def __init__(self, scheduler: str, folders: Folders) -> None:
-        self.pids: dict[str, int] = {}
         self._folders, self._run = folders, uuid4().hex
         # Few events may wait here, so that a fleet's schedules wait on its worker instead.
         self._events: queue.Queue[tuple[_Worker, list[tuple[str, object]] | str]] = queue.Queue(4)
@@ -80,11 +79,7 @@ class DaskLauncher(Launcher):
             self._workers.remove(worker)
             self._last_loss = events
             events = [(name, Lost(events)) for name in worker.homes]
-        for name, event in events:
-            if isinstance(event, Started):
-                self.pids[name] = event.pid
-            else:
-                yield name, event
+        yield from events
 
     def close(self, keep_journals: Collection[str]) -> None:
         self._closing, until_s = keep_journals, time.monotonic() + CLOSE_WITHIN_S

@@ -5,10 +5,10 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bidtree.topology.launch.forker import Forker
 from bidtree.topology.launch.processes import Processes
 from bidtree.topology.results.folders import Folders
 
@@ -21,15 +21,10 @@ Order = tuple[str, tuple[Any, ...]]
 """A method of `Processes`, and its arguments."""
 
 
-@dataclass(frozen=True)
-class Started:
-    pid: int
-
-
 class _Site:
     def __init__(self, host: str) -> None:
         self.folders = Folders(Path(tempfile.mkdtemp(prefix="bidtree-"))).make()
-        self.processes = Processes(self.folders, host)
+        self.processes = Processes(Forker(), self.folders, host)
         self.called = threading.Event()
 
 
@@ -54,13 +49,9 @@ async def exchange(run: str, orders: list[Order]) -> list[tuple[str, object]]:
 
 def _exchange(site: _Site, orders: list[Order]) -> list[tuple[str, object]]:
     site.called.set()
-    events: list[tuple[str, object]] = []
     for method, arguments in orders:
         getattr(site.processes, method)(*arguments)
-        if method == "spawn":
-            name = arguments[0].node.name
-            events.append((name, Started(site.processes.pids[name])))
-    return [*events, *site.processes.events(_POLL_S)]
+    return list(site.processes.events(_POLL_S))
 
 
 def end(run: str, keep_journals: Collection[str]) -> dict[str, bytes]:

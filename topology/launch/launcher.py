@@ -28,7 +28,7 @@ from bidtree.protocol.messages import Award
 from bidtree.protocol.sockets import Address
 from bidtree.topology.errors import RunError
 from bidtree.topology.launch.channel import Assignment, Failure, Report, RoundTimeout
-from bidtree.topology.launch.processes import Ended, Launcher, Lost
+from bidtree.topology.launch.processes import Ended, Launcher, Lost, Started
 from bidtree.topology.results.accounting import NodeRecords, build_result
 from bidtree.topology.results.output import Workspace
 from bidtree.topology.results.result import Result
@@ -93,6 +93,7 @@ class Launch:
             )
             for node in tree.root.processes()
         }
+        self._pids: dict[str, int] = {}
         self._timers = sched.scheduler()
         self._warnings: list[str] = []
 
@@ -108,7 +109,7 @@ class Launch:
         assert outcome is not None
         records = NodeRecords(
             {account.name: account for account in self._accounts(self._tree.root, None)},
-            self._launcher.pids,
+            self._pids,
             down={name: sent for each in reports.values() for name, sent in each.down.items()},
             up={name: sent for each in reports.values() for name, sent in each.up.items()},
             times={name: report.times for name, report in reports.items()},
@@ -221,6 +222,8 @@ class Launch:
     def _handle(self, process: _Process, event: object) -> None:
         name = process.node.name
         match event:
+            case Started(pid):
+                self._pids[name] = pid
             case Address():
                 if process.state is _State.STARTING:
                     process.state = _State.RUNNING
@@ -243,15 +246,13 @@ class Launch:
             case Ended() if process.restart_after_s is not None:
                 self._timers.enter(process.restart_after_s, 0, self._spawn, (name,))
                 process.restart_after_s = None
-            case Ended(status, output) if status >= 0:
-                last_line = "".join(output.strip().splitlines()[-1:])
-                raise RunError(f"node {name!r} stopped with status {status}: {last_line}")
-            case Ended(status) if not process.report:
-                killed = f"was killed by signal {-status} ({signal.strsignal(-status)})"
+            case Ended(status) if status >= 0:
+                raise RunError(f"node {name!r} {event}")
+            case Ended() if not process.report:
                 if process.node.is_root:
-                    raise RunError(f"node {name!r}, the root, {killed}")
+                    raise RunError(f"node {name!r}, the root, {event}")
                 process.state = _State.DEAD
-                self._warnings.append(f"node {name!r}: its process {killed}.")
+                self._warnings.append(f"node {name!r}: its process {event}.")
                 self._launcher.tell(self._root, RoundTimeout(self._round_timeout_s))
 
     def _struck(self, process: _Process, fault: Fault) -> None:

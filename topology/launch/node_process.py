@@ -1,16 +1,11 @@
-"""One process of a spawned tree, run as a module with the arguments NAME ASSIGNMENT FD."""
+"""One process of a spawned tree, from the moment at which it has been forked."""
 
 import os
-import pickle
 import secrets
 import signal
-import socket
-import sys
-import threading
 import time
 from dataclasses import replace
 from math import inf
-from pathlib import Path
 
 from bidtree.agents.runtime.agent import Agent
 from bidtree.agents.runtime.child_agent import ChildAgent
@@ -98,17 +93,9 @@ class _Process:
                 self._service.above.cut(inf if fault.seconds is None else fault.seconds)
 
 
-def _exit_with_launcher() -> None:
-    """Standard input is a pipe that only the launcher holds open, however it ends."""
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
-
-
-def main() -> None:
-    threading.Thread(target=_exit_with_launcher, daemon=True).start()
-    name, assignment_file, fd = sys.argv[1:]
-    channel = Channel(socket.socket(fileno=int(fd)))
-    assignment, folders, host = pickle.loads(Path(assignment_file).read_bytes())
+def serve(assignment: Assignment, folders: Folders, host: str, channel: Channel) -> None:
+    """Returns only if the node has failed or the launcher is gone."""
+    name = assignment.node.name
     with folders.log(name).open("a", encoding="utf-8") as file:
         log = json_log(file, name)
         log.info("started", pid=os.getpid(), curve=assignment.keys is not None)
@@ -119,8 +106,3 @@ def main() -> None:
         except Exception as error:
             log.exception("failed")
             channel.send(Failure(f"{type(error).__name__}: {error}"))
-    os._exit(1)
-
-
-if __name__ == "__main__":
-    main()

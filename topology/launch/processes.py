@@ -6,22 +6,36 @@ import resource
 import selectors
 import signal
 import socket
-import subprocess
-import sys
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 
-from bidtree.topology import ONE_THREAD
+from bidtree.agents.devices.load import Load
+from bidtree.agents.node import Node
 from bidtree.topology.errors import RunError
-from bidtree.topology.launch.channel import Assignment, Channel
+from bidtree.topology.launch.channel import Assignment, Channel, Forked, Reaped
+from bidtree.topology.launch.forker import Forker
 from bidtree.topology.results.folders import Folders
 
-PROCESS_MB = 30
+PROCESS_MB = 10
 """About what a home's process takes beyond the pages that it shares with the others."""
+
+# So few fit the socket's buffer, and the launcher never waits for a busy prepared process.
+_MOST_ORDERS = 16
+
+
+@dataclass(frozen=True)
+class Queued:
+    """A process has yet to be forked, perhaps because loops are being compiled. It is no stall."""
+
+
+@dataclass(frozen=True)
+class Started:
+    pid: int
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,12 @@ class Ended:
     status: int
     """Negative for a signal."""
     output: str
+
+    def __str__(self) -> str:
+        if self.status < 0:
+            return f"was killed by signal {-self.status} ({signal.strsignal(-self.status)})"
+        last_line = "".join(self.output.strip().splitlines()[-1:])
+        return f"stopped with status {self.status}: {last_line}"
 
 
 @dataclass(frozen=True)
@@ -43,7 +63,6 @@ class Lost:
 class Launcher(ABC):
     """Somewhere to run a tree's processes."""
 
-    pids: dict[str, int]
     needs_keys = False
 
     @abstractmethod
@@ -65,83 +84,129 @@ class Launcher(ABC):
         """End all processes. Their logs, and these nodes' journals, are then on this machine."""
 
 
+@dataclass(eq=False)
+class _Child:
+    name: str
+    homes: int
+    channel: Channel
+    far_end: socket.socket
+    """Of the channel, until it is handed over."""
+    assignment_file: Path
+    output_file: Path
+    pid: int = 0
+
+
 class Processes(Launcher):
-    def __init__(self, folders: Folders, host: str = "127.0.0.1") -> None:
-        self.pids = {}
-        self._folders, self._host, self._numbers = folders, host, count()
-        self._running: dict[str, tuple[subprocess.Popen[bytes], Channel, Path]] = {}
+    def __init__(self, forker: Forker, folders: Folders, host: str = "127.0.0.1") -> None:
+        self._forker, self._folders, self._host, self._numbers = forker, folders, host, count()
+        self._children: dict[str, _Child] = {}
+        self._by_pid: dict[int, _Child] = {}
+        self._waiting: list[_Child] = []
+        self._ordered: deque[_Child] = deque()
+        self._news = Channel(forker.connection)
         self._selector = selectors.DefaultSelector()
-        self._lifeline = os.pipe()
+        self._selector.register(forker.connection, selectors.EVENT_READ)
 
     def close(self, keep_journals: Collection[str]) -> None:
-        # Their results are in hand and their logs are flushed, so nothing is gained by asking.
-        os.close(self._lifeline[1])
-        for process, _channel, _output in self._running.values():
-            process.kill()
-        for process, channel, _output in self._running.values():
-            process.wait()
-            channel.connection.close()
-        os.close(self._lifeline[0])
+        self._forker.close()
+        for child in self._children.values():
+            child.channel.connection.close()
+            child.far_end.close()
         self._selector.close()
 
     def spawn(self, assignment: Assignment) -> None:
-        name, stem = assignment.node.name, self._folders.scratch / str(next(self._numbers))
-        if name in self._running:
-            self._running[name][1].connection.close()
-        assignment_file, output_file = stem.with_suffix(".pickle"), stem.with_suffix(".out")
-        assignment_file.write_bytes(pickle.dumps((assignment, self._folders, self._host)))
+        node, stem = assignment.node, self._folders.scratch / str(next(self._numbers))
+        files = stem.with_suffix(".pickle"), stem.with_suffix(".out")
+        with files[0].open("wb") as file:
+            # The prepared process reads the first, and the node the second.
+            pickle.dump((_outline(node), resource.getrlimit(resource.RLIMIT_NOFILE)), file)
+            pickle.dump((assignment, self._folders, self._host), file, pickle.HIGHEST_PROTOCOL)
         ours, theirs = socket.socketpair()
-        command = [
-            "-m",
-            "bidtree.topology.launch.node_process",
-            name,
-            assignment_file,
-            str(theirs.fileno()),
-        ]
-        with theirs, output_file.open("wb") as output:
-            try:
-                process = subprocess.Popen(
-                    [sys.executable, "-P", *map(str, command)],
-                    stdin=self._lifeline[0],
-                    stdout=output,
-                    stderr=output,
-                    pass_fds=[theirs.fileno()],
-                    env=os.environ | ONE_THREAD,
-                    process_group=0,  # Ctrl-C reaches the launcher alone
-                )
-            except BaseException:
-                ours.close()
-                raise
-        self.pids[name] = process.pid
-        self._running[name] = process, Channel(ours), output_file
-        self._selector.register(ours, selectors.EVENT_READ, name)
+        child = _Child(node.name, node.hosted_homes, Channel(ours), theirs, *files)
+        self._children[node.name] = child
+        self._waiting.append(child)
 
     def resume(self, name: str) -> None:
-        process = self._running[name][0]
-        if process.poll() is None:
-            os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
-            process.send_signal(signal.SIGCONT)
+        self._forker.resume(self._children[name].pid)
 
     def tell(self, name: str, command: object) -> None:
         # A process that has died is reported by `events`.
-        with suppress(ConnectionError):
-            self._running[name][1].send(command)
+        if (channel := self._children[name].channel).connection.fileno() >= 0:
+            with suppress(ConnectionError):
+                channel.send(command)
 
     def events(self, timeout_s: float) -> Iterator[tuple[str, object]]:
-        for key, _ in self._selector.select(timeout_s):
-            process, channel, output_file = self._running[key.data]
-            try:
-                yield from ((key.data, value) for value in channel.receive())
-            except EOFError:
-                self._selector.unregister(channel.connection)
-                yield key.data, Ended(process.wait(), output_file.read_text(errors="replace"))
+        self._order()
+        ready = [key.data for key, _ in self._selector.select(timeout_s)]
+        for child in filter(None, ready):
+            yield from self._heard_from(child)
+        if None in ready:
+            yield from self._forks_and_ends()
+        if self._ordered:
+            yield self._ordered[0].name, Queued()
+
+    def _order(self) -> None:
+        """The smallest go first, so that only those that need numba inherit it."""
+        self._waiting.sort(key=lambda child: -child.homes)
+        while self._waiting and len(self._ordered) < _MOST_ORDERS:
+            self._ordered.append(child := self._waiting.pop())
+            with (
+                child.far_end,
+                child.assignment_file.open("rb") as assignment,
+                child.output_file.open("wb") as output,
+            ):
+                self._forker.fork([each.fileno() for each in (child.far_end, assignment, output)])
+
+    def _heard_from(self, child: _Child) -> Iterator[tuple[str, object]]:
+        try:
+            yield from ((child.name, value) for value in child.channel.receive())
+        except EOFError:
+            self._hang_up(child)
+
+    def _hang_up(self, child: _Child) -> None:
+        self._selector.unregister(child.channel.connection)
+        child.channel.connection.close()
+
+    def _forks_and_ends(self) -> Iterator[tuple[str, object]]:
+        try:
+            news = self._news.receive()
+        except EOFError:
+            how = Ended(*self._forker.last_words())
+            raise RunError(f"the process that starts the nodes {how}") from None
+        for each in news:
+            match each:
+                case Forked(pid):
+                    self._by_pid[pid] = child = self._ordered.popleft()
+                    child.pid = pid
+                    self._selector.register(child.channel.connection, selectors.EVENT_READ, child)
+                    yield child.name, Started(pid)
+                case Reaped(pid, status):
+                    child = self._by_pid.pop(pid)
+                    # Its last words, such as the fault that struck it, come before its end.
+                    if child.channel.connection.fileno() >= 0:
+                        yield from self._heard_from(child)
+                    if child.channel.connection.fileno() >= 0:
+                        self._hang_up(child)
+                    yield child.name, Ended(status, child.output_file.read_text(errors="replace"))
+
+
+def _outline(node: Node) -> Node:
+    """As many homes and the same fleets, for `prepare`, but quick to read and with no plug-in."""
+    hosted = list(node.walk()) if node.hosts else []
+    members = [each for each in hosted if each.fleet and each is not node]
+    load = Load(name="load", horizon=node.horizon, kw=node.fallback_kw)
+    if node.devices:
+        return replace(node, devices=(load,))
+    home = replace(node, is_root=False, children=(), devices=(load,))
+    members += [home] * sum(bool(each.devices) for each in hosted)
+    return replace(node, children=tuple(members))
 
 
 def make_room(processes: int) -> None:
     """Refuse more processes than this machine can hold, and allow for their descriptors."""
     memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**20
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # A parent holds two descriptors for each child, and inherits this process's limit.
+    # A parent holds two descriptors for each child, and is given this process's limit.
     wanted = 2 * processes + 256
     if processes * PROCESS_MB > memory_mb or (hard != resource.RLIM_INFINITY and hard < wanted):
         raise RunError(
