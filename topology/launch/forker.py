@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 from bidtree.topology import ONE_THREAD
+from bidtree.topology.errors import RunError
 
 ORDER_BYTES = 8
 """An order is the pid of a node to resume or, if descriptors come with it, one to fork."""
@@ -26,6 +27,12 @@ _END_WITHIN_S = 5.0
 
 class Forker:
     def __init__(self) -> None:
+        try:
+            self._start()
+        except OSError as error:
+            raise RunError(f"cannot start a process: {error}") from None
+
+    def _start(self) -> None:
         with ExitStack() as own, ExitStack() as theirs:
             self._output = own.enter_context(tempfile.TemporaryFile())
             self.connection, far_end = socket.socketpair()

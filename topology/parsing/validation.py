@@ -9,13 +9,17 @@ from bidtree.agents.settings.fields import Setting
 from bidtree.topology.parsing.values import UnexpectedError, shown
 
 
-def in_range(number: float, setting: Setting) -> float:
-    if (
+def within(number: float, setting: Setting) -> bool:
+    return not (
         (isinf(number) and number != setting.unlimited)
         or (setting.above is not None and number <= setting.above)
         or (setting.least is not None and number < setting.least)
         or (setting.most is not None and number > setting.most)
-    ):
+    )
+
+
+def in_range(number: float, setting: Setting) -> float:
+    if not within(number, setting):
         raise UnexpectedError
     return number
 

@@ -1,7 +1,7 @@
 """Numbers and times as a person types them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from math import inf
 from numbers import Real
@@ -13,6 +13,8 @@ LARGEST_NUMBER = 1e12
 
 _PART_OF_WORDS = "\N{NO-BREAK SPACE}\N{ZERO WIDTH JOINER}\N{ZERO WIDTH NON-JOINER}"
 _NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[-+.0-9eE]+")
+_SHORT_DECIMAL = re.compile(r"-?\d{1,9}(?:\.\d*)?", re.ASCII)
 _INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 _TRUE = ("true", "t", "yes", "y", "on", "1", 1)
 _FALSE = ("false", "f", "no", "n", "off", "0", 0)
@@ -54,6 +56,8 @@ def shown(value: Any) -> str:
 
 def to_number(value: Any) -> float:
     """A number, which may be infinite."""
+    if type(value) is str and _SHORT_DECIMAL.fullmatch(value):
+        return float(value)
     if isinstance(value, TableCell):
         value = value.as_number()
     if isinstance(value, str):
@@ -66,11 +70,22 @@ def to_number(value: Any) -> float:
         value = float(text.replace("_", ""))
         if abs(value) == inf:
             raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
-    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+    if isinstance(value, bool) or not isinstance(value, (float, Real)) or value != value:
         raise UnexpectedError
     if LARGEST_NUMBER < abs(cast(float, value)) < inf:
         raise UnexpectedError(f"the limit is {LARGEST_NUMBER:g}")
     return float(value)
+
+
+def plain_numbers(values: Sequence[Any]) -> list[float] | None:
+    """A short cut past `to_number`, if all are texts such as `-1.5e3`, as nearly all are."""
+    if set(map(type, values)) != {str} or not _PLAIN.fullmatch("".join(values)):
+        return None
+    try:
+        numbers = list(map(float, values))
+    except ValueError:
+        return None
+    return numbers if max(map(abs, numbers)) <= LARGEST_NUMBER else None
 
 
 def to_flag(value: Any) -> bool:
@@ -90,7 +105,7 @@ def to_text(value: Any, longest: int) -> str:
         value = str(value)
     if not isinstance(value, str) or not value.strip():
         raise UnexpectedError
-    if any(not char.isprintable() and char not in _PART_OF_WORDS for char in value):
+    if not (value.isprintable() or all(c.isprintable() or c in _PART_OF_WORDS for c in value)):
         raise UnexpectedError("it holds a control character")
     if len(value) > longest:
         raise UnexpectedError(f"the limit is {longest} characters")

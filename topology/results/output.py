@@ -151,6 +151,10 @@ def _write_result(result: Result, file: TextIO) -> None:
 
 def plain(value: Any) -> Any:
     """A value in JSON's types. An unlimited quantity becomes null."""
+    if isinstance(value, float):
+        return value if isfinite(value) else None
+    if value is None or isinstance(value, (str, int)):
+        return value
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
     if is_dataclass(value):
@@ -159,6 +163,4 @@ def plain(value: Any) -> Any:
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [plain(each) for each in value]
-    if isinstance(value, datetime):
-        return value.isoformat()
-    return None if isinstance(value, float) and not isfinite(value) else value
+    return value.isoformat() if isinstance(value, datetime) else value

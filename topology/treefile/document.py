@@ -4,7 +4,9 @@ Every scalar stays the text that was typed. The field that receives it decides w
 `18:00` is a time, `1e-4` a number, and `no` or `010` a name, where YAML 1.1 would guess wrong.
 """
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +21,8 @@ MAX_NESTING = 100
 MAX_ALIASED_VALUES = 20_000_000
 
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NUMBERS = re.compile(r": \[((?:-?[0-9][-+.0-9eE]*+(?:, ?|(?=])))++)(?<![, ])]")
+_LIST_TAG = "!bidtree-numbers"
 
 
 class _WithLines:
@@ -60,6 +64,8 @@ def read_document(path: Path) -> tuple[Any, list[Problem]]:
     """The file's content, and the mistakes that did not stop it being read."""
     builder = _DocumentBuilder(str(path))
     text = _read_text(path)
+    if quick := _with_whole_lists(text, str(path)):
+        return quick
     try:
         return builder.document(yaml.parse(text, _Loader)), builder.problems
     except yaml.MarkedYAMLError as error:
@@ -74,6 +80,22 @@ def read_document(path: Path) -> tuple[Any, list[Problem]]:
         raise builder.fatal(message, line) from None
     except yaml.YAMLError as error:
         raise builder.fatal(f"not a YAML file: {str(error).splitlines()[0]}", None) from None
+
+
+def _with_whole_lists(text: str, file: str) -> tuple[Any, list[Problem]] | None:
+    """Most of a large file is lists of numbers, which are parsed far faster as one text each.
+
+    None if the file has a fault, or what looked like a list was part of a comment or a string.
+    """
+    if _LIST_TAG in text:
+        return None
+    builder = _DocumentBuilder(file, _LIST_TAG)
+    text, lists = _NUMBERS.subn(lambda found: f': {_LIST_TAG} "{found[1]}"', text)
+    with suppress(yaml.YAMLError, InputError):
+        content = builder.document(yaml.parse(text, _Loader))
+        if builder.lists == lists:
+            return content, builder.problems
+    return None
 
 
 def _read_text(path: Path) -> str:
@@ -94,8 +116,10 @@ def _read_text(path: Path) -> str:
 
 
 class _DocumentBuilder:
-    def __init__(self, file: str) -> None:
-        self.file = file
+    def __init__(self, file: str, list_tag: str = "") -> None:
+        self.file, self._list_tag = file, list_tag
+        self.lists = 0
+        """How many lists have come as one text with `list_tag`."""
         self.problems: list[Problem] = []
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = 0
@@ -123,7 +147,7 @@ class _DocumentBuilder:
         self._values += 1
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = event.value
+            value = self._numbers(event, depth) if event.tag == self._list_tag else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = Items(_line(event))
             while not isinstance(item := next(events), yaml.SequenceEndEvent):
@@ -140,6 +164,15 @@ class _DocumentBuilder:
         if event.anchor:
             self._anchors[event.anchor] = value, self._values - values_before
         return value
+
+    def _numbers(self, event: Any, depth: int) -> Items:
+        if depth == MAX_NESTING:
+            raise self.fatal(f"nested deeper than the limit of {MAX_NESTING}", _line(event))
+        items = Items(line := _line(event), event.value.replace(" ", "").split(","))
+        items.lines = dict.fromkeys(range(len(items)), line)
+        self._values += len(items)
+        self.lists += 1
+        return items
 
     def _locate(self, first: int, where: str) -> None:
         self.problems[first:] = [replace(p, where=p.where or where) for p in self.problems[first:]]

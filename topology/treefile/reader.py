@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -73,7 +73,7 @@ class Reader:
         self, file: str | None, problems: Sequence[Problem] = (), folder: Path = Path()
     ) -> None:
         self.file, self._folder = file, folder
-        self._lists: dict[tuple[int, Setting], tuple[Any, Vector]] = {}
+        self._repeated: dict[tuple[int, int], tuple[Any, Horizon | None, Vector]] = {}
         self.problems = list(problems)
         self.warnings: list[str] = []
         self.horizon: Horizon | None = None
@@ -118,9 +118,9 @@ class Reader:
         """
         if not self.is_block(place):
             return None
-        values, complete = self._fields(settings_of(cls), place, others)
+        values, complete = self._fields(_settings_of(cls), place, others)
         values |= given
-        if any(field.name == "horizon" for field in fields(cast(Any, cls))):
+        if "horizon" in cast(Any, cls).__dataclass_fields__:
             if self.horizon is None:
                 complete = False
                 values = {k: v for k, v in values.items() if not isinstance(v, np.ndarray)}
@@ -150,26 +150,29 @@ class Reader:
             if key not in others and not _left_out(value, settings.get(key))
         }
         known = [*settings, *others]
-        unused = [key for key in known if key not in place.value]
-        meant = {key: nearest(key, unused) for key in block if key not in settings}
+        unknown = [key for key in block if key not in settings]
+        unused = [key for key in known if key not in place.value] if unknown else []
+        meant = {key: nearest(key, unused) for key in unknown}
         values, mistakes = {}, {}
         for key, setting in settings.items():
             value = block.get(key, setting.default)
-            if key not in block and key in meant.values():
-                continue  # it is misspelt, which is one mistake and not two
-            if key not in block and setting.required:
-                mistakes[key] = f"missing: expected {wanted(setting)}"
-            elif key not in block and (setting.kind != "series" or value is None):
-                values[key] = value
-            else:
-                try:
-                    values[key] = self._convert(value, key, setting, place)
-                except _ReportedError:
-                    pass
-                except UnexpectedError as hint:
-                    mistakes[key] = mismatch(wanted(setting), value, hint)
-                except ValueError as error:
-                    mistakes[key] = str(error)
+            if key not in block:
+                if meant and key in meant.values():
+                    continue  # it is misspelt, which is one mistake and not two
+                if setting.required:
+                    mistakes[key] = f"missing: expected {wanted(setting)}"
+                    continue
+                if setting.kind != "series" or value is None:
+                    values[key] = value
+                    continue
+            try:
+                values[key] = self._convert(value, key, setting, place)
+            except _ReportedError:
+                pass
+            except UnexpectedError as hint:
+                mistakes[key] = mismatch(wanted(setting), value, hint)
+            except ValueError as error:
+                mistakes[key] = str(error)
         for key, near in meant.items():
             advice = suggestion(key, unused if near else known)
             if key.isdigit() and block[key] == "":
@@ -219,12 +222,13 @@ class Reader:
         raise UnexpectedError
 
     def _series(self, value: Any, setting: Setting) -> Vector:
-        """A list that aliases or templates repeat is converted once."""
-        if not isinstance(value, list):
+        """A default, or a list that aliases or templates repeat, is converted once."""
+        if not (isinstance(value, list) or value is setting.default):
             return read_series(value, setting, self.horizon)
-        if (key := (id(value), setting)) not in self._lists:
-            self._lists[key] = value, read_series(value, setting, self.horizon)
-        return self._lists[key][1].copy()
+        key, horizon = (id(value), id(setting)), self.horizon
+        if key not in self._repeated or self._repeated[key][1] is not horizon:
+            self._repeated[key] = value, horizon, read_series(value, setting, horizon)
+        return self._repeated[key][2].copy()
 
     def _file_series(self, place: Place, setting: Setting) -> Vector:
         from bidtree.topology.datafiles.options import SeriesFile
@@ -276,6 +280,9 @@ def checked(cls: type[S], block: Any) -> S:
     return settings
 
 
+_settings_of: Callable[[Any], dict[str, Setting]] = cache(settings_of)
+
+
 def _names_file(value: Any) -> bool:
     """Whether a block is a file's options, even if `file` is missing or misspelt."""
     return isinstance(value, Mapping) and (
@@ -314,6 +321,6 @@ def _contradictions(cls: type[Settings], values: dict[str, Any]) -> list[tuple[s
 
 def _left_out(value: Any, setting: Setting | None) -> bool:
     """Whether an optional field is given as null. As a name, `null` is a name."""
-    if setting is None or setting.required:
+    if setting is None or not (value is None or (isinstance(value, str) and value in _NULL)):
         return False
-    return value is None or (setting.kind != "text" and isinstance(value, str) and value in _NULL)
+    return not setting.required and (value is None or setting.kind != "text")

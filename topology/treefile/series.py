@@ -8,8 +8,14 @@ import numpy as np
 from bidtree.agents.settings.fields import Setting
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
 from bidtree.protocol.messages import Vector
-from bidtree.topology.parsing.validation import in_range, mismatch, number_wanted
-from bidtree.topology.parsing.values import UnexpectedError, shown, to_clock, to_number
+from bidtree.topology.parsing.validation import in_range, mismatch, number_wanted, within
+from bidtree.topology.parsing.values import (
+    UnexpectedError,
+    plain_numbers,
+    shown,
+    to_clock,
+    to_number,
+)
 from bidtree.topology.treefile.sections import MAX_SLOTS
 
 
@@ -35,17 +41,20 @@ def unresolved(value: Any) -> Any:
 
 
 def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
-    values, mistakes = [], []
+    mistakes = []
     if horizon and len(items) != horizon.slots:
         mistakes.append(
             f"expected {horizon.slots} values, one for each {horizon.step_minutes}-minute slot, "
             f"got {len(items)}"
         )
-    for position, item in enumerate(items[:MAX_SLOTS], 1):
-        try:
-            values.append(in_range(to_number(item), setting))
-        except UnexpectedError as hint:
-            mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
+    values = plain_numbers(items[:MAX_SLOTS]) or []
+    if not (values and all(within(end(values), setting) for end in (min, max))):
+        values = []
+        for position, item in enumerate(items[:MAX_SLOTS], 1):
+            try:
+                values.append(in_range(to_number(item), setting))
+            except UnexpectedError as hint:
+                mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
     _report(mistakes)
     # Under a rolling horizon a list repeats.
     return np.roll(values, -horizon.shift) if horizon and horizon.shift else np.array(values)

@@ -5,11 +5,13 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 from click.testing import CliRunner
 
 import bidtree
 from bidtree.scripts.cli import main
+from bidtree.topology.launch.forker import Forker
 from bidtree.topology.results.folders import file_stem
 from bidtree.topology.treefile import nodes
 
@@ -135,12 +137,14 @@ def test_all_mistakes_come_at_once_even_within_a_block(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["check", "expand", "solve", "run"])
-def test_bad_input_exits_with_2_and_starts_nothing(tmp_path, monkeypatch, command):
+def test_bad_input_exits_with_2_and_starts_no_node(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(subprocess, "Popen", None)
+    monkeypatch.setattr(Forker, "fork", None)
+    children = psutil.Process().children()
     result = CliRunner().invoke(main, [command, str(changed(tmp_path, MANY))])
     assert (result.exit_code, result.stdout) == (2, "")
     assert "8 mistakes" in result.stderr
+    assert psutil.Process().children() == children
     assert [path.name for path in tmp_path.iterdir()] == ["tree.yaml"]
 
 
