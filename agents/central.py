@@ -48,7 +48,9 @@ class Central(Feeder):
 
     def set_prices(self, rounding: Rounding | None = None) -> dict[str, Prices]:
         roundings = self._pass_rounding(rounding)
-        self._offer, local = self._method.set_prices(self.curve, self._offer, self.plan)
+        self._offer, local = self._method.set_prices(
+            self.curve, self._offer, self.plan, self._working_bound.round
+        )
         return self._ask(self._next_round(self._offer.price_per_kwh), local, roundings)
 
     def pool_bids(self, answers: Mapping[str, Bids]) -> RoundBids:

@@ -6,7 +6,6 @@ A coordinator's members are those who bid to it: its children or, in a home, its
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -20,15 +19,9 @@ from bidtree.agents.settlement import Account, Spool, sum_confirmed
 from bidtree.protocol.messages import Ack, Award, Bids, Prices, Rounding, Vector
 
 
-class Member(Protocol):
-    def bid(self, prices: Prices) -> Bids: ...
-
-
 class Coordinator(ABC):
-    def __init__(self, node: Node, ledger: Ledger, hosted: Mapping[str, Member]) -> None:
-        """`hosted` are the members in this process. The caller fetches the others' bids."""
+    def __init__(self, node: Node, ledger: Ledger) -> None:
         self.node, self.ledger, self.first_epoch = node, ledger, ledger.epoch
-        self._hosted = hosted
         self._method: Method = Paper(ledger)
         self._guided_method: Method = Nested(ledger, node.warm_congestion_per_kwh)
         self._congestion_by_round: dict[int, Vector] = {}
@@ -46,11 +39,12 @@ class Coordinator(ABC):
             # Only the root is told the method; a guide is the sign of `nested`.
             self._method = self._guided_method
             self.ledger.keep_only(prices.guide.needed)
-            local = self._method.relay(prices.guide)
+            local = self._method.relay(prices.guide, prices.best_rounds[1])
         return self._ask(prices, local, roundings)
 
+    @abstractmethod
     def hosted_bids(self) -> dict[str, Bids]:
-        return {name: member.bid(self._requests[name]) for name, member in self._hosted.items()}
+        """Those of the members in this process. The caller fetches the others'."""
 
     def pool_bids(self, answers: Mapping[str, Bids]) -> RoundBids:
         """Keep the members' bids. Their terms of the bound lose the rent of this node's limit."""

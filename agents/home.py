@@ -3,49 +3,130 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from zlib import crc32
 
 import numpy as np
 
 from bidtree.agents.coordinator import Coordinator
-from bidtree.agents.devices.base import Schedule
+from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.market.ledger import Ledger
+from bidtree.agents.market.load_cost import PriceLine
+from bidtree.agents.market.pool import net_cost, weighted
+from bidtree.agents.market.stabilisation import PROBES, probes
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool, confirming
-from bidtree.agents.subproblem import PROBES, Subproblem, checked_bid
-from bidtree.protocol.messages import Ack, Award
+from bidtree.agents.subproblem import Answer, Flexibility, Subproblem, checked_bid
+from bidtree.protocol.messages import BIDS_PER_ROUND, Ack, Award, Bid, Bids, Vector, Weights
+
+SHAPED_FROM_ROUND = 10
+"""A clearing that lasts this long has few homes to shape many slots, and bids on plain prices
+come too slowly for that. So a home then answers its guide's slope too, at these shares of it."""
+_SHAPED_SLOPES = (1.0, 0.1)
 
 
 class Home(Coordinator):
     def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
-        self._subproblems = {
-            device.name: Subproblem(
-                partial(checked_bid, device),
-                f"{node.name}/{device.name}",
-                PROBES,
-                node.horizon.step_h,
-                device.switching,
-            )
-            for device in node.devices
-        }
-        fallbacks_kw = dict.fromkeys(self._subproblems, np.zeros(node.horizon.slots))
-        super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch), self._subproblems)
-        if not self.ledger.limits:
-            # Nothing ties its devices together, so their plain sums are its best bids.
-            self._guided_method = self._method
+        self._devices = {device.name: _flexibility(device) for device in node.devices}
+        fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
+        super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
+        # Its subproblem keeps its limit, so it needs no master and only sums.
+        self._guided_method = self._method
+
+    def hosted_bids(self) -> dict[str, Bids]:
+        prices, rounding = self._prices, self._prices.rounding
+        if rounding and not rounding.commit:
+            by_device = {device.name: self._proposals(device) for device in self.node.devices}
+        else:
+            if rounding:
+                self._commit()
+            answers = self._answers()
+            self._congestion_by_round[prices.round] = answers[0].congestion_per_kwh
+            by_device = {name: [each.bids[name] for each in answers] for name in self._devices}
+        congestion = self.congestion_per_kwh(prices.round)
+        local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion)
+        bids = {}
+        for device in self.node.devices:
+            own, price = by_device[device.name], local.price_per_kwh
+            # The bound rests on the devices' own exact bids, not on a solver's tolerance.
+            best = self._devices[device.name].bid(price) if congestion.any() else own[0]
+            answer = local.answer(0, tuple(own), net_cost(best, price, self.ledger.step_h), True)
+            bids[device.name] = replace(answer, on_off=device.switching is not None)
+        return bids
 
     def settle(
         self, award: Award, acks: Mapping[str, Ack], spool: Spool | None
     ) -> tuple[Ack, list[Account]]:
         awards = self.award(award)
+        mixes = self._mixes(
+            {name: own.weights for name, own in awards.items()}, award.price_per_kwh
+        )
         schedules: dict[str, Schedule] = {}
         for device in self.node.devices:
-            own = awards[device.name]
-            plan = self._subproblems[device.name].plan(own.weights, own.price_per_kwh)
             with blaming(device.name):
-                schedules[device.name] = device.follow(plan.bid)
+                schedules[device.name] = device.follow(_whole(device, mixes[device.name]))
         ack, account = self._confirm(award, awards, confirming(award, schedules))
-        price = account.price_per_kwh
-        least_cost = sum(each.least_cost(price) for each in self._subproblems.values())
+        price, step_h = account.price_per_kwh, self.ledger.step_h
+        least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in self.node.devices)
         return ack, [replace(account, schedules=schedules, least_cost=least_cost)]
+
+    def _answers(self) -> list[Answer]:
+        prices, subproblem = self._prices, Subproblem(self._devices, self.ledger.limits)
+        if (guide := prices.guide) is None:
+            return [subproblem.at(prices.price_per_kwh)]
+        shaped = prices.round >= SHAPED_FROM_ROUND and guide.slope_per_kwh_kw.any()
+        slopes = [share * guide.slope_per_kwh_kw for share in _SHAPED_SLOPES if shaped]
+        random = self._random(self.node.name)
+        nearby = probes(guide.price_per_kwh, guide.spread_per_kwh, PROBES - len(slopes), random)
+        answers = [subproblem.at(prices.price_per_kwh)]
+        same = np.array_equal(guide.price_per_kwh, prices.price_per_kwh)
+        answers += [answers[0] if same else subproblem.at(guide.price_per_kwh)]
+        return (
+            answers
+            + [subproblem.at(price) for price in nearby]
+            + [
+                subproblem.along(
+                    PriceLine(guide.price_per_kwh, s, guide.reference_kw, self.ledger.step_h)
+                )
+                for s in slopes
+            ]
+        )
+
+    def _mixes(self, weights: Mapping[str, Weights], price_per_kwh: Vector) -> Mapping[str, Bid]:
+        """Each device's weighted bids. With no weights, the answer to the price alone."""
+        if not all(weights.values()):
+            return Subproblem(self._devices, self.ledger.limits).at(price_per_kwh).bids
+        return {name: weighted(self.ledger.pools[name].bids, own) for name, own in weights.items()}
+
+    def _rounded_mixes(self) -> Mapping[str, Bid]:
+        roundings = {name: request.rounding for name, request in self._requests.items()}
+        weights = {name: rounding.weights for name, rounding in roundings.items() if rounding}
+        return self._mixes(weights, self._prices.price_per_kwh)
+
+    def _proposals(self, device: Device) -> list[Bid]:
+        mix = self._rounded_mixes()[device.name]
+        if device.switching is None:
+            return [mix] * BIDS_PER_ROUND
+        price, random = self._prices.price_per_kwh, self._random(f"{self.node.name}/{device.name}")
+        plans_kw = device.switching.proposals(mix.load_kw, price, BIDS_PER_ROUND, random)
+        return [Bid(plan_kw, mix.benefit) for plan_kw in plans_kw]
+
+    def _commit(self) -> None:
+        mixes = self._rounded_mixes()
+        for device in self.node.devices:
+            if device.switching:
+                plan_kw = _whole(device, mixes[device.name]).load_kw
+                self._devices[device.name] = Flexibility(device.switching.committed(plan_kw))
+
+    def _random(self, name: str) -> np.random.Generator:
+        return np.random.default_rng([crc32(name.encode()), self._prices.round])
+
+
+def _flexibility(device: Device) -> Flexibility:
+    return Flexibility(partial(checked_bid, device), device.constrain if device.built_in else None)
+
+
+def _whole(device: Device, mix: Bid) -> Bid:
+    """What it does for a mix. An on/off device that has not committed rounds it."""
+    return Bid(device.switching.nearest(mix.load_kw), mix.benefit) if device.switching else mix

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from ipaddress import ip_address
-from itertools import islice
+from itertools import islice, pairwise
 from math import inf
 from typing import Literal
 
@@ -183,13 +183,35 @@ class Node(Settings):
         for group in self.fleet.devices_of(0, self.fleet.homes):
             for home, device in zip(group.homes.tolist(), group.devices(), strict=True):
                 devices[home].append(device)
-        blank = replace(
-            self._outside(), fallback_kw=0 * self.fallback_kw, link=None, public_key=None
+        homes = [
+            replace(self._generated(self.fleet_home(n), self.fleet.fuse_kw), devices=tuple(own))
+            for n, own in enumerate(devices)
+        ]
+        streets = [
+            replace(street, children=tuple(homes[numbers.start : numbers.stop]))
+            for street, numbers in self.fleet_streets()
+        ]
+        return replace(self, fleet=None, pack=True, children=tuple(streets or homes))
+
+    def fleet_streets(self) -> list[tuple["Node", range]]:
+        """Each without its homes, and their numbers."""
+        assert self.fleet is not None
+        firsts, limit_kw = self.fleet.streets, self.fleet.street_limit_kw
+        return [
+            (self._generated(f"{self.name}-street-{n}", limit_kw), range(first, last))
+            for n, (first, last) in enumerate(pairwise([*firsts, self.fleet.homes]), 1)
+        ]
+
+    def _generated(self, name: str, limit_kw: Vector | None) -> "Node":
+        zeros = np.zeros(self.horizon.slots)
+        limit_kw = zeros + inf if limit_kw is None else limit_kw
+        return Node(
+            horizon=self.horizon,
+            name=name,
+            import_limit_kw=limit_kw,
+            export_limit_kw=limit_kw,
+            fallback_kw=zeros,
         )
-        homes = (
-            replace(blank, name=self.fleet_home(n), devices=tuple(d)) for n, d in enumerate(devices)
-        )
-        return replace(self, fleet=None, pack=True, children=tuple(homes))
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, parents first."""

@@ -1,6 +1,6 @@
 """After the award: what each node confirmed, and what it keeps for its own records."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidtree.agents.devices.base import PART_SEPARATOR, Schedule
-from bidtree.agents.fleet.cohorts import CohortSchedules
+from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.pool import summed, weighted
 from bidtree.agents.node import Node
@@ -38,6 +38,17 @@ class Account:
     """The devices' lowest payment minus benefit at the local price."""
     fleet: Schedule | None = None
     """The sum of a fleet's schedules, which are too many to keep."""
+    overload_inside_kw: Vector | None = None
+    """In a fleet: the sum over its streets and fuses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """What became of some hosted homes, with the feeders between them, in sum."""
+
+    total: Schedule
+    least_cost: float
+    overload_kw: Vector
 
 
 def confirming(award: Award, schedules: Mapping[str, Schedule]) -> dict[str, Ack]:
@@ -45,10 +56,15 @@ def confirming(award: Award, schedules: Mapping[str, Schedule]) -> dict[str, Ack
     return {name: Ack(award.session, award.round, plan) for name, plan in plans.items()}
 
 
-def sum_schedules(schedules: Iterable[Schedule]) -> Schedule:
-    listed = list(schedules)
-    total = summed(Bid(each.load_kw, each.benefit) for each in listed)
-    return Schedule(total.load_kw, total.benefit, unmet_kwh=sum(each.unmet_kwh for each in listed))
+def with_fleet(account: Account, parts: Collection[Settled]) -> Account:
+    total = summed(Bid(each.total.load_kw, each.total.benefit) for each in parts)
+    unmet_kwh = sum(each.total.unmet_kwh for each in parts)
+    return replace(
+        account,
+        fleet=Schedule(total.load_kw, total.benefit, unmet_kwh=unmet_kwh),
+        least_cost=sum(each.least_cost for each in parts),
+        overload_inside_kw=np.sum([each.overload_kw for each in parts], axis=0),
+    )
 
 
 def sum_confirmed(

@@ -1,20 +1,23 @@
-"""The subproblem (equation 7) of one device or one cohort, with the bids that an award may name."""
+"""A home's subproblem (equation 7): the best that its devices can do together at a price.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from zlib import crc32
+Their own answers are that if they keep the home's limit. Otherwise a small program decides.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
-from bidtree.agents.devices.switching import Switching
-from bidtree.agents.market.pool import net_cost, weighted
-from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Prices, Vector, Weights
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.load_cost import PriceLine
+from bidtree.agents.market.pool import net_cost, summed, weighted
+from bidtree.agents.solver.program import Linear, Program
+from bidtree.protocol.messages import Bid, Vector
 
-PROBES = 4
-"""Under `nested`, the number of extra bids on prices that each device perturbs by itself."""
-PROPOSALS = 8
+TRACE_KW = 1e-9
+_MOST_PASSES, _EXACT = 200, 1e-9
 
 
 def checked_bid(device: Device, price_per_kwh: Vector) -> Bid:
@@ -29,80 +32,93 @@ def checked_bid(device: Device, price_per_kwh: Vector) -> Bid:
     return Bid(load_kw, benefit)
 
 
+@dataclass(frozen=True)
+class Flexibility:
+    """What one device can do."""
+
+    bid: Callable[[Vector], Bid]
+    constrain: Callable[[Program], Linear] | None = None
+    """Without it, the home finds out from the device's bids, by column generation to the end."""
+
+
 @dataclass(frozen=True, eq=False)
-class KeptBid:
-    bid: Bid
-    prices: list[tuple[float, Vector]]
-    """It is the weighted mean of the answers to these, from which a cohort works it out again."""
+class Answer:
+    bids: Mapping[str, Bid]
+    """By device."""
+    congestion_per_kwh: Vector
+    """The price of the home's limit."""
 
 
 class Subproblem:
-    def __init__(
-        self,
-        bid: Callable[[Vector], Bid],
-        seed: str,
-        probes: int,
-        step_h: float,
-        switching: Switching | None = None,
-    ) -> None:
-        self.kept: dict[int, KeptBid] = {}
-        self._free_bid = self._bid = bid
-        self._seed, self._probes, self._step_h = crc32(seed.encode()), probes, step_h
-        self._switching = switching
+    """It serves one round, in which what it learns at one price helps at the next."""
 
-    def bid(self, prices: Prices) -> Bids:
-        price, rounding = prices.price_per_kwh, prices.rounding
-        if rounding and not rounding.commit:
-            made = self._proposals(self._mix(rounding.weights, price), prices)
-        else:
-            if rounding and self._switching:
-                self._bid = self._switching.committed(
-                    self.plan(rounding.weights, price).bid.load_kw
-                )
-            made = [KeptBid(self._bid(each), [(1.0, each)]) for each in self._asked(prices)]
-        if guide := prices.guide:
-            self.kept = {
-                number: each for number, each in self.kept.items() if number in guide.needed
-            }
-        self.kept.update(enumerate(made, prices.round * BIDS_PER_ROUND))
-        term = net_cost(made[0].bid, price, self._step_h)
-        answer = prices.answer(0, tuple(each.bid for each in made), term, proven=True)
-        return replace(answer, on_off=True) if self._switching else answer
+    def __init__(self, devices: Mapping[str, Flexibility], limits: Limits) -> None:
+        self._devices, self._limits = devices, limits
+        self._columns: dict[str, list[Bid]] = {
+            name: [] for name, device in devices.items() if device.constrain is None
+        }
 
-    def plan(self, weights: Weights, price_per_kwh: Vector) -> KeptBid:
-        """What it does for these weights. An on/off device that has not committed rounds them."""
-        mix = self._mix(weights, price_per_kwh)
-        if self._switching:
-            return KeptBid(Bid(self._switching.nearest(mix.bid.load_kw), mix.bid.benefit), [])
-        return mix
+    def at(self, price_per_kwh: Vector) -> Answer:
+        zeros = np.zeros_like(price_per_kwh)
+        return self.along(PriceLine(price_per_kwh, zeros, zeros, self._limits.step_h))
 
-    def least_cost(self, price_per_kwh: Vector) -> float:
-        return net_cost(self._free_bid(price_per_kwh), price_per_kwh, self._step_h)
+    def along(self, line: PriceLine) -> Answer:
+        price = line.price_per_kwh
+        own = {name: device.bid(price) for name, device in self._devices.items()}
+        answer, total_kw = Answer(own, np.zeros_like(price)), summed(own.values()).load_kw
+        fits = not self._limits or np.abs(self._limits.overload_kw(total_kw)).max() < TRACE_KW
+        if fits and not line.slope_per_kwh_kw.any():
+            return answer
+        typical_kw = max(float(np.abs(total_kw).max()), 1e-3)
+        typical_cost = typical_kw * line.step_h * self._limits.typical_price_per_kwh(price)[0]
+        better = {name: own[name] for name in self._columns}
+        for _ in range(_MOST_PASSES):
+            for name, bid in better.items():
+                self._columns[name].append(bid)
+            if (solved := self._solve(line, typical_kw, typical_cost)) is None:
+                break  # the answer so far is feasible, and its congestion price admissible
+            answer, price = solved
+            better = {}
+            for name in self._columns:
+                bid, known = self._devices[name].bid(price), answer.bids[name]
+                gain = net_cost(known, price, line.step_h) - net_cost(bid, price, line.step_h)
+                if gain > _EXACT * typical_cost * len(price):
+                    better[name] = bid
+            if not better:
+                break
+        return answer
 
-    def _asked(self, prices: Prices) -> list[Vector]:
-        if (guide := prices.guide) is None:
-            return [prices.price_per_kwh]
-        noise = self._random(prices).normal(size=(self._probes, len(guide.price_per_kwh)))
-        probes = guide.price_per_kwh + guide.spread_per_kwh * noise
-        return [prices.price_per_kwh, guide.price_per_kwh, *probes]
-
-    def _proposals(self, mix: KeptBid, prices: Prices) -> list[KeptBid]:
-        if self._switching is None:
-            return [mix] * PROPOSALS
-        random, price = self._random(prices), prices.price_per_kwh
-        plans_kw = self._switching.proposals(mix.bid.load_kw, price, PROPOSALS, random)
-        return [KeptBid(Bid(plan_kw, mix.bid.benefit), []) for plan_kw in plans_kw]
-
-    def _mix(self, weights: Weights, price_per_kwh: Vector) -> KeptBid:
-        """With no weights, its answer to the price alone."""
-        if not weights:
-            return KeptBid(self._bid(price_per_kwh), [(1.0, price_per_kwh)])
-        prices = [
-            (w * share, price) for n, w in weights.items() for share, price in self.kept[n].prices
-        ]
-        return KeptBid(
-            weighted({number: self.kept[number].bid for number in weights}, weights), prices
-        )
-
-    def _random(self, prices: Prices) -> np.random.Generator:
-        return np.random.default_rng([self._seed, prices.round])
+    def _solve(
+        self, line: PriceLine, typical_kw: float, typical_cost: float
+    ) -> tuple[Answer, Vector] | None:
+        """The answer from what is known, and the price that the devices see in it."""
+        program, stated, mixed = Program(), {}, {}
+        loads_kw = []
+        for name, device in self._devices.items():
+            if device.constrain:
+                before = program.mark()
+                loads_kw.append(device.constrain(program))
+                stated[name] = loads_kw[-1], before, program.mark()
+            else:
+                columns = self._columns[name]
+                mixed[name] = weights = program.variables(len(columns), lower=0.0)
+                program.equal(weights.total(), 1.0)
+                program.minimise(weights * np.array([-bid.benefit for bid in columns]))
+                loads_kw.append(weights.through(np.array([bid.load_kw for bid in columns]).T))
+        total_kw = program.variables(len(line.price_per_kwh), typical=typical_kw)
+        balance = program.equal(Linear.sum(loads_kw), total_kw)
+        congestion = self._limits.constrain(program, total_kw, typical_kw)
+        line.constrain(program, total_kw, typical_kw)
+        solution = program.solve(typical_cost)
+        if not solution.converged:
+            return None
+        bids = {
+            name: Bid(solution.value(load_kw), -solution.cost_between(before, after))
+            for name, (load_kw, before, after) in stated.items()
+        }
+        for name, weights in mixed.items():
+            shares = np.maximum(solution.value(weights), 0.0)
+            shares = (shares / shares.sum()).tolist()
+            bids[name] = weighted(dict(enumerate(self._columns[name])), dict(enumerate(shares)))
+        answer = Answer(bids, congestion.price_per_kwh(solution))
+        return answer, solution.dual(balance) / line.step_h

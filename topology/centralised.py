@@ -12,11 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.devices.checks import blaming
+from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.node import Node
-from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
@@ -29,20 +30,29 @@ from bidtree.topology.treefile.tree import Tree
 
 SEARCH_S = 60.0
 """For on/off devices, unless `market.deadline_s` is given."""
+# From here on, the time saved on the devices' bids is more than numba takes to load.
+_COMPILED_FROM_DEVICE_SLOTS = 100_000
 
 
 def solve_centrally(tree: Tree) -> Result:
-    result = _solve(tree.written_out())
+    written = tree.written_out()
+    result = _solve(written)
     # A fleet is one entry among the nodes, though the schedules are those of its homes.
-    nodes = {n.name: replace(result.nodes[n.name], role=n.role) for n in tree.root.walk()}
+    nodes = {node.name: result.nodes[node.name] for node in tree.root.walk()}
+    fleets = {node.name: node.role for node in tree.root.walk() if node.fleet}
+    for node in written.root.walk():
+        if role := fleets.get(node.name):
+            overload_kwh = sum(result.nodes[each.name].overload_kwh for each in node.walk())
+            nodes[node.name] = replace(nodes[node.name], role=role, overload_kwh=overload_kwh)
     return replace(result, nodes=nodes)
 
 
 def _solve(tree: Tree) -> Result:
     started_s = time.monotonic()
-    prepare(replace(tree.root, pack=True))
     devices = [(node, device) for node in tree.root.walk() for device in node.devices]
     _require_constraints(devices)
+    if len(devices) * tree.horizon.slots >= _COMPILED_FROM_DEVICE_SLOTS:
+        compile_kernel()
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     opening = curve.opening_offer().price_per_kwh
     first_bids = [checked_bid(device, opening) for _, device in devices]
@@ -113,7 +123,8 @@ class _Model:
         parts = [self.load_kw(child) for child in node.children]
         for device in node.devices:
             before = self.program.mark()
-            parts.append(device.constrain(self.program))
+            with blaming(device.name, node.name):
+                parts.append(device.constrain(self.program))
             self._devices[device] = parts[-1], before, self.program.mark()
         load_kw = Linear.sum(parts)
         if limits := node.limits(self._tree.market):
@@ -144,7 +155,8 @@ class _Model:
             # HiGHS keeps a minimum only within its tolerance.
             plan = Bid(device.switching.nearest(plan.load_kw), plan.benefit)
         # The device adds its states; the benefit stays the solver's own.
-        return replace(device.follow(plan), benefit=plan.benefit)
+        with blaming(device.name):
+            return replace(device.follow(plan), benefit=plan.benefit)
 
 
 def _require_constraints(devices: list[tuple[Node, Device]]) -> None:

@@ -26,6 +26,8 @@ _SPARE_PROPOSALS = 2
 class Appliance(Device, Switching):
     """Runs once in the horizon, unbroken, from a slot boundary, inside its window."""
 
+    built_in = True
+
     kw: float = number("Power while it runs.", "kW", above=0)
     minutes: float = number("How long it runs.", "min", above=0)
     earliest: Clock | datetime | None = moment(

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,9 @@ class Schedule:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Device(Settings, ABC):
     """A convex device: it can follow any weighted mean of its bids, at their mean cost or less."""
+
+    built_in: ClassVar[bool] = False
+    """Whether `run` may rely on its `constrain`. A plug-in's is for `solve` alone."""
 
     horizon: Horizon
     name: str = text("Unique in its home. Default: its type (`ev`, then `ev-2`).", default=None)

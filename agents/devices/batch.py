@@ -1,6 +1,6 @@
 """Many devices of one type as arrays, a row each. A single device is a batch of one."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +10,7 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device, Matrix, Schedule
 from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.form import Form
 from bidtree.agents.settings.fields import number, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Bid, Vector
@@ -22,24 +23,15 @@ class BatchSchedules:
     states: Mapping[str, Matrix] = field(default_factory=dict)
     unmet_kwh: Vector | None = None
 
-    def total(self) -> Schedule:
-        unmet_kwh = 0.0 if self.unmet_kwh is None else float(self.unmet_kwh.sum())
-        return Schedule(self.load_kw.sum(axis=0), float(self.benefits.sum()), unmet_kwh=unmet_kwh)
-
     def schedule(self, row: int) -> Schedule:
         states = {name: values[row] for name, values in self.states.items()}
         unmet_kwh = 0.0 if self.unmet_kwh is None else float(self.unmet_kwh[row])
         return Schedule(self.load_kw[row], float(self.benefits[row]), states, unmet_kwh)
 
 
-class Batch(ABC):
-    @abstractmethod
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        """Each device's load and benefit."""
-
-    def total(self, price_per_kwh: Vector) -> Bid:
-        load_kw, benefits = self.bids(price_per_kwh)
-        return Bid(load_kw.sum(axis=0), float(benefits.sum()))
+class Batch:
+    def __init__(self, form: Form) -> None:
+        self.form = form
 
     def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
         return BatchSchedules(load_kw, benefits)
@@ -78,6 +70,8 @@ class Columns:
 class BatchedDevice(Device):
     """A device whose bidding code is that of a batch, so that one source serves home and fleet."""
 
+    built_in = True
+
     @classmethod
     def batch(cls, devices: Sequence[Self]) -> Batch:
         given = {
@@ -104,7 +98,7 @@ class BatchedDevice(Device):
         return float(given[slot]) if isinstance(given, np.ndarray) else given
 
     def bid(self, price_per_kwh: Vector) -> Bid:
-        load_kw, benefits = self._alone.bids(price_per_kwh)
+        load_kw, benefits = self._alone.form.bids(price_per_kwh)
         return Bid(load_kw[0], float(benefits[0]))
 
     def follow(self, award: Bid) -> Schedule:

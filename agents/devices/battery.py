@@ -1,7 +1,7 @@
 """A home battery."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,30 +87,21 @@ class _Batteries(Batch):
             min_kwh=np.minimum(columns["min_kwh"], initial_kwh),
             max_kwh=columns["capacity_kwh"],
         )
-
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
+        # From full discharge, the level is raised by holding back, and then by charging.
         step_h, efficiency = self._step_h, self._efficiency
-        # From full discharge, the level is raised by holding back and by charging.
-        hold_kwh, charge_kwh = self._out_kw * step_h / efficiency, self._in_kw * step_h * efficiency
-        hold_cost, charge_cost = (
-            (price_per_kwh - self._wear) * efficiency,
-            price_per_kwh / efficiency,
+        hold_kwh = self._out_kw * step_h / efficiency
+        form = self._stores.form(
+            drift=-hold_kwh,
+            most=hold_kwh,
+            kw_per_kwh=efficiency / step_h,
+            cost_per_kwh=-self._wear * efficiency,
+            second_most=self._in_kw * step_h * efficiency,
+            second_kw_per_kwh=1 / (efficiency * step_h),
         )
-        # Where charging is the cheaper of the two, they go together: it shares the slot's time.
-        alternates = (charge_cost < hold_cost) & (charge_kwh > 0)
-        hold_share = np.where(alternates, _ratio(hold_kwh, hold_kwh + charge_kwh), 0.0)
-        plans = self._stores.cheapest(
-            -hold_kwh,
-            (~alternates * hold_kwh, hold_cost),
-            (
-                charge_kwh + alternates * hold_kwh,
-                charge_cost + hold_share * (hold_cost - charge_cost),
-            ),
-        )
-        first_kwh, second_kwh = plans.inputs_kwh
-        out_kw = (hold_kwh - first_kwh - hold_share * second_kwh) * efficiency / step_h
-        in_kw = (1 - hold_share) * second_kwh / efficiency / step_h
-        return in_kw - out_kw, -plans.costs - self._wear_costs(out_kw)
+        # The same product as in the kernel, so that a battery at rest draws exactly nothing.
+        full_kw = hold_kwh * (efficiency / step_h)
+        wear_costs = self._wear_costs(full_kw) * columns.horizon.slots
+        super().__init__(replace(form, fixed_kw=-full_kw, fixed_costs=wear_costs))
 
     def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
         step_h, efficiency = self._step_h, self._efficiency
@@ -124,7 +115,7 @@ class _Batteries(Batch):
         keeping = shed_kwh, -_ratio(self._wear * step_h, shed_kwh_per_kw) - 1e-12
         added_kwh = step_h * _stored(load_kw, efficiency)
         plans = self._stores.cheapest(added_kwh - shed_kwh, keeping)
-        alternated_kw = _ratio(shed_kwh - plans.inputs_kwh[0], shed_kwh_per_kw)
+        alternated_kw = _ratio(shed_kwh - plans.input_kwh, shed_kwh_per_kw)
         costs = plans.costs + self._wear_costs(out_kw + alternated_kw)
         return BatchSchedules(load_kw, -costs, {_LEVEL.key: plans.level_kwh})
 

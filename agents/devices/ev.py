@@ -8,19 +8,19 @@ from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bidtree.agents.devices import engine, kernel
 from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
 from bidtree.agents.devices.controller import Controller, Label, Reading, Setpoint, Situation
 from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.form import Form
+from bidtree.agents.devices.kernel import NEED
 from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.settings.fields import Settings, moment, number, records, series
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
 from bidtree.agents.settings.windows import windows_s
-from bidtree.agents.solver.program import Linear, Program
+from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Vector
 
 _ROUNDING_KWH, _TRACE_KWH, _TRACE_KW, _NOTICEABLE_KWH = 1e-9, 1e-6, 1e-7, 0.01
@@ -72,24 +72,14 @@ class Need:
     unmet_kwh: float
 
 
-@dataclass(frozen=True, eq=False)
 class Cars(Batch):
-    """A row for each need, of which a car may have any number."""
-
-    most_kw: Matrix
-    needs_kwh: Vector
-    cars: NDArray[np.int64]
-    unmet_kwh: Vector
-    """By car."""
-    step_h: float
-
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        # One sort serves all cars. It is stable, so the earlier slot wins a tie.
-        order = np.argsort(price_per_kwh, kind="stable")
-        load_kw = np.zeros((len(self.unmet_kwh), len(order)))
-        given = [order, self.most_kw, self.needs_kwh / self.step_h, self.cars]
-        engine.call(kernel.charge_cars, given, [load_kw])
-        return load_kw, np.zeros(len(load_kw))
+    def __init__(
+        self, most_kw: Matrix, needs_kwh: Vector, cars: Indices, unmet_kwh: Vector, step_h: float
+    ) -> None:
+        """A row for each need, of which a car may have any number; `unmet_kwh` is by car."""
+        self.most_kw, self.needs_kwh, self.unmet_kwh = most_kw, needs_kwh, unmet_kwh
+        needs = Form(len(unmet_kwh), step_h, kind=NEED, devices=cars, series={"most": most_kw})
+        super().__init__(replace(needs, figures=needs_kwh[:, None] / step_h))
 
     def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
         return BatchSchedules(load_kw, benefits, unmet_kwh=self.unmet_kwh)

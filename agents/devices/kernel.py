@@ -19,6 +19,22 @@ Rows = Sequence[Buffer]
 SEGMENTS_PER_SLOT = 6
 """Two inputs, two comfort corners and two from a draw."""
 
+# The kinds of choice that a device may have, and the series that they read, from the first on.
+OPTION, NEED, STORE, TWO_STEP_STORE = range(4)
+SERIES = (
+    "most",
+    "drift",
+    "wanted",
+    "low",
+    "high",
+    "kw_per_kwh",
+    "cost_per_kwh",
+    "second_most",
+    "second_kw_per_kwh",
+)
+SERIES_OF_KIND = (1, 1, 7, 9)
+FIGURES, BUFFERS = 10, 9
+
 _NEGLIGIBLE_KWH = 1e-13
 _CORNER = 1e-12
 _SMALLEST_SCALE = 1e-3
@@ -287,18 +303,90 @@ def plan_stores(
         )
 
 
-def charge_cars(
-    order: Sequence[int], most: Rows, needs: Buffer, cars: Sequence[int], loads: Rows
-) -> None:
-    """The paper's rule: fill each need's slots in `order`, and add that to its car's load.
+def sort_slots(price: Buffer, order: MutableSequence[int]) -> None:
+    """Cheapest first, and the earlier of a tie. It is quick if they are nearly in order."""
+    for end in range(1, len(order)):
+        slot, at = order[end], end
+        while at and (price[order[at - 1]], order[at - 1]) > (price[slot], slot):
+            order[at] = order[at - 1]
+            at -= 1
+        order[at] = slot
 
-    `needs` are in kW times slots.
+
+def _cheapest_store(
+    steps: int, s: Buffer, series: Rows, price: Buffer, step_h: float, work: Rows, load: Buffer
+) -> float:
+    slots, store = len(price), Store(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9])
+    size = steps * slots
+    most, costs, used, begins = work[0][:size], work[1][:size], work[2][:size], work[3]
+    worthwhile, short, levels = work[4], work[5], work[6]
+    drift, wanted, low, high = series[1], series[2], series[3], series[4]
+    first_most, kw_per_kwh, cost_per_kwh = series[0], series[5], series[6]
+    for t in range(slots):
+        most[t], costs[t] = first_most[t], price[t] * step_h * kw_per_kwh[t] + cost_per_kwh[t]
+    for t in range(slots if steps > 1 else 0):
+        second_most, second_cost = series[7][t], price[t] * step_h * series[8][t]
+        # The second step needs the first, so where it is the cheaper they go together.
+        if second_cost < costs[t] and second_most > 0:
+            second_most += most[t]
+            second_cost += most[t] / second_most * (costs[t] - second_cost)
+            most[t] = 0.0
+        most[slots + t], costs[slots + t] = second_most, second_cost
+    final = forward(
+        store, drift, wanted, low, high, most, costs, work[7], work[8], begins, worthwhile
+    )
+    backward(store, final, drift, wanted, most, begins, worthwhile, used, short)
+    cost = simulate(store, drift, wanted, low, high, used, short, levels)
+    for t in range(slots):
+        first, second_kw = used[t], 0.0
+        if steps > 1 and used[slots + t] > 0:
+            together = (first_most[t] - most[t]) / most[slots + t] * used[slots + t]
+            first, second_kw = first + together, (used[slots + t] - together) * series[8][t]
+        load[t] = first * kw_per_kwh[t] + second_kw
+        cost += first * cost_per_kwh[t]
+    return cost
+
+
+def cheapest_load(
+    kind: int,
+    figures: Buffer,
+    series: Rows,
+    price: Buffer,
+    order: Sequence[int],
+    step_h: float,
+    work: Rows,
+    load: Buffer,
+) -> float:
+    """Fill `load` with one choice's answer to a price, and return its cost beside the payment.
+
+    An option draws up to `most` kW in any slot. A need takes its first figure, in kW times slots,
+    within `most`: the paper's rule, which fills the slots in `order`. A store has the figures of
+    `Store` and an input of up to `most` kWh, perhaps with a second step on top of it.
     """
-    for need in range(len(needs)):
-        left, plugged, load = needs[need], most[need], loads[cars[need]]
-        for slot in order:
-            if left <= 0:
-                break
-            taken = plugged[slot] if plugged[slot] < left else left
-            load[slot] += taken
-            left -= taken
+    if kind >= STORE:
+        return _cheapest_store(kind - NEED, figures, series, price, step_h, work, load)
+    most, left = series[0], figures[0]
+    for slot in order:
+        if kind == OPTION:
+            load[slot] = most[slot] if price[slot] < 0 else 0.0
+        else:
+            load[slot] = most[slot] if most[slot] < left else left
+            left -= load[slot]
+    return 0.0
+
+
+def cheapest_loads(
+    kind: int,
+    step_h: float,
+    figures: Rows,
+    series: Sequence[Rows],
+    price: Buffer,
+    order: Sequence[int],
+    work: Rows,
+    loads: Rows,
+    own_costs: Buffer,
+) -> None:
+    for row in range(len(loads)):
+        own_costs[row] = cheapest_load(
+            kind, figures[row], series[row], price, order, step_h, work, loads[row]
+        )

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
 from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.form import Form
 from bidtree.agents.settings.fields import series
 from bidtree.agents.solver.program import Linear, Program
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Vector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +19,7 @@ class Load(BatchedDevice):
 
     @classmethod
     def batch_of(cls, columns: Columns) -> Batch:
-        return _Loads(columns["kw"])
+        return Batch(Form(columns.count, columns.horizon.step_h, fixed_kw=columns["kw"]))
 
     @classmethod
     def sample(cls, draws: Draws) -> dict[str, Matrix]:
@@ -30,14 +29,3 @@ class Load(BatchedDevice):
 
     def constrain(self, program: Program) -> Linear:
         return Linear.fixed(self.kw)
-
-
-class _Loads(Batch):
-    def __init__(self, load_kw: Matrix) -> None:
-        self._load_kw, self._total = load_kw, Bid(load_kw.sum(axis=0), 0.0)
-
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        return self._load_kw, np.zeros(len(self._load_kw))
-
-    def total(self, price_per_kwh: Vector) -> Bid:
-        return self._total

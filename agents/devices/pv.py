@@ -11,6 +11,7 @@ from bidtree.agents.devices.controller import (
     StatelessController,
 )
 from bidtree.agents.devices.draws import Draws
+from bidtree.agents.devices.form import Form
 from bidtree.agents.settings.fields import flag, series
 from bidtree.agents.settings.horizon import Clock
 from bidtree.agents.solver.program import Linear, Program
@@ -28,7 +29,10 @@ class Pv(BatchedDevice):
 
     @classmethod
     def batch_of(cls, columns: Columns) -> Batch:
-        return _Panels(columns["available_kw"], columns["curtailable"])
+        available_kw, panels = columns["available_kw"], np.arange(columns.count)
+        curtailing = {"most": available_kw * columns["curtailable"]}
+        step_h = columns.horizon.step_h
+        return Batch(Form(columns.count, step_h, -available_kw, devices=panels, series=curtailing))
 
     @classmethod
     def sample(cls, draws: Draws) -> dict[str, Matrix]:
@@ -39,16 +43,6 @@ class Pv(BatchedDevice):
     def constrain(self, program: Program) -> Linear:
         most_kw = 0.0 if self.curtailable else -self.available_kw
         return program.variables(self.horizon.slots, -self.available_kw, most_kw)
-
-
-@dataclass(frozen=True, eq=False)
-class _Panels(Batch):
-    available_kw: Matrix
-    curtailable: Matrix
-
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        curtailed = (self.curtailable > 0) & (price_per_kwh < 0)
-        return np.where(curtailed, 0.0, -self.available_kw), np.zeros(len(self.available_kw))
 
 
 class PvController(StatelessController[Pv], controls=Pv):

@@ -11,6 +11,7 @@ from bidtree.agents.devices import engine, kernel
 from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import BatchedDevice, Columns
 from bidtree.agents.devices.controller import Controller, Situation
+from bidtree.agents.devices.form import NOTHING, Form
 from bidtree.agents.devices.kernel import Store
 from bidtree.agents.settings.fields import number
 from bidtree.protocol.messages import Vector
@@ -18,8 +19,6 @@ from bidtree.protocol.messages import Vector
 B = TypeVar("B", bound=BatchedDevice)
 Input = tuple[Matrix, Matrix]
 """The most kWh that may be added in each slot, and the cost of each."""
-
-_NOTHING = np.zeros((1, 1))
 
 
 def end_cost() -> Any:
@@ -30,7 +29,7 @@ def end_cost() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class StorePlans:
-    inputs_kwh: list[Matrix]
+    input_kwh: Matrix
     level_kwh: Matrix
     costs: Vector
     """Of shortfall, discomfort and the final level; not of the inputs."""
@@ -41,8 +40,8 @@ class Stores:
         self,
         columns: Columns,
         *,
-        wanted_kwh: Matrix = _NOTHING,
-        band_kwh: tuple[Matrix, Matrix] = (_NOTHING, _NOTHING),
+        wanted_kwh: Matrix = NOTHING,
+        band_kwh: tuple[Matrix, Matrix] = (NOTHING, NOTHING),
         **figures: Matrix,
     ) -> None:
         """`figures` are the fields of the kernel's `Store`."""
@@ -51,29 +50,26 @@ class Stores:
         self._figures = np.empty((self._count, len(Store._fields)))
         for column, name in enumerate(Store._fields):
             self._figures[:, column, None] = (Store._field_defaults | figures)[name]
-        self._fixed = [self._by_slot(each) for each in (wanted_kwh, *band_kwh)]
+        self._step_h = columns.horizon.step_h
+        self._series = {"wanted": wanted_kwh, "low": band_kwh[0], "high": band_kwh[1]}
 
-    def cheapest(self, drift_kwh: Matrix, *inputs: Input) -> StorePlans:
-        """Minimise the cost of the inputs plus each store's own."""
+    def form(self, **series: Matrix) -> Form:
+        """Of devices that are these stores, with the inputs that `kernel.SERIES` names."""
+        kind = kernel.TWO_STEP_STORE if "second_most" in series else kernel.STORE
+        devices, series = np.arange(self._count), self._series | series
+        return Form(self._count, self._step_h, NOTHING, 0.0, kind, devices, self._figures, series)
+
+    def cheapest(self, drift_kwh: Matrix, offered: Input = (NOTHING, NOTHING)) -> StorePlans:
+        """Minimise the cost of an input plus each store's own."""
         count, slots = self._count, self._slots
-        most_kwh, costs = (self._side_by_side([each[n] for each in inputs]) for n in (0, 1))
+        series = [drift_kwh, *self._series.values(), *offered]
+        by_slot = [
+            each if each.shape[1] == slots else each.repeat(slots, axis=1) for each in series
+        ]
         work = np.zeros((5, kernel.SEGMENTS_PER_SLOT * slots))
-        filled = [np.empty((count, len(inputs) * slots)), np.empty((count, slots)), np.empty(count)]
-        given = [self._figures, self._by_slot(drift_kwh), *self._fixed, most_kwh, costs, work]
-        engine.call(kernel.plan_stores, given, filled)
-        used_kwh = [filled[0][:, n * slots : (n + 1) * slots] for n in range(len(inputs))]
-        return StorePlans(used_kwh, filled[1], filled[2])
-
-    def _by_slot(self, values: Matrix) -> Matrix:
-        return values if values.shape[1] == self._slots else values.repeat(self._slots, axis=1)
-
-    def _side_by_side(self, parts: list[Matrix]) -> Matrix:
-        if len(parts) == 1:
-            return self._by_slot(parts[0])
-        joined = np.empty((max(map(len, parts), default=1), len(parts) * self._slots))
-        for n, part in enumerate(parts):
-            joined[:, n * self._slots : (n + 1) * self._slots] = part
-        return joined
+        filled = [np.empty((count, slots)), np.empty((count, slots)), np.empty(count)]
+        engine.call(kernel.plan_stores, [], [self._figures, *by_slot, work], filled)
+        return StorePlans(*filled)
 
 
 class StoreController(Controller[B], ABC):

@@ -52,7 +52,7 @@ class ThermalDevice(BatchedDevice):
 class ThermalBatch(Batch):
     def __init__(self, columns: Columns, balance: HeatBalance, **figures: Any) -> None:
         """`figures` are further arguments of `Stores`."""
-        self._step_h, self._max_kw = columns.horizon.step_h, columns["max_kw"]
+        self._step_h = columns.horizon.step_h
         self._balance, self._cop = balance, np.atleast_2d(balance.cop)
         self._stores = Stores(
             columns,
@@ -62,12 +62,11 @@ class ThermalBatch(Batch):
             decay=balance.decay,
             **figures,
         )
-
-    def bids(self, price_per_kwh: Vector) -> tuple[Matrix, Vector]:
-        kwh_per_kw = self._cop * self._step_h
-        element = self._max_kw * kwh_per_kw, price_per_kwh / self._cop
-        plans = self._stores.cheapest(self._balance.drift_kwh, element)
-        return plans.inputs_kwh[0] / kwh_per_kw, -plans.costs
+        kwh_per_kw, drift_kwh = self._cop * self._step_h, np.atleast_2d(balance.drift_kwh)
+        most_kwh = columns["max_kw"] * kwh_per_kw
+        super().__init__(
+            self._stores.form(drift=drift_kwh, most=most_kwh, kw_per_kwh=1 / kwh_per_kw)
+        )
 
     def follow(self, load_kw: Matrix, benefits: Vector) -> BatchSchedules:
         plans = self._stores.cheapest(self._balance.drift_kwh + load_kw * self._cop * self._step_h)

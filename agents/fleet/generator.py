@@ -16,6 +16,8 @@ from bidtree.agents.settings.fields import Settings, integer, number, series, se
 from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.protocol.messages import Vector
 
+MAX_LIMITED_SLOTS, MAX_STREETS = 1000, 100_000
+
 # A home's draws depend on the seed and its own number alone, however the fleet is split or grown.
 _BLOCK_HOMES, _DRAWS_PER_DEVICE = 1024, 12
 # Not the registry: a type's place here picks its draws, so a new order would change every fleet.
@@ -68,6 +70,33 @@ class Fleet(Settings):
     sunshine: Vector | None = series(
         "Panels' output as a share of their peak. Default: a clear day.", default=None, least=0
     )
+    homes_per_street: int | None = integer(
+        "Puts the homes in streets of this many, in their order. Default: no streets.",
+        default=None,
+        least=1,
+    )
+    street_limit_kw: Vector | None = series(
+        "Each street's import and export limit.", "kW", default=None, least=0
+    )
+    fuse_kw: Vector | None = series(
+        "Each home's import and export limit. Default: none.", "kW", default=None, least=0
+    )
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if self.street_limit_kw is not None and self.homes_per_street is None:
+            yield "homes_per_street", "missing: street_limit_kw needs it"
+        if self.street_limit_kw is None and self.homes_per_street is not None:
+            yield "street_limit_kw", "missing: a street without a limit would change nothing"
+        for key in ("street_limit_kw", "fuse_kw"):
+            if getattr(self, key) is not None and self.horizon.slots > MAX_LIMITED_SLOTS:
+                yield key, f"needs a horizon of at most {MAX_LIMITED_SLOTS:,} slots"
+        if len(self.streets) > MAX_STREETS:
+            yield "homes_per_street", f"gives more streets than the limit of {MAX_STREETS:,}"
+
+    @property
+    def streets(self) -> range:
+        """The number of each one's first home."""
+        return range(0, self.homes, self.homes_per_street) if self.homes_per_street else range(0)
 
     def devices_of(self, first: int, last: int) -> list[FleetDevices]:
         """The devices of homes `first` up to `last`, counted from 0."""

@@ -4,15 +4,11 @@ from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.master import Above, Master, Mix, PriceLine
+from bidtree.agents.market.load_cost import PriceLine
+from bidtree.agents.market.master import Above, Master, Mix
 from bidtree.agents.market.pool import Pool, Recipe, summed, weighted
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Vector, Weights, price_check
-
-# Stands in for the size of prices while they are all zero, as a share of the penalty.
-_LEAST_PRICE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +85,7 @@ class Ledger:
         """The members' sum as it looks from above, less the penalty at this node's limits."""
         if not self.limits:
             return total
-        return Bid(total.load_kw, total.benefit - self.limits.penalty(total.load_kw))
+        return Bid(total.load_kw, total.benefit - float(self.limits.penalty(total.load_kw)))
 
     def unfold(self, weights: Weights) -> Recipe:
         """Turn weights on this node's bids into weights on its members' (equation 17)."""
@@ -124,4 +120,4 @@ class Ledger:
         return {name: max(size_kw, least_kw) for name, size_kw in sizes_kw.items()}
 
     def typical_price_per_kwh(self, price_per_kwh: Vector) -> float:
-        return max(float(np.abs(price_per_kwh).mean()), _LEAST_PRICE * self.limits.penalty_per_kwh)
+        return float(self.limits.typical_price_per_kwh(price_per_kwh)[0])

@@ -1,12 +1,19 @@
-"""A node's import and export limits, which may be exceeded at a penalty."""
+"""A node's import and export limits, which may be exceeded at a penalty.
 
-from dataclasses import dataclass
+Slots are the last axis. Any axis before it counts nodes, so one node and many share this code.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bidtree.agents.solver.program import Constraint, Linear, Program, Solution
+from bidtree.agents.solver.program import Constraint, Indices, Linear, Program, Solution
 from bidtree.protocol.messages import Vector
+
+# Stands in for the size of prices while they are all zero, as a share of the penalty.
+_LEAST_PRICE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +31,21 @@ class Limits:
     def _any(self) -> bool:
         return bool(np.isfinite(self.import_kw).any() or np.isfinite(self.export_kw).any())
 
+    def rows(self, nodes: Indices) -> "Limits":
+        return replace(self, import_kw=self.import_kw[nodes], export_kw=self.export_kw[nodes])
+
     def overload_kw(self, load_kw: Vector) -> Vector:
         """Power beyond a limit: positive for import, negative for export."""
         return load_kw - np.minimum(np.maximum(load_kw, -self.export_kw), self.import_kw)
 
-    def penalty(self, load_kw: Vector) -> float:
-        return self.penalty_per_kwh * self.step_h * float(np.abs(self.overload_kw(load_kw)).sum())
+    def penalty(self, load_kw: Vector) -> Any:
+        return self.penalty_per_kwh * self.step_h * np.abs(self.overload_kw(load_kw)).sum(axis=-1)
+
+    def typical_price_per_kwh(self, price_per_kwh: Vector) -> Vector:
+        """One value, in place of the slots."""
+        mean = np.abs(price_per_kwh).mean(axis=-1, keepdims=True)
+        typical: Vector = np.maximum(mean, _LEAST_PRICE * self.penalty_per_kwh)
+        return typical
 
     def admissible(self, congestion_per_kwh: Vector) -> Vector:
         """The nearest congestion price for which `rent` is finite."""
@@ -37,11 +53,11 @@ class Limits:
         highest = np.where(np.isfinite(self.import_kw), self.penalty_per_kwh, 0.0)
         return np.clip(congestion_per_kwh, lowest, highest)
 
-    def rent(self, congestion_per_kwh: Vector) -> float:
+    def rent(self, congestion_per_kwh: Vector) -> Any:
         """The most that any load pays at an admissible congestion price, less its penalty."""
         binding_kw = np.where(congestion_per_kwh > 0, self.import_kw, -self.export_kw)
         binding_kw[congestion_per_kwh == 0] = 0.0
-        return self.step_h * float(congestion_per_kwh @ binding_kw)
+        return self.step_h * (congestion_per_kwh * binding_kw).sum(axis=-1)
 
     def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> "Congestion":
         sides = []

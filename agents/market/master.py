@@ -6,35 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.load_cost import LoadCost, PriceLine
 from bidtree.agents.market.pool import Recipe, summed
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.solver import interior
-from bidtree.agents.solver.program import Linear, Program
+from bidtree.agents.solver.program import Indices, Program
 from bidtree.protocol.messages import Bid, Vector
 
 _NEGLIGIBLE_WEIGHT = 1e-7
 
 # Beyond this many slots, a dense system is larger than the sparse one.
-_MOST_DENSE_SLOTS = 500
-
-
-@dataclass(frozen=True, eq=False)
-class PriceLine:
-    """A price that rises with the load: `price + slope * (load - reference)`."""
-
-    price_per_kwh: Vector
-    slope_per_kwh_kw: Vector
-    reference_kw: Vector
-    step_h: float
-
-    def at(self, load_kw: Vector) -> Vector:
-        return self.price_per_kwh + self.slope_per_kwh_kw * (load_kw - self.reference_kw)
-
-    def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> None:
-        program.minimise(self.step_h * self.price_per_kwh * load_kw)
-        if self.slope_per_kwh_kw.any():
-            weight = self.step_h * self.slope_per_kwh_kw / 2
-            program.minimise_squares(load_kw - self.reference_kw, weight)
+MOST_DENSE_SLOTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +44,15 @@ class Mix:
 
 Above = PriceLine | CostCurve
 """What a node's load costs: the supply at the root, the parent's price anywhere else."""
+
+
+def convex_weights(rough: Vector, firsts: Indices) -> Vector:
+    """Each pool's sum to 1 whatever the solver made of the problem, so the plan is feasible."""
+    weights = np.where((rough > _NEGLIGIBLE_WEIGHT) & (rough < np.inf), rough, 0.0)
+    weights[firsts] += np.add.reduceat(weights, firsts) == 0
+    sizes = np.diff(firsts, append=len(weights))
+    weights /= np.repeat(np.add.reduceat(weights, firsts), sizes)
+    return weights
 
 
 class Master:
@@ -95,14 +86,11 @@ class Master:
         its own. The loads then do not add up to what passes the limit: such a mix is for pricing.
         """
         solution = None
-        if isinstance(above, PriceLine) and len(self._base_kw) <= _MOST_DENSE_SLOTS:
+        if isinstance(above, PriceLine) and len(self._base_kw) <= MOST_DENSE_SLOTS:
             solution = self.dense(above, typical_price_per_kwh, damper)
         solution = solution or self.general(above, typical_price_per_kwh, damper)
 
-        # The weights sum to 1 whatever the solver made of the problem, so the plan is feasible.
-        weights = np.where(solution.weights > _NEGLIGIBLE_WEIGHT, solution.weights, 0.0)
-        weights[self._firsts] += np.add.reduceat(weights, self._firsts) == 0
-        weights /= self._each_bid(np.add.reduceat(weights, self._firsts))
+        weights = convex_weights(solution.weights, self._firsts)
         loads_kw = np.add.reduceat(weights[:, None] * self._loads_kw, self._firsts)
         benefits = np.add.reduceat(weights * self._benefits, self._firsts).tolist()
         shares = iter(weights.tolist())
@@ -141,50 +129,21 @@ class Master:
     def dense(
         self, line: PriceLine, unit_price: float, damper: PriceLine | None
     ) -> MasterSolution | None:
-        """The same problem, with the cost of the load as pieces: export overload, none, import."""
-        limits, unit_kw, slots = self._limits, self._swing_kw, len(self._base_kw)
-        # The pieces reach beyond any mix of the bids, so that their ends never bind.
-        least_kw = self._reach_kw(np.minimum) - unit_kw
-        most_kw = self._reach_kw(np.maximum) + unit_kw
-        reach_kw = np.zeros(slots)
-        if damper:
-            outside_kw = np.maximum(*(np.abs(limits.overload_kw(kw)) for kw in (least_kw, most_kw)))
-            far = np.abs(line.at(least_kw) - damper.price_per_kwh) + np.abs(
-                line.at(most_kw) - damper.price_per_kwh
-            )
-            reach_kw = (
-                outside_kw + far / (damper.slope_per_kwh_kw + line.slope_per_kwh_kw) + unit_kw
-            )
-        least_kw, most_kw = least_kw - reach_kw, most_kw + reach_kw
-        edges_kw = np.clip(
-            [least_kw, -limits.export_kw, limits.import_kw, most_kw], least_kw, most_kw
-        )
-        widths_kw = [*np.diff(edges_kw, axis=0), 2 * reach_kw]
-        slopes = [line.at(edges_kw[n]) + (n - 1) * limits.penalty_per_kwh for n in range(3)]
-        curvatures = [line.slope_per_kwh_kw] * 3
-        slopes.append((damper or line).at(-reach_kw))
-        curvatures.append((damper or line).slope_per_kwh_kw)
-
-        kinds, piece_slots = exist = np.nonzero(np.array(widths_kw) > 1e-12 * unit_kw)
+        """The same problem, for the interior-point method."""
+        unit_kw, range_kw = self._swing_kw, (self._reach_kw(np.minimum), self._reach_kw(np.maximum))
+        cost = LoadCost(line, self._limits, damper, range_kw, unit_kw, unit_price)
+        exist = np.nonzero(cost.widths)
         pieces = interior.CostPieces(
-            piece_slots,
-            np.array(widths_kw)[exist] / unit_kw,
-            np.array(slopes)[exist] / unit_price,
-            np.array(curvatures)[exist] * unit_kw / unit_price,
+            exist[1], cost.widths[exist], cost.slopes[exist], cost.curvatures[exist]
         )
-        costs = self._costs / (unit_kw * unit_price * limits.step_h)
-        base = (least_kw - reach_kw - self._base_kw) / unit_kw
+        costs = self._costs / (unit_kw * unit_price * line.step_h)
+        base = (cost.start_kw - self._base_kw) / unit_kw
         found = interior.minimise(self._columns_kw / unit_kw, costs, self._sizes, pieces, base)
         if found is None:
             return None
-        weights, amounts, prices = found
-        load_kw = least_kw + unit_kw * np.bincount(piece_slots, amounts * (kinds < 3), slots)
-        congestion = unit_price * prices - line.at(load_kw)
-        # Only rounding gives a price to a limit that is out of reach, and its rent would be large.
-        in_reach = np.where(congestion > 0, widths_kw[2], widths_kw[0]) > 0
-        return MasterSolution(
-            weights, unit_price * prices, limits.admissible(congestion * in_reach)
-        )
+        amounts = np.zeros_like(cost.widths)
+        weights, amounts[exist], duals = found
+        return MasterSolution(weights, *cost.prices(amounts, duals))
 
     def _reach_kw(self, extreme: np.ufunc) -> Vector:
         """The least or the most load that any mix has in each slot."""

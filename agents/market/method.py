@@ -50,7 +50,7 @@ class Method(ABC):
         return self.ledger.pool(answers, price_per_kwh)
 
     @abstractmethod
-    def relay(self, guide: Guide) -> LocalPrices:
+    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
         """Below the root: turn the parent's guide into prices for the members."""
 
     @abstractmethod
@@ -59,7 +59,7 @@ class Method(ABC):
 
     @abstractmethod
     def set_prices(
-        self, curve: CostCurve, last: Offer, plan: MasterPlan | None
+        self, curve: CostCurve, last: Offer, plan: MasterPlan | None, best_round: int
     ) -> tuple[Offer, LocalPrices]:
         """At the root: the next round's price. There is no `plan` before the first."""
 

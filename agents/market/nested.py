@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bidtree.agents.market.ledger import Ledger, RoundBids
-from bidtree.agents.market.master import PriceLine
+from bidtree.agents.market.load_cost import PriceLine
+from bidtree.agents.market.master import Above, Mix
 from bidtree.agents.market.method import LocalPrices, MasterPlan, Method
 from bidtree.agents.market.pool import Recipe
 from bidtree.agents.market.stabilisation import Stabilisation
@@ -13,46 +14,46 @@ from bidtree.agents.market.supply import CostCurve, Offer
 from bidtree.protocol.messages import Bids, Guide, Vector
 
 # Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
-_SLOPE_FACTORS = (1.0, 0.1, 0.0)
+SLOPE_FACTORS = (1.0, 0.1, 0.0)
 
 
 class Nested(Method):
     def __init__(self, ledger: Ledger, warm_congestion_per_kwh: Vector | float) -> None:
         super().__init__(ledger)
-        self._stabilisation = Stabilisation(ledger)
+        self._stabilisation: Stabilisation | None = None
         self._warm_congestion_per_kwh = warm_congestion_per_kwh
 
     def pool(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
-        with self._stabilisation.learning():
-            return super().pool(answers, price_per_kwh)
+        assert self._stabilisation is not None
+        expected = self.ledger.least_cost(self._stabilisation.price_per_kwh)
+        bids = super().pool(answers, price_per_kwh)
+        surprise = expected - self.ledger.least_cost(self._stabilisation.price_per_kwh)
+        self._stabilisation.learn(surprise)
+        return bids
 
-    def relay(self, guide: Guide) -> LocalPrices:
-        if self._stabilisation.price_per_kwh is None:
+    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
+        if self._stabilisation is None:
             return self._opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
-        mix = self._stabilisation.step(self._price_line(guide, 1.0), guide.price_per_kwh)
-        guides = self._stabilisation.guides(mix, guide.slope_per_kwh_kw)
-        return LocalPrices(mix.solution.congestion_per_kwh, guides)
+        return self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)[1]
 
     def mixes(self, bids: RoundBids, guide: Guide) -> list[Recipe]:
         # At a fixed price all factors ask the same question; the message keeps its size.
-        factors = _SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else _SLOPE_FACTORS[:1]
+        factors = SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else SLOPE_FACTORS[:1]
         lines = [self._price_line(guide, factor) for factor in factors]
         best = [mix.recipe for mix in self.ledger.best_mixes(lines, guide.price_per_kwh)]
-        return [bids.sums[0], *best * (len(_SLOPE_FACTORS) // len(factors))]
+        return [bids.sums[0], *best * (len(SLOPE_FACTORS) // len(factors))]
 
     def set_prices(
-        self, curve: CostCurve, last: Offer, plan: MasterPlan | None
+        self, curve: CostCurve, last: Offer, plan: MasterPlan | None, best_round: int
     ) -> tuple[Offer, LocalPrices]:
         if plan is None:
             return last, self._opening(last.price_per_kwh, curve.opening_slope())
         self.ledger.keep_only(plan.weights)
         # The master's own price is often the penalty at first, so it only hints at the size.
         size = np.maximum(abs(last.price_per_kwh), 0.3 * abs(plan.price_per_kwh))
-        mix = self._stabilisation.step(curve, size)
-        supply = mix.solution.supply
-        assert supply is not None
-        guides = self._stabilisation.guides(mix, supply.slope_per_kwh_kw())
-        return supply.offer(), LocalPrices(mix.solution.congestion_per_kwh, guides)
+        mix, local = self._step(curve, size, best_round)
+        assert mix.solution.supply is not None
+        return mix.solution.supply.offer(), local
 
     def solve_master(self, curve: CostCurve, bids: RoundBids, price_per_kwh: Vector) -> MasterPlan:
         (mix,) = self.ledger.best_mixes([curve], price_per_kwh)
@@ -61,8 +62,39 @@ class Nested(Method):
     def _opening(self, price_per_kwh: Vector, slope_per_kwh_kw: Vector) -> LocalPrices:
         warm = np.zeros_like(price_per_kwh) + self._warm_congestion_per_kwh
         congestion = self.ledger.limits.admissible(warm)
-        guides = self._stabilisation.opening(price_per_kwh + congestion, slope_per_kwh_kw)
-        return LocalPrices(congestion, guides)
+        self._stabilisation = Stabilisation(self.ledger.limits, price_per_kwh + congestion)
+        pools, zeros = self.ledger.pools, np.zeros_like(price_per_kwh)
+        slope = slope_per_kwh_kw * len(pools)
+        return LocalPrices(congestion, {name: self._guide(name, slope, zeros) for name in pools})
+
+    def _step(
+        self, above: Above, price_above_per_kwh: Vector, best_round: int
+    ) -> tuple[Mix, LocalPrices]:
+        """Solve the damped master, whose duals are the next prices."""
+        ledger, stabilisation, sizes_kw = self.ledger, self._stabilisation, self.ledger.sizes_kw()
+        assert stabilisation is not None
+        total_kw = sum(sizes_kw.values())
+        damper = stabilisation.damper(price_above_per_kwh, total_kw, best_round)
+        (mix,) = ledger.best_mixes([above], price_above_per_kwh, damper)
+        price, congestion = mix.solution.local_price_per_kwh, mix.solution.congestion_per_kwh
+        if isinstance(above, PriceLine):
+            slope = above.slope_per_kwh_kw
+        else:
+            assert mix.solution.supply is not None
+            slope = mix.solution.supply.slope_per_kwh_kw()
+        price = damper.price_per_kwh if price is None else price
+        slope = stabilisation.move(damper, price, congestion, slope)
+        # All members move at once, so each is told of the slope as if the others did as it does.
+        guides = {
+            name: self._guide(name, slope * total_kw / sizes_kw[name], bid.load_kw)
+            for name, bid in mix.members.items()
+        }
+        return mix, LocalPrices(congestion, guides)
+
+    def _guide(self, member: str, slope: Vector, reference_kw: Vector) -> Guide:
+        assert self._stabilisation is not None
+        price, spread = self._stabilisation.price_per_kwh, self._stabilisation.spread_per_kwh
+        return Guide(price, slope, reference_kw, spread, self.ledger.pools[member].needed)
 
     def _price_line(self, guide: Guide, factor: float) -> PriceLine:
         slope = factor * guide.slope_per_kwh_kw

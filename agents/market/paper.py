@@ -19,7 +19,7 @@ class Paper(Method):
         self._sums: dict[int, Bid] = {}
         self._duals: Offer | None = None
 
-    def relay(self, guide: Guide) -> LocalPrices:
+    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
         pools = self.ledger.pools.items()
         guides = {name: replace(guide, needed=pool.needed) for name, pool in pools}
         return LocalPrices(self._no_congestion, guides)
@@ -28,7 +28,7 @@ class Paper(Method):
         return bids.sums
 
     def set_prices(
-        self, curve: CostCurve, last: Offer, plan: MasterPlan | None
+        self, curve: CostCurve, last: Offer, plan: MasterPlan | None, best_round: int
     ) -> tuple[Offer, LocalPrices]:
         return self._duals or last, LocalPrices(self._no_congestion)
 

@@ -15,7 +15,7 @@ IDLE_ROUNDS = 3
 
 SPARE_BIDS = 24
 
-_USED_WEIGHT = 1e-5
+USED_WEIGHT = 1e-5
 _NEW_WEIGHT = 1.0
 
 Recipe = Mapping[str, Weights]
@@ -79,7 +79,7 @@ class Pool:
 
     def use(self, weights: Weights, round_: int) -> None:
         for number, weight in weights.items():
-            if weight > _USED_WEIGHT:
+            if weight > USED_WEIGHT:
                 self._use[number] = max(self._use[number], (round_, weight))
 
     def restrict(self, weights: Weights, round_: int) -> None:

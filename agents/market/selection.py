@@ -6,7 +6,7 @@ import numpy as np
 
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.master import PriceLine
+from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import Recipe
 from bidtree.protocol.messages import Bid, Vector, Weights
 

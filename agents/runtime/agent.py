@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.hosted.packing import prepare
 from bidtree.agents.node import Node
-from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.journal import Journal
 from bidtree.agents.runtime.roll_call import RollCall
 from bidtree.agents.runtime.stopwatch import Stopwatch

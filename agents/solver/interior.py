@@ -1,4 +1,4 @@
-"""An interior-point method for the one shape of master that feeders and homes solve.
+"""An interior-point method for the one shape of master that feeders solve.
 
 Their masters have many dense columns and few rows, on which a general sparse solver spends most
 of a clearing. Here each pool's weights are eliminated in closed form, which leaves one dense
@@ -12,9 +12,9 @@ import numpy as np
 
 from bidtree.protocol.messages import Vector
 
-_MOST_STEPS = 50
-_GAP, _RESIDUAL = 1e-10, 1e-8
-_TO_THE_BOUNDARY = 0.995
+MOST_STEPS = 50
+GAP, RESIDUAL = 1e-10, 1e-8
+TO_THE_BOUNDARY = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ def minimise(
     prices, pool_prices = np.zeros(len(base)), np.zeros(len(sizes))
     unsolved = 1.0
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             newton, gap = _Newton(problem, x, s, prices, pool_prices), float(x @ s)
-            if gap < _GAP * len(sizes) and max(unsolved, np.abs(newton.excess).max()) < _RESIDUAL:
+            if gap < GAP * len(sizes) and max(unsolved, np.abs(newton.excess).max()) < RESIDUAL:
                 return x[problem.weights], x[problem.amounts], prices
             try:
                 newton.factor()
@@ -56,7 +56,7 @@ def minimise(
                 )
             except (np.linalg.LinAlgError, ArithmeticError):
                 return None
-            length = min(_TO_THE_BOUNDARY * reach, 1.0)
+            length = min(TO_THE_BOUNDARY * reach, 1.0)
             x, s, unsolved = x + length * dx, s + length * ds, unsolved * (1 - length)
             prices, pool_prices = prices + length * d_prices, pool_prices + length * d_pools
     return None

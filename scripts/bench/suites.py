@@ -156,17 +156,19 @@ def against_peers(bench: Bench) -> Iterator[Finding]:
 def kernel(bench: Bench) -> Iterator[Finding]:
     """The compiled kernel beside one HiGHS call for each device."""
     from bidtree.agents.devices.engine import compile_kernel
-    from bidtree.agents.fleet.cohorts import Cohort
+    from bidtree.agents.hosted.cohorts import Cohort, Cohorts
+    from bidtree.agents.hosted.rows import PriceRows
     from bidtree.agents.market.pool import net_cost
 
     compile_kernel()
     tree = bidtree.from_dict(instances.fleets(bench.sized(20_000), 1, 1e-4))
     node, price = tree.root.children[0], tree.supply.sources[0].price_per_kwh
     assert node.fleet is not None
-    cohort = Cohort.of_fleet(node.fleet, range(node.fleet.homes), node.fleet_home)
-    own_s = min(_seconds(lambda: cohort.bid(price)) for _ in range(7)) / cohort.homes
+    cohorts = Cohorts([Cohort(node, range(node.fleet.homes))], tree.market)
+    asked = PriceRows(1, (0, 0), np.zeros(1, np.intp), price[None])
+    own_s = min(_seconds(lambda: cohorts.bid(asked)) for _ in range(7)) / node.fleet.homes
 
-    homes, highs_s, least = min(cohort.homes, 100), 0.0, 0.0
+    homes, highs_s, least = min(node.fleet.homes, 100), 0.0, 0.0
     for group in node.fleet.devices_of(0, homes):
         for device in group.devices() if group.name != "load" else ():
             program = bidtree.Program()

@@ -66,6 +66,10 @@ def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
             notes.append(f"{side} limit {_span(limit_kw)} kW")
     if node.fleet:
         notes.append(f"{plural(node.fleet.homes, 'home')}, seed {node.fleet.seed}")
+        if (street_kw := node.fleet.street_limit_kw) is not None:
+            notes.append(f"{plural(len(node.fleet.streets), 'street')} of {_span(street_kw)} kW")
+        if node.fleet.fuse_kw is not None:
+            notes.append(f"fuses of {_span(node.fleet.fuse_kw)} kW")
     if node.pack:
         notes.append("packed")
     devices = ", ".join(device.name for device in node.devices)

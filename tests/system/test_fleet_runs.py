@@ -21,7 +21,7 @@ from support.trees import home
 def test_a_single_home_bids_without_numba_and_a_fleet_with_it():
     code = """
 import json, sys, bidtree
-from bidtree.agents.packing import prepare
+from bidtree.agents.hosted.packing import prepare
 for node in bidtree.from_dict(json.loads(sys.argv[1])).root.children:
     prepare(node)
     print("numba" in sys.modules)

@@ -14,10 +14,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bidtree.agents.feeder import coordinator_for
-from bidtree.agents.fleet.cohorts import CohortSchedules
+from bidtree.agents.fleet.schedules import CohortSchedules
+from bidtree.agents.hosted.packing import prepare
 from bidtree.agents.market.figures import Round
 from bidtree.agents.node import Node
-from bidtree.agents.packing import prepare
 from bidtree.agents.runtime.journal import Journal
 from bidtree.agents.runtime.recovery import recover
 from bidtree.agents.runtime.service import codec_for

@@ -77,6 +77,10 @@ class TreeSums:
 
         overload_kw = warnings.beyond_rounding(limits.overload_kw(total.load_kw), total.load_kw)
         self.warnings += warnings.overloads(node, overload_kw)
+        if account.overload_inside_kw is not None:
+            inside_kw = warnings.beyond_rounding(account.overload_inside_kw, total.load_kw)
+            self.warnings += warnings.overloads_inside(node, inside_kw)
+            overload_kw = np.abs(overload_kw) + inside_kw
         if parent and name in records.pids:
             # Schedules recovered without a journal differ in ways that the parent never heard of.
             awarded_kw = records.accounts[parent.name].awarded_kw.get(name, total.load_kw)

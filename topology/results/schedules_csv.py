@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.registry import BUILT_IN_LEVELS
-from bidtree.agents.fleet.cohorts import CohortSchedules
+from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.protocol.messages import Vector
 from bidtree.topology.results.padded_text import Padded, decimals, joined, padded
 from bidtree.topology.results.result import DeviceSchedule, Result

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from bidtree.agents.fleet.cohorts import CohortSchedules
+from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.topology.results.folders import file_stem
 from bidtree.topology.results.result import DeviceSchedule
 

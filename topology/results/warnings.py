@@ -24,6 +24,11 @@ def overloads(node: Node, overload_kw: Vector) -> Iterator[str]:
             yield f"node {node.name!r}: the {side} limit is exceeded by {amount}."
 
 
+def overloads_inside(fleet: Node, overload_kw: Vector) -> Iterator[str]:
+    if (amount := _amount(fleet.horizon, overload_kw)) is not None:
+        yield f"node {fleet.name!r}: the limits of its streets and homes are exceeded by {amount}."
+
+
 def imbalances(horizon: Horizon, imbalance_kw: Vector) -> Iterator[str]:
     for sign, words in ((1.0, "falls short of the load"), (-1.0, "exceeds the load")):
         if (amount := _amount(horizon, sign * imbalance_kw)) is not None:

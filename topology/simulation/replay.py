@@ -13,11 +13,11 @@ from bidtree.agents.commitment import OnOffCentral
 from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.controller import Label
 from bidtree.agents.devices.registry import BUILT_IN_TOTALS
+from bidtree.agents.hosted.packing import prepare
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.node import Node
 from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.rolling import Rolling, node_on, supply_on, wholesale_per_kwh
-from bidtree.agents.packing import prepare
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.agents.settlement import Account, plan_of

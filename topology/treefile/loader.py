@@ -133,16 +133,19 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
         message = "the root has no link to a parent; a `link` at the top of the file serves all"
         reader.complain(places["tree"], key, message)
     names = {node.name for node in root.walk()}
-    fleets = {node.name: node.fleet.homes for node in root.walk() if node.fleet}
+    generated = {}
+    for node in root.walk():
+        if node.fleet:
+            generated[node.name] = node.fleet.homes, f"homes of the fleet {node.name!r}"
+            streets = len(node.fleet.streets), f"streets of the fleet {node.name!r}"
+            generated.setdefault(f"{node.name}-street", streets)
     for name in sorted(names):
-        fleet, _, number = name.rpartition("-")
-        if (
-            number.isdecimal()
-            and number == str(int(number))
-            and 0 < int(number) <= fleets.get(fleet, 0)
-        ):
-            message = f"node {name!r} has the name of one of the homes of the fleet {fleet!r}"
-            reader.complain(places["tree"], None, message)
+        stem, _, number = name.rpartition("-")
+        count, what = generated.get(stem, (0, ""))
+        if number.isdecimal() and number == str(int(number)) and 0 < int(number) <= count:
+            reader.complain(
+                places["tree"], None, f"node {name!r} has the name of one of the {what}"
+            )
     root = _with_links(root, header.link) if header.link else root
     warnings = (*unit_warnings(market, supply, root), *reader.file_cache.warnings, *reader.warnings)
     method_place = reader.file, line_of(top.value, "market", "method")

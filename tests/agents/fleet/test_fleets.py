@@ -5,14 +5,20 @@ import pytest
 
 import bidtree
 from bidtree.agents.devices import engine
-from bidtree.agents.fleet.cohorts import Cohort
+from bidtree.agents.hosted.cohorts import Cohort, Cohorts
+from bidtree.agents.hosted.packing import tuned_members
+from bidtree.agents.hosted.rows import PriceRows
 from bidtree.agents.market.pool import net_cost, summed
-from bidtree.agents.packing import cohorts_of
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.protocol.messages import Bid
+from bidtree.topology.treefile.expand import values_of
 
 from support.audit import Audit
 from support.fleets import MIXED, town
 from support.simulation import clear
 from support.trees import ALL_DEVICES, feeder, home, random_device, tree
+
+STREETS = {"homes": 5, "homes_per_street": 2, "street_limit_kw": 3}
 
 
 def fleet_of(content):
@@ -36,19 +42,18 @@ def test_a_batch_is_as_cheap_as_an_lp_solver_finds_for_each_device(kind, kernel)
     devices, audit = bidtree.from_dict(content).root.children[0].devices, Audit(content)
     for spread in (0.05, 2.0):
         price = rng.normal(0.05, spread, 20)
-        load_kw, benefits = type(devices[0]).batch(devices).bids(price)
+        load_kw, benefits = type(devices[0]).batch(devices).form.bids(price)
         least = [audit.least_net_cost(block, price) for block in blocks]
         assert 0.5 * load_kw @ price - benefits == pytest.approx(least, abs=1e-7)
 
 
 def test_compiling_changes_no_bit(monkeypatch):
-    node = fleet_of(town(40, **MIXED))
-    cohort = Cohort.of_fleet(node.fleet, range(40), node.fleet_home)
+    homes = fleet_of(town(40, **MIXED)).written_out().children
     price = np.random.default_rng(0).normal(0.1, 0.2, 24)
     engine.compile_kernel()
-    compiled = cohort.bid(price)
+    compiled = summed(device.bid(price) for each in homes for device in each.devices)
     monkeypatch.setattr(engine, "_compiled", {})
-    plain = cohort.bid(price)
+    plain = summed(device.bid(price) for each in homes for device in each.devices)
     assert (compiled.load_kw.tolist(), compiled.benefit) == (plain.load_kw.tolist(), plain.benefit)
 
 
@@ -63,7 +68,9 @@ def test_compiling_changes_no_bit(monkeypatch):
 def test_a_fleet_bids_as_its_homes_written_out_do(horizon):
     node = fleet_of(town(45, horizon, **MIXED))
     price = np.random.default_rng(1).normal(0.1, 0.1, node.horizon.slots)
-    whole = summed(each.cohort.bid(price) for each in cohorts_of(node)[0].values())
+    asked = PriceRows(1, (0, 0), np.zeros(1, int), price[None])
+    made = Cohorts([Cohort(node, range(45))], MarketSettings()).bid(asked)
+    whole = Bid(made.load_kw[0, 0], made.benefits[0, 0])
     homes = node.written_out().children
     one_by_one = summed(device.bid(price) for each in homes for device in each.devices)
     assert whole.load_kw == pytest.approx(one_by_one.load_kw, abs=1e-9)
@@ -105,7 +112,7 @@ def test_a_large_pack_bids_in_cohorts_and_still_accounts_for_every_home(method):
     if method == "nested":
         homes[0]["import_limit_kw"] = 1
     content = tree(feeder("pack", *homes[:-1], feeder("lane", homes[-1]), pack=True))
-    assert max(each.cohort.homes for each in cohorts_of(fleet_of(content))[0].values()) > 1
+    assert max(each.size for each in tuned_members(fleet_of(content))[0]) > 1
     result = clear(content, method=method)
     Audit(content).check(result)
     assert result.status == "optimal"
@@ -122,6 +129,12 @@ def test_a_large_pack_bids_in_cohorts_and_still_accounts_for_every_home(method):
             feeder("both", home("h"), fleet=5),
             "a node has a fleet, children or devices, but only one",
         ),
+        ({"name": "odd", "fleet": {"homes": 5, "street_limit_kw": 9}}, "homes_per_street: missing"),
+        ({"name": "odd", "fleet": {"homes": 5, "homes_per_street": 2}}, "street_limit_kw: missing"),
+        (
+            feeder("pair", home("odd-street-3"), {"name": "odd", "fleet": STREETS}),
+            "node 'odd-street-3' has the name of one of the streets of the fleet 'odd'",
+        ),
         ({"name": "odd", "fleet": {"homes": 5, "ev_share": 2}}, "ev_share: expected a number"),
     ],
 )
@@ -130,3 +143,33 @@ def test_mistakes_about_fleets_are_named(extra, message):
     content["tree"]["children"].append(extra)
     with pytest.raises(bidtree.InputError, match=message):
         bidtree.from_dict(content)
+
+
+def test_streets_and_fuses_leave_a_seeds_homes_as_they_are():
+    plain = fleet_of(town(5)).written_out().children
+    streets = fleet_of(town(**STREETS, fuse_kw=9)).written_out().children
+    assert [(each.name, len(each.children), each.import_limit_kw[0]) for each in streets] == [
+        ("town-street-1", 2, 3),
+        ("town-street-2", 2, 3),
+        ("town-street-3", 1, 3),
+    ]
+    homes = [each for street in streets for each in street.children]
+    assert [values_of(each)["devices"] for each in homes] == [
+        values_of(h)["devices"] for h in plain
+    ]
+    assert {(each.import_limit_kw[0], each.export_limit_kw[0]) for each in homes} == {(9, 9)}
+
+
+@pytest.mark.parametrize("at_the_root", [False, True])
+def test_a_fleet_in_streets_clears_as_solve_does_and_owns_up_to_overloads(at_the_root):
+    content = town(14, homes_per_street=4, street_limit_kw=2.5, fuse_kw=1.5, **MIXED)
+    if at_the_root:
+        content["tree"] = content["tree"]["children"][0]
+    result, exact = clear(content, gap=1e-5), bidtree.solve(bidtree.from_dict(content))
+    assert result.status == "optimal"
+    assert result.lower_bound - 1e-6 <= exact.objective <= result.objective + 1e-6
+    for each in (result, exact):
+        assert each.overload_kwh == pytest.approx(exact.overload_kwh, rel=1e-3)
+        assert each.nodes["town"].overload_kwh == pytest.approx(each.overload_kwh)
+    assert exact.overload_kwh > 1
+    assert any("limits of its streets and homes are exceeded" in each for each in result.warnings)

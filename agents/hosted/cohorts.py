@@ -1,0 +1,178 @@
+"""Cohorts: homes that bid on the same prices and get the same weights. Often that is one home.
+
+They keep the prices that they bid on and not their bids, and work their schedules out again when
+the award comes.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from zlib import crc32
+
+import numpy as np
+
+from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.batch import BatchedDevice
+from bidtree.agents.fleet.generator import Fleet
+from bidtree.agents.fleet.schedules import CohortSchedules, DeviceGroup
+from bidtree.agents.hosted.homes import HomeTable, Queries
+from bidtree.agents.hosted.rows import (
+    BidRows,
+    Members,
+    PriceRows,
+    SettledRows,
+    WeightRows,
+    sum_rows,
+)
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.stabilisation import PROBES, probes
+from bidtree.agents.node import Node
+from bidtree.agents.settings.market import MarketSettings
+from bidtree.agents.settlement import Account, Spool
+from bidtree.protocol.messages import BIDS_PER_ROUND
+
+# A large cohort's bid takes longer than a master, so it makes fewer.
+_LARGE_COHORT, _PROBES_WHEN_LARGE = 1000, 1
+
+
+@dataclass(frozen=True)
+class Cohort:
+    fleet: Node | None
+    homes: range | Sequence[Node]
+    """Numbers in the fleet, or else nodes."""
+
+    @property
+    def size(self) -> int:
+        return len(self.homes)
+
+    def names(self) -> list[str]:
+        if isinstance(self.homes, range):
+            assert self.fleet is not None
+            return [self.fleet.fleet_home(number) for number in self.homes]
+        return [home.name for home in self.homes]
+
+
+class Cohorts(Members):
+    """All are of the same fleet and follow one another in it, or none is of a fleet."""
+
+    def __init__(self, cohorts: Sequence[Cohort], market: MarketSettings) -> None:
+        self._cohorts, (first, *_), last = cohorts, cohorts, cohorts[-1]
+        self._first_homes = np.cumsum([0, *(each.size for each in cohorts)])
+        if isinstance(first.homes, range) and isinstance(last.homes, range):
+            assert first.fleet is not None
+            assert first.fleet.fleet is not None
+            self._groups = list(_generated(first.fleet.fleet, first.homes.start, last.homes.stop))
+            fuse_kw, horizon = first.fleet.fleet.fuse_kw, first.fleet.horizon
+            limits_kw = [] if fuse_kw is None else [(fuse_kw, fuse_kw)]
+            self._limit_rows = np.full(self._first_homes[-1], len(limits_kw) - 1)
+        else:
+            homes = [home for each in cohorts for home in each.homes if isinstance(home, Node)]
+            self._groups, horizon = list(_by_type(homes)), homes[0].horizon
+            limited = np.array([bool(home.limits(market)) for home in homes])
+            limits_kw = [
+                (homes[n].import_limit_kw, homes[n].export_limit_kw)
+                for n in np.flatnonzero(limited)
+            ]
+            self._limit_rows = np.where(limited, np.cumsum(limited) - 1, -1)
+        import_kw, export_kw = np.reshape(limits_kw, (-1, 2, horizon.slots)).swapaxes(0, 1)
+        self._limits = Limits(import_kw, export_kw, market.penalty_per_kwh, horizon.step_h)
+        self._table = HomeTable(self._groups, self._limits, self._limit_rows)
+        self._probes = PROBES if first.size < _LARGE_COHORT else _PROBES_WHEN_LARGE
+        self._seed = crc32(replace(first, homes=first.homes[:1]).names()[0].encode())
+        self._asked: dict[int, PriceRows] = {}
+
+    def bid(self, prices: PriceRows) -> BidRows:
+        if guides := prices.guides:
+            self._asked = {r: each for r, each in self._asked.items() if r in guides.needed_rounds}
+            unused = np.zeros((0, 0))
+            guides = replace(guides, slope_per_kwh_kw=unused, reference_kw=unused)
+        self._asked[prices.round] = replace(prices, guides=guides)
+        asked = self._prices_of(prices.round)
+        cohorts, bids, slots = asked.shape
+        whose = np.repeat(np.arange(cohorts), bids)
+        queries = Queries(self._first_homes, whose, asked.reshape(-1, slots))
+        load_kw, benefits, terms = self._table.sums(queries)
+        return BidRows(load_kw.reshape(asked.shape), benefits.reshape(-1, bids), terms[::bids])
+
+    def settle(
+        self, weights: WeightRows, prices: PriceRows, spool: Spool | None, accounts: list[Account]
+    ) -> SettledRows:
+        count, homes = len(self._cohorts), self._first_homes[-1]
+        rounds, places = np.divmod(weights.numbers, BIDS_PER_ROUND)
+        asked = np.empty((len(rounds), prices.price_per_kwh.shape[1]))
+        for round_ in set(rounds.tolist()):
+            own = rounds == round_
+            asked[own] = self._prices_of(round_)[weights.members[own], places[own]]
+        mixes = self._table.mixed(
+            Queries(self._first_homes, weights.members, asked), weights.weights
+        )
+        parts = [(g, g.batch.follow(*mix)) for g, mix in zip(self._groups, mixes, strict=True)]
+        load_kw, benefits, unmet_kwh = (
+            np.zeros((homes, asked.shape[1])),
+            np.zeros(homes),
+            np.zeros(homes),
+        )
+        for group, own in parts:
+            load_kw += sum_rows(own.load_kw, group.homes, homes)
+            benefits += sum_rows(own.benefits, group.homes, homes)
+            if own.unmet_kwh is not None:
+                unmet_kwh += sum_rows(own.unmet_kwh, group.homes, homes)
+        limited, overload_kw = self._limit_rows >= 0, np.zeros_like(load_kw)
+        limits = self._limits.rows(self._limit_rows[limited])
+        overload_kw[limited] = np.abs(limits.overload_kw(load_kw[limited]))
+        benefits[limited] -= limits.penalty(load_kw[limited])
+
+        price = prices.price_per_kwh[prices.parents]
+        congestion, terms = self._table.each(Queries(self._first_homes, np.arange(count), price))
+        cohort_of = np.repeat(np.arange(count), np.diff(self._first_homes))
+        generated = self._cohorts[0].fleet is not None
+        if spool or not generated:
+            names = [name for cohort in self._cohorts for name in cohort.names()]
+            schedules = CohortSchedules(names, [(g.homes, g.names, own) for g, own in parts])
+        if not generated:
+            least_costs = terms.copy()
+            least_costs[limited] += limits.rent(congestion[limited])
+            accounts += [
+                Account(
+                    name,
+                    price[cohort_of[n]] + congestion[n],
+                    congestion[n],
+                    schedules=own,
+                    least_cost=float(least_costs[n]),
+                )
+                for n, (name, own) in enumerate(schedules.by_home())
+            ]
+        elif spool:
+            spool(schedules)
+        by_home = load_kw, benefits, terms, unmet_kwh, overload_kw
+        return SettledRows(*(sum_rows(each, cohort_of, count) for each in by_home))
+
+    def _prices_of(self, round_: int) -> Matrix:
+        """By cohort, bid and slot."""
+        asked = self._asked[round_]
+        prices = [asked.price_per_kwh[asked.parents]]
+        if guides := asked.guides:
+            price, spread = (
+                each[asked.parents] for each in (guides.price_per_kwh, guides.spread_per_kwh)
+            )
+            random = np.random.default_rng([self._seed, round_])
+            prices += [price, *probes(price, spread, self._probes, random)]
+        return np.stack(prices, axis=1)
+
+
+def _generated(fleet: Fleet, first: int, last: int) -> Iterator[DeviceGroup]:
+    for each in fleet.devices_of(first, last):
+        batch = each.columns.kind.batch_of(each.columns)
+        yield DeviceGroup(batch, each.homes, [each.name] * len(each.homes))
+
+
+def _by_type(homes: Sequence[Node]) -> Iterator[DeviceGroup]:
+    by_type = defaultdict(list)
+    for place, home in enumerate(homes):
+        for device in home.devices:
+            assert isinstance(device, BatchedDevice)
+            by_type[type(device)].append((place, device))
+    for kind, owned in by_type.items():
+        devices = [device for _, device in owned]
+        places = np.array([place for place, _ in owned])
+        yield DeviceGroup(kind.batch(devices), places, [device.name for device in devices])

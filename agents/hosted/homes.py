@@ -1,0 +1,155 @@
+"""Many homes laid out for the kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bidtree.agents.devices import kernel as device_kernel
+from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.kernel import BUFFERS, FIGURES, SEGMENTS_PER_SLOT, SERIES
+from bidtree.agents.fleet.schedules import DeviceGroup
+from bidtree.agents.hosted import kernel
+from bidtree.agents.hosted.rows import sum_rows
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.solver.compiler import EXACT, Loop, compiled
+from bidtree.agents.solver.program import Indices
+from bidtree.protocol.messages import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Queries:
+    """Prices for cohorts, whose homes lie from each entry of `first_homes` to the next."""
+
+    first_homes: Indices
+    cohorts: Indices
+    """For each price, in rising order."""
+    price_per_kwh: Matrix
+
+
+class HomeTable:
+    def __init__(self, groups: Sequence[DeviceGroup], limits: Limits, limit_rows: Indices) -> None:
+        """`limit_rows` has each home's row in `limits`, or -1."""
+        homes, slots = len(limit_rows), limits.import_kw.shape[1]
+        self._groups, self._homes, self._slots = groups, homes, slots
+        fixed_kw, fixed_costs = np.zeros((homes, slots)), np.zeros(homes)
+        owners, kinds = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+        figures, places = [np.zeros((0, FIGURES))], [np.zeros((0, len(SERIES), 2), np.uint32)]
+        values, start = [np.zeros(1)], 1
+        for group in groups:
+            form, devices = group.batch.form, len(group.homes)
+            if form.fixed_kw.any():
+                each_kw = np.broadcast_to(form.fixed_kw, (devices, slots))
+                fixed_kw += sum_rows(each_kw, group.homes, homes)
+            fixed_costs += sum_rows(np.broadcast_to(form.fixed_costs, devices), group.homes, homes)
+            count = len(form.devices)
+            owners.append(group.homes[form.devices])
+            kinds.append(np.full(count, form.kind))
+            figures.append(form.all_figures)
+            places.append(np.zeros((count, len(SERIES), 2), np.uint32))
+            for name, series in form.series.items():
+                (rows, columns), place = series.shape, places[-1][:, SERIES.index(name)]
+                place[:, 0], place[:, 1] = (
+                    start + (rows > 1) * columns * np.arange(count),
+                    columns > 1,
+                )
+                values.append(series.ravel())
+                start += series.size
+        owner = np.concatenate(owners)
+        self._order = order = np.argsort(owner, kind="stable")
+        self._table = kernel.Table(
+            fixed_kw,
+            fixed_costs,
+            limit_rows,
+            np.stack([limits.import_kw, limits.export_kw], axis=1),
+            np.searchsorted(owner[order], np.arange(homes + 1)),
+            np.concatenate(kinds)[order],
+            np.concatenate(figures)[order],
+            np.concatenate(places)[order],
+            np.concatenate(values),
+            float(limits.step_h),
+            float(limits.penalty_per_kwh),
+        )
+
+    def sums(self, queries: Queries) -> tuple[Matrix, Vector, Vector]:
+        """For each price: its cohort's load, benefit and term of the bound."""
+        sums = self._answer(queries)
+        return sums[:, :-2], sums[:, -2], sums[:, -1]
+
+    def mixed(self, queries: Queries, weights: Vector) -> list[tuple[Matrix, Vector]]:
+        """For each group: its devices' loads and benefits, weighted over the prices."""
+        by_choice = np.zeros((len(self._order), self._slots + 1))
+        self._answer(queries, weights, by_choice=by_choice)
+        places, first, mixes = np.argsort(self._order), 0, []
+        for group in self._groups:
+            form = group.batch.form
+            own = by_choice[places[first : first + len(form.devices)]]
+            mixes.append(form.totals(own[:, :-1], own[:, -1]))
+            first += len(form.devices)
+        return mixes
+
+    def each(self, queries: Queries) -> tuple[Matrix, Vector]:
+        """Each home's congestion price and term of the bound, at one price for each cohort."""
+        by_home = np.zeros((self._homes, self._slots + 1))
+        self._answer(queries, by_home=by_home)
+        return by_home[:, :-1], by_home[:, -1]
+
+    def arguments(
+        self,
+        queries: Queries,
+        weights: Vector | None = None,
+        by_choice: Matrix | None = None,
+        by_home: Matrix | None = None,
+    ) -> tuple[object, ...]:
+        table, slots, prices = self._table, self._slots, np.ascontiguousarray(queries.price_per_kwh)
+        choices = int(np.diff(table.first_choices).max(initial=0))
+        rows = choices + 2 * slots if len(table.limits_kw) else 0
+        work = kernel.Work(
+            np.zeros((choices, len(SERIES), slots)),
+            np.zeros((BUFFERS, SEGMENTS_PER_SLOT * slots)),
+            np.zeros((choices, slots)),
+            np.zeros(choices),
+            total_kw=np.zeros(slots),
+            congestion=np.zeros(slots),
+            price=np.zeros(slots),
+            order=np.arange(slots),
+        )
+        simplex = kernel.Simplex(
+            inverse=np.empty((rows, rows)),
+            amounts=np.empty(rows),
+            owners=np.empty(rows, np.intp),
+            loads_kw=np.empty((rows, slots)),
+            own_costs=np.empty(rows),
+            congestion=np.empty(slots),
+            duals=np.empty(rows),
+            direction=np.empty(rows),
+            slots=np.empty(rows, np.intp),
+            signs=np.empty(rows),
+            has_row=np.empty((2, slots), bool),
+        )
+        return (
+            table,
+            queries.first_homes,
+            np.searchsorted(queries.cohorts, np.arange(len(queries.first_homes))),
+            prices,
+            np.argsort(prices, axis=1, kind="stable"),
+            np.ones(len(prices)) if weights is None else weights,
+            work,
+            simplex,
+            np.zeros((len(prices), slots + 2)),
+            *(np.zeros((0, 0)) if each is None else each for each in (by_choice, by_home)),
+        )
+
+    def _answer(self, queries: Queries, weights: Vector | None = None, **outputs: Matrix) -> Matrix:
+        arguments = self.arguments(queries, weights, **outputs)
+        answering_loop()(*arguments)
+        return np.asarray(arguments[-3])
+
+
+@cache
+def answering_loop() -> Loop:
+    none, nobody = np.zeros((0, 2)), np.zeros(0, np.intp)
+    empty = HomeTable([], Limits(none, none, 1.0, 1.0), nobody)
+    like = empty.arguments(Queries(nobody, nobody, none))
+    return compiled(kernel.answer_prices, like, [kernel, device_kernel], EXACT)

@@ -1,0 +1,325 @@
+"""Many homes' subproblems, as loops for numba.
+
+Where a home's devices' own answers break its limit, column generation runs to the end inside it.
+Its master is small enough for a dense simplex method: a row for each choice that its devices
+have, and one for each slot in which the limit has been broken so far.
+"""
+
+from typing import Any, NamedTuple
+
+from bidtree.agents.devices.kernel import SERIES_OF_KIND, cheapest_load, sort_slots
+
+Array = Any
+
+_SLACK, _OVERLOAD = -1, -2
+_TRACE_KW, _LEAST_PIVOT, _EXACT = 1e-9, 1e-9, 1e-11
+_PASSES_PER_SLOT = 200
+# The duals of a long search swing about, so it asks this much nearer to those of its best bound.
+_SMOOTHED_FROM_PASS, _SMOOTHING = 12, 0.8
+
+
+class Table(NamedTuple):
+    """Homes, and the choices of their devices in the order of the homes."""
+
+    fixed_kw: Array
+    fixed_costs: Array
+    limit_rows: Array
+    """Each home's row in `limits_kw`, or -1."""
+    limits_kw: Array
+    """By row, side (import, export) and slot."""
+    first_choices: Array
+    kinds: Array
+    figures: Array
+    places: Array
+    """By choice and series: where it begins in `values`, and 1 if it varies by slot, or else 0."""
+    values: Array
+    step_h: float
+    penalty_per_kwh: float
+
+
+class Work(NamedTuple):
+    """One home's series, and its latest answer."""
+
+    series: Array
+    buffers: Array
+    loads_kw: Array
+    own_costs: Array
+    """Both by choice."""
+    total_kw: Array
+    congestion: Array
+    price: Array
+    order: Array
+
+
+class Simplex(NamedTuple):
+    inverse: Array
+    amounts: Array
+    owners: Array
+    """For each basic column: its choice, or what else it is."""
+    loads_kw: Array
+    own_costs: Array
+    congestion: Array
+    duals: Array
+    direction: Array
+    slots: Array
+    signs: Array
+    """Both for each row of a limit."""
+    has_row: Array
+
+
+def _respond(table: Table, home: int, price: Array, order: Array, work: Work) -> float:
+    """Each choice's own answer. Returns payment minus benefit."""
+    first, total_kw, cost = table.first_choices[home], work.total_kw, table.fixed_costs[home]
+    for t in range(len(price)):
+        total_kw[t] = table.fixed_kw[home, t]
+    for n in range(table.first_choices[home + 1] - first):
+        load_kw, kind, figures = work.loads_kw[n], table.kinds[first + n], table.figures[first + n]
+        work.own_costs[n] = cheapest_load(
+            kind, figures, work.series[n], price, order, table.step_h, work.buffers, load_kw
+        )
+        cost += work.own_costs[n]
+        for t in range(len(price)):
+            total_kw[t] += load_kw[t]
+    return float(cost + table.step_h * _dot(price, total_kw))
+
+
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for t in range(len(first)):
+        total += first[t] * second[t]
+    return total
+
+
+def _overload_kw(limits_kw: Array, total_kw: Array) -> float:
+    over_kw = 0.0
+    for t in range(len(total_kw)):
+        over_kw += max(total_kw[t] - limits_kw[0, t], -total_kw[t] - limits_kw[1, t], 0.0)
+    return over_kw
+
+
+def _pivot(lp: Simplex, size: int, reduced_cost: float) -> int:
+    """Bring in the column that `direction` is of. Returns its place, or -1 if it has none."""
+    direction, amounts, inverse = lp.direction, lp.amounts, lp.inverse
+    # Of the rows that block about as soon, the largest pivot is the safest.
+    reach, place = 1e300, -1
+    for i in range(size):
+        if direction[i] > _LEAST_PIVOT:
+            reach = min(reach, (max(amounts[i], 0.0) + 1e-12) / direction[i])
+    for i in range(size):
+        blocks = direction[i] > _LEAST_PIVOT and amounts[i] <= reach * direction[i]
+        if blocks and (place < 0 or direction[i] > direction[place]):
+            place = i
+    if place < 0:
+        return place
+    amount, scale = max(amounts[place], 0.0) / direction[place], 1 / direction[place]
+    for k in range(size):
+        inverse[place, k] *= scale
+        lp.duals[k] += reduced_cost * inverse[place, k]
+    for i in range(size):
+        if i != place and direction[i] != 0:
+            amounts[i] -= amount * direction[i]
+            for k in range(size):
+                inverse[i, k] -= direction[i] * inverse[place, k]
+    amounts[place] = amount
+    return place
+
+
+def _add_broken_rows(
+    lp: Simplex, size: int, fixed_kw: Array, limits_kw: Array, penalty: float
+) -> int:
+    """Each comes with its overload in the basis. Returns the new size."""
+    for t in range(len(fixed_kw)):
+        total_kw = fixed_kw[t]
+        for i in range(size):
+            if lp.owners[i] >= 0:
+                total_kw += lp.amounts[i] * lp.loads_kw[i, t]
+        side = 0 if total_kw > 0 else 1
+        sign, over_kw = 1 - 2 * side, abs(total_kw) - limits_kw[side, t]
+        if over_kw < _TRACE_KW or lp.has_row[side, t]:
+            continue
+        lp.has_row[side, t], lp.slots[size], lp.signs[size] = True, t, sign
+        for k in range(size):
+            lp.inverse[size, k] = lp.inverse[k, size] = 0.0
+        for i in range(size):
+            if lp.owners[i] >= 0:
+                for k in range(size):
+                    lp.inverse[size, k] += sign * lp.loads_kw[i, t] * lp.inverse[i, k]
+        lp.inverse[size, size], lp.duals[size] = -1.0, 0.0
+        lp.owners[size], lp.amounts[size] = _OVERLOAD, over_kw
+        size += 1
+        for k in range(size):
+            lp.duals[k] += penalty * lp.inverse[size - 1, k]
+    return size
+
+
+def _admit(lp: Simplex, size: int, choices: int, penalty: float, tolerance: float) -> bool:
+    """Pivot on the limit whose price is furthest from admissible. Returns whether it did."""
+    row, worst = -1, -tolerance
+    for r in range(choices, size):
+        reduced_cost = min(-lp.duals[r], penalty + lp.duals[r])
+        if reduced_cost < worst:
+            row, worst = r, reduced_cost
+    if row < 0:
+        return False
+    slack = lp.duals[row] > 0
+    for i in range(size):
+        lp.direction[i] = lp.inverse[i, row] if slack else -lp.inverse[i, row]
+    place = _pivot(lp, size, worst)
+    if place >= 0:
+        lp.owners[place] = _SLACK if slack else _OVERLOAD
+    return place >= 0
+
+
+def _offer(
+    lp: Simplex, size: int, choices: int, n: int, cost: float, work: Work, tolerance: float
+) -> bool:
+    """Bring in a choice's latest answer if that pays. Returns whether it did."""
+    load_kw, reduced_cost = work.loads_kw[n], cost - lp.duals[n]
+    for r in range(choices, size):
+        reduced_cost -= lp.duals[r] * lp.signs[r] * load_kw[lp.slots[r]]
+    if reduced_cost >= -tolerance:
+        return False
+    for i in range(size):
+        entry = lp.inverse[i, n]
+        for r in range(choices, size):
+            entry += lp.inverse[i, r] * lp.signs[r] * load_kw[lp.slots[r]]
+        lp.direction[i] = entry
+    place = _pivot(lp, size, reduced_cost)
+    if place >= 0:
+        _keep(lp, place, n, work)
+    return place >= 0
+
+
+def _keep(lp: Simplex, place: int, n: int, work: Work) -> None:
+    lp.owners[place], lp.own_costs[place] = n, work.own_costs[n]
+    for t in range(len(work.total_kw)):
+        lp.loads_kw[place, t] = work.loads_kw[n, t]
+
+
+def _read_off(lp: Simplex, size: int, choices: int, fixed_kw: Array, work: Work) -> None:
+    """The weights sum to 1 whatever rounding has made of them, so the plan is feasible."""
+    for t in range(len(fixed_kw)):
+        work.total_kw[t] = fixed_kw[t]
+    for n in range(choices):
+        load_kw, whole, work.own_costs[n] = work.loads_kw[n], 0.0, 0.0
+        for t in range(len(load_kw)):
+            load_kw[t] = 0.0
+        for i in range(size):
+            whole += max(lp.amounts[i], 0.0) if lp.owners[i] == n else 0.0
+        for i in range(size):
+            if lp.owners[i] == n and lp.amounts[i] > 0:
+                weight = lp.amounts[i] / whole
+                work.own_costs[n] += weight * lp.own_costs[i]
+                for t in range(len(load_kw)):
+                    load_kw[t] += weight * lp.loads_kw[i, t]
+        for t in range(len(load_kw)):
+            work.total_kw[t] += load_kw[t]
+
+
+def _within_limit(
+    table: Table, home: int, price: Array, bound: float, work: Work, lp: Simplex
+) -> float:
+    """Turn the own answers in `work` into the best joint one. Returns the bound that proves it."""
+    limits_kw, fixed_kw = table.limits_kw[table.limit_rows[home]], table.fixed_kw[home]
+    step_h, slots, penalty = table.step_h, len(price), table.step_h * table.penalty_per_kwh
+    size = choices = table.first_choices[home + 1] - table.first_choices[home]
+    tolerance = _EXACT * penalty
+    for n in range(choices):
+        for k in range(choices):
+            lp.inverse[n, k] = k == n
+        lp.amounts[n] = 1.0
+        lp.duals[n] = work.own_costs[n] + step_h * _dot(price, work.loads_kw[n])
+        _keep(lp, n, n, work)
+    for t in range(slots):
+        lp.has_row[0, t] = lp.has_row[1, t] = False
+
+    smoothing = 0.0
+    for passes in range(_PASSES_PER_SLOT * (slots + choices)):
+        before = size
+        size = _add_broken_rows(lp, size, fixed_kw, limits_kw, penalty)
+        changed = size > before
+        for _ in range(_PASSES_PER_SLOT * size):
+            if not _admit(lp, size, choices, penalty, tolerance):
+                break
+            changed = True
+        for t in range(slots):
+            work.price[t] = 0.0
+        for r in range(choices, size):
+            work.price[lp.slots[r]] += lp.signs[r] * min(max(-lp.duals[r], 0.0), penalty) / step_h
+        rent = 0.0
+        for t in range(slots):
+            work.price[t] += smoothing * (work.congestion[t] - work.price[t])
+            if work.price[t] != 0:
+                rent += step_h * abs(work.price[t]) * limits_kw[0 if work.price[t] > 0 else 1, t]
+            lp.congestion[t] = work.price[t]
+            work.price[t] += price[t]
+        sort_slots(work.price, work.order)
+        proven = _respond(table, home, work.price, work.order, work) - rent
+        if proven > bound:
+            bound = proven
+            for t in range(slots):
+                work.congestion[t] = lp.congestion[t]
+        for n in range(choices):
+            cost = work.own_costs[n] + step_h * _dot(price, work.loads_kw[n])
+            changed |= _offer(lp, size, choices, n, cost, work, 100 * tolerance)
+        if not changed and not smoothing:
+            break
+        smoothing = _SMOOTHING if changed and passes >= _SMOOTHED_FROM_PASS else 0.0
+    _read_off(lp, size, choices, fixed_kw, work)
+    return bound
+
+
+def answer_prices(
+    table: Table,
+    first_homes: Array,
+    first_prices: Array,
+    prices: Array,
+    orders: Array,
+    weights: Array,
+    work: Work,
+    lp: Simplex,
+    sums: Array,
+    by_choice: Array,
+    by_home: Array,
+) -> None:
+    """Have each cohort's homes answer that cohort's prices, and add the answers up.
+
+    A row of `sums` is for a price: the load, then the benefit, then the bound's term.
+    Unless empty, a row of `by_choice` gets the weighted load and own cost, and one of `by_home`
+    the weighted congestion price and term.
+    """
+    slots = prices.shape[1]
+    for cohort in range(len(first_homes) - 1):
+        for home in range(first_homes[cohort], first_homes[cohort + 1]):
+            first, limit_row = table.first_choices[home], table.limit_rows[home]
+            choices = table.first_choices[home + 1] - first
+            for n in range(choices):
+                for k in range(SERIES_OF_KIND[table.kinds[first + n]]):
+                    start, step = table.places[first + n, k, 0], table.places[first + n, k, 1]
+                    for t in range(slots):
+                        work.series[n, k, t] = table.values[start + step * t]
+            for asked in range(first_prices[cohort], first_prices[cohort + 1]):
+                price, cost = prices[asked], table.fixed_costs[home]
+                term = _respond(table, home, price, orders[asked], work)
+                for t in range(slots):
+                    work.congestion[t] = 0.0
+                if limit_row >= 0:
+                    limits_kw = table.limits_kw[limit_row]
+                    if _overload_kw(limits_kw, work.total_kw) > _TRACE_KW:
+                        term = _within_limit(table, home, price, term, work, lp)
+                    over_kw = _overload_kw(limits_kw, work.total_kw)
+                    cost += table.step_h * table.penalty_per_kwh * over_kw
+                for n in range(choices):
+                    cost += work.own_costs[n]
+                for t in range(slots):
+                    sums[asked, t] += work.total_kw[t]
+                sums[asked, slots] -= cost
+                sums[asked, slots + 1] += term
+                for n in range(choices if len(by_choice) else 0):
+                    for t in range(slots):
+                        by_choice[first + n, t] += weights[asked] * work.loads_kw[n, t]
+                    by_choice[first + n, slots] += weights[asked] * work.own_costs[n]
+                if len(by_home):
+                    for t in range(slots):
+                        by_home[home, t] += weights[asked] * work.congestion[t]
+                    by_home[home, slots] += weights[asked] * term

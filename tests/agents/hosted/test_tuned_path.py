@@ -1,0 +1,124 @@
+"""The tuned path is the same method as across links, and a home's answer is exact on both."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import bidtree
+from bidtree.agents.feeder import coordinator_for
+from bidtree.agents.home import Home
+from bidtree.agents.hosted import packing
+from bidtree.agents.hosted.cohorts import Cohort, Cohorts
+from bidtree.agents.hosted.rows import PriceRows
+from bidtree.agents.market.pool import net_cost
+from bidtree.agents.subproblem import Flexibility, Subproblem, checked_bid
+from bidtree.protocol.messages import Award, Bid, Prices
+
+from support.audit import Audit
+from support.simulation import clear
+from support.trees import ALL_DEVICES, feeder, home, random_device, random_tree, street, tree
+
+
+def fused_home(seed):
+    """A home whose limits bind, alone at a price that it can buy and sell at."""
+    rng = np.random.default_rng(seed)
+    slots = int(rng.choice([2, 6, 24, 48]))
+    kinds = rng.choice(ALL_DEVICES, rng.integers(1, 7))
+    devices = [random_device(rng, str(kind), slots, 0.5) for kind in kinds]
+    limits = {"import_limit_kw": rng.uniform(0, 6, slots).tolist(), "export_limit_kw": 1}
+    price = rng.normal(0.1, 0.15, slots).round(2)
+    sources = [{"price_per_kwh": price.tolist(), "min_kw": -np.inf}]
+    content = tree(home("h", *devices, **limits), hours=slots / 2, step_minutes=30, sources=sources)
+    return bidtree.from_dict(content), price
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_home_answers_a_price_exactly_in_every_way(seed):
+    checked, price = fused_home(seed)
+    (node,), market = checked.root.children, checked.market
+    optimum = pytest.approx(bidtree.solve(checked).objective, abs=2e-6)
+
+    made = Cohorts([Cohort(None, [node])], market).bid(
+        PriceRows(1, (0, 0), np.zeros(1, int), price[None])
+    )
+    assert net_cost(Bid(made.load_kw[0, 0], made.benefits[0, 0]), price, 0.5) == optimum
+    assert made.bound_terms[0] == optimum
+
+    answer = Home(node, market).bid(Prices(1, 1, price, (0, 0)))
+    assert (net_cost(answer.bids[0], price, 0.5), answer.bound_term) == (optimum, optimum)
+
+    if len(price) <= 6:
+        limits = node.limits(market)
+        bidding = {each.name: Flexibility(partial(checked_bid, each)) for each in node.devices}
+        bids = Subproblem(bidding, limits).at(price).bids.values()
+        penalty = limits.penalty(sum(each.load_kw for each in bids))
+        assert sum(net_cost(each, price, 0.5) for each in bids) + penalty == optimum
+
+
+def test_one_home_on_a_linear_price_needs_one_round():
+    for seed in range(5):
+        result = clear(fused_home(seed)[0])
+        assert (result.status, result.rounds) == ("optimal", 1)
+
+
+def test_packing_changes_neither_the_optimum_nor_much_the_rounds():
+    rounds = []
+    for seed in range(6):
+        content = random_tree(seed, homes=10, depth=2 + seed % 3)
+        linked = clear(content)
+        content["tree"]["pack"] = True
+        packed = clear(content)
+        Audit(content).check(packed)
+        assert linked.status == packed.status == "optimal"
+        assert (
+            max(linked.lower_bound, packed.lower_bound)
+            <= min(linked.objective, packed.objective) + 1e-6
+        )
+        assert packed.nodes.keys() == linked.nodes.keys()
+        regrets = sum(node.regret for node in packed.nodes.values() if node.role == "home")
+        assert regrets <= packed.objective - packed.lower_bound + 1e-6
+        rounds.append((linked.rounds, packed.rounds))
+    linked_rounds, packed_rounds = np.sum(rounds, axis=0)
+    assert packed_rounds == pytest.approx(linked_rounds, rel=0.25)
+
+
+def test_blocks_of_any_size_give_the_same_optimum(monkeypatch):
+    lanes = [street(5, f"lane{n}", import_limit_kw=9 + n) for n in range(4)]
+    content = tree(feeder("town", *lanes, home("farm"), pack=True, import_limit_kw=38))
+    monkeypatch.setattr("bidtree.agents.hosted.feeders.BLOCK_HOMES", 7)
+    result = clear(content, gap=1e-6)
+    Audit(content).check(result)
+    assert result.objective == pytest.approx(
+        bidtree.solve(bidtree.from_dict(content)).objective, rel=2e-6
+    )
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_it_takes_part_while_on_off_devices_beside_it_commit(inside):
+    washer = home(
+        "washer",
+        {
+            "type": "appliance",
+            "kw": 2,
+            "minutes": 90,
+            "earliest": "2025-01-15T12:00",
+            "latest": "2025-01-15T16:00",
+        },
+    )
+    town = feeder("town", street(9, import_limit_kw=20), *[washer] * inside, pack=True)
+    content = tree(town, *[washer] * (not inside))
+    result = clear(content)
+    Audit(content).check(result)
+    assert result.relative_gap < 0.02
+    assert not result.warnings
+
+
+def test_an_award_without_weights_leaves_its_homes_to_the_price():
+    checked = bidtree.from_dict(tree(street(packing.FEWEST_HOMES, pack=True)))
+    feeder_ = coordinator_for(checked.root.children[0], checked.market)
+    price = np.array([0.4, 0.3, 0.2, 0.1])
+    ack, accounts = feeder_.settle(Award(1, 3, {}, price, 2), {}, None)
+    own = [d.bid(price).load_kw for each in checked.root.children[0].children for d in each.devices]
+    assert ack.plan.load_kw == pytest.approx(sum(own))
+    assert len(accounts) == 1 + packing.FEWEST_HOMES
