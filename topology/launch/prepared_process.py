@@ -23,7 +23,7 @@ if __name__ == "__main__":
 
 import numpy as np
 
-from bidtree.agents.packing import prepare
+from bidtree.agents.hosted.packing import prepare
 from bidtree.topology.launch import node_process
 from bidtree.topology.launch.channel import Channel, Forked, Reaped
 from bidtree.topology.launch.forker import ORDER_BYTES
