@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from traceback import extract_tb
+from traceback import walk_tb
 
 
 class DeviceError(RuntimeError):
@@ -17,7 +17,12 @@ def blaming(device: str, home: str | None = None) -> Iterator[None]:
     except Exception as error:
         message = str(error)
         if not isinstance(error, DeviceError):
-            frame = extract_tb(error.__traceback__)[-1]
-            place = f"{frame.filename}, line {frame.lineno}"
+            calls = list(walk_tb(error.__traceback__))
+            # A plug-in's author can mend the line that called bidtree, and not bidtree's own.
+            own = [
+                c for c in calls if not c[0].f_globals.get("__name__", "").startswith("bidtree.")
+            ]
+            frame, line = (own or calls)[-1]
+            place = f"{frame.f_code.co_filename}, line {line}"
             message = f"device {device!r} raised {type(error).__name__}: {error} ({place})"
         raise DeviceError(f"node {home!r}, {message}" if home else message) from error

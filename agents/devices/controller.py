@@ -1,6 +1,7 @@
 """What carries one device from clearing to clearing. Times are Unix seconds."""
 
 import re
+from abc import ABC
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime
@@ -39,14 +40,20 @@ class Reading:
     full: float | None = None
     """The value that 100 % stands for, if it may be given as a percentage."""
     synonyms: Mapping[str, str] = field(default_factory=dict)
-    """Further words in lower case, each with the payload that it means."""
+    """Further words, in any case, each with the payload that it means."""
     perishable: bool = True
     """Whether it changes while a message lies retained. If not, it holds until it is revised."""
 
     def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w-]+", self.name):
+            raise ValueError(f"a reading's name has only letters, digits, _ and -: {self.name!r}")
         # `power` is kept for what any device really draws.
-        if not re.fullmatch(r"[\w-]+", self.name) or self.name in ("plan", "power", "setpoint"):
-            raise ValueError(f"{self.name!r} cannot be the name of a reading")
+        if self.name in ("plan", "power", "setpoint"):
+            raise ValueError(f"the name {self.name!r} is reserved; give the reading another")
+        if self.kind not in ("number", "flag", "time"):
+            raise ValueError(f"a reading's kind is 'number', 'flag' or 'time', not {self.kind!r}")
+        synonyms = {str(word).lower(): str(meant) for word, meant in self.synonyms.items()}
+        object.__setattr__(self, "synonyms", synonyms)
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,6 @@ class Situation:
     plan: Plan | None = None
 
 
-@dataclass(frozen=True, eq=False)
 class Controller(Generic[D]):
     """One device through time. It is made anew for each horizon; only `state` carries over.
 
@@ -114,10 +120,22 @@ class Controller(Generic[D]):
     level_labels: ClassVar[Sequence[Label]] = ()
     total_labels: ClassVar[Sequence[Label]] = ()
 
+    def __init__(self, device: D, state: State) -> None:
+        vars(self).update(device=device, state=state)
+
     def __init_subclass__(cls, controls: type[Device] | None = None) -> None:
         super().__init_subclass__()
-        if controls:
+        is_base = ABC in cls.__bases__ or vars(cls)["__parameters__"]  # abstract, or still generic
+        if isinstance(controls, type) and issubclass(controls, Device):
             CONTROLLERS[controls] = cls
+        elif controls or not is_base:
+            raise TypeError(
+                f"{cls.__name__} needs `controls=` with its device's class, "
+                "or ABC among its bases if it is only a base"
+            )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"self.{name} would be lost; keep values under keys of self.state")
 
     @property
     def readings(self) -> Sequence[Reading]:

@@ -1,11 +1,12 @@
 """Device types by their name in a tree file."""
 
+from collections.abc import Sequence
 from importlib.metadata import entry_points
 
 from bidtree.agents.devices.appliance import Appliance
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery
-from bidtree.agents.devices.controller import CONTROLLERS, Label, controller_class
+from bidtree.agents.devices.controller import Label, controller_class
 from bidtree.agents.devices.ev import Ev
 from bidtree.agents.devices.heat_pump import HeatPump
 from bidtree.agents.devices.load import Load
@@ -28,12 +29,9 @@ BUILT_IN_LEVELS = [label for each in _BUILT_IN_CONTROLLERS for label in each.lev
 BUILT_IN_TOTALS = [label for each in _BUILT_IN_CONTROLLERS for label in each.total_labels]
 
 
-def level_label(key: str) -> Label:
-    """From the first type that has one, among those imported. Else the key stands for itself."""
-    imported = (label for each in CONTROLLERS.values() for label in each.level_labels)
-    return next(
-        (each for each in (*BUILT_IN_LEVELS, *imported) if each.key == key), Label(key, key)
-    )
+def level_label(key: str, own: Sequence[Label]) -> Label:
+    """The device's own, or else a built-in one. Without either, the key stands for itself."""
+    return next((each for each in (*own, *BUILT_IN_LEVELS) if each.key == key), Label(key, key))
 
 
 def type_names() -> list[str]:

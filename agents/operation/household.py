@@ -1,6 +1,7 @@
 """One home through time: it follows its latest plan, and controls itself where there is none."""
 
 import json
+import reprlib
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import asdict, replace
@@ -36,6 +37,8 @@ class Household:
         self.reachable = True
         """Whether setpoints get to the devices."""
         self.keeps_limits = True
+        self.corrected = False
+        """Whether a reading has come or lapsed, which no restart could work out again."""
         self._coming: Node | None = None
         self._enter(home)
 
@@ -170,8 +173,17 @@ def bidding(home: Node, outlook: State) -> Node:
 def _unstorable(controller: Controller[Any]) -> str | None:
     if controller.state.get("type") != type(controller.device).__name__:
         return "its key `type` is bidtree's, and was changed"
+    if _survives_json(controller.state):
+        return None
+    key, value = next(each for each in controller.state.items() if not _survives_json(dict([each])))
+    return (
+        f"its key {key!r} holds {reprlib.repr(value)}; use only finite floats, ints, bools, "
+        "texts, None, lists, and dicts with texts as keys"
+    )
+
+
+def _survives_json(state: State) -> bool:
     try:
-        same = json.loads(json.dumps(controller.state, allow_nan=False)) == controller.state
-    except (TypeError, ValueError) as error:
-        return str(error)
-    return None if same else "JSON has no tuples, and only texts as keys"
+        return bool(json.loads(json.dumps(state, allow_nan=False)) == state)
+    except (TypeError, ValueError):
+        return False

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from bidtree.protocol.messages import Attendance
-from bidtree.scripts.text import aligned
+from bidtree.scripts.text import aligned, plural
 from bidtree.topology.results.warnings import absences
 
 _MOST_DEVICES = 8
@@ -58,7 +58,8 @@ def _rolling(live: Mapping[str, Any]) -> Iterator[str]:
 
 def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
     cleared = datetime.fromtimestamp(plan["session"] / 1000).astimezone()
-    yield f"Plan of the clearing begun {cleared:%Y-%m-%d %H:%M:%S %Z}, in {plan['rounds']} rounds"
+    rounds = plural(plan["rounds"], "round")
+    yield f"Plan of the clearing begun {cleared:%Y-%m-%d %H:%M:%S %Z}, in {rounds}"
     if "status" in plan:
         gap = "unproven" if plan["relative_gap"] is None else f"{plan['relative_gap']:.1e}"
         yield f"Status {plan['status']}, objective {plan['objective']:,.4f} {currency}, gap {gap}"

@@ -70,6 +70,6 @@ def _charts(device: DeviceSchedule, price: Line, price_unit: str) -> Iterator[Ch
     power = Line("power", device.kw.round(4), BLUE, "area")
     yield Chart(f"{device.device}: power", [power, price], "power (kW)", right)
     for key, values in device.states.items():
-        label = level_label(key)
+        label = level_label(key, device.labels)
         lines = [Line(label.words, values.round(4), RED), price]
         yield Chart(f"{device.device}: {label.words}", lines, str(label), right, scale="fitted")

@@ -107,13 +107,12 @@ def _loads(replay: Replay, node: str) -> Chart:
 def _home(page: Page, devices: list[DeviceSchedule]) -> Html:
     powers = [Line(each.device, each.kw, colour(n), "steps") for n, each in enumerate(devices)]
     charts = [Chart("Power", powers, "kW")]
-    for column in dict.fromkeys(key for each in devices for key in each.states):
-        lines = [
-            Line(each.device, each.states[column], colour(n))
-            for n, each in enumerate(devices)
-            if column in each.states
-        ]
-        label = level_label(column)
+    levels: dict[Label, list[Line]] = {}
+    for n, each in enumerate(devices):
+        for key, values in each.states.items():
+            line = Line(each.device, values, colour(n))
+            levels.setdefault(level_label(key, each.labels), []).append(line)
+    for label, lines in levels.items():
         title = label.words[:1].upper() + label.words[1:]
         charts.append(Chart(title, lines, label.unit, scale="fitted"))
     return page.charts(*charts)

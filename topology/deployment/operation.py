@@ -36,6 +36,8 @@ RETRY_S = 60.0
 """How soon input that could not be used is read again."""
 LEAD_S = 120.0
 """A clearing begins this long before its time, or half a slot if that is less."""
+READINGS_WRITE_S = 300.0
+"""Readings alone cause at most one write in this time, which spares an SD card."""
 
 
 class Operation:
@@ -50,6 +52,9 @@ class Operation:
         self._problem: str | None = None
         self._due_s = self._retry_s = self._known_until_s = self._refresh_s = -inf
         self._failed_session, self._durable = 0, list[Any]()
+        self._unwritten: State | None = None
+        """A copy, since the signal to stop may come while the state is half advanced."""
+        self._readings_written_s = -inf
         self.status: dict[str, Any] = {}
         """Replaced as a whole, since another thread reads it."""
 
@@ -108,6 +113,7 @@ class Operation:
             self._drive(changed=True)
 
     def close(self) -> None:
+        self._write()
         for bridge in self._bridges.values():
             bridge.close()
 
@@ -170,16 +176,33 @@ class Operation:
             if bridge := self._bridges.get(name):
                 bridge.exchange()
                 household.advance(now_s)
-        durable = [each.durable_state() for each in households.values()]
-        if changed or durable != self._durable:
-            self._durable = deepcopy(durable)
-            self._journal.remember("rolling", self._rolling.saved() | {"session": self._adopted})
+        self._keep(now_s, changed)
         for bridge in self._bridges.values():
             bridge.publish()
         zone = self._horizon.start.tzinfo
         due = datetime.fromtimestamp(self._due_s, zone).isoformat() if self._due_s > 0 else None
         homes = {name: self._status_of(name, each) for name, each in households.items()}
         self.status = {"next_clearing": due, "input_problem": self._problem, "homes": homes}
+
+    def _keep(self, now_s: float, changed: bool) -> None:
+        households = self._rolling.households.values()
+        durable = [each.durable_state() for each in households]
+        urgent = changed or durable != self._durable
+        if urgent or any(each.corrected for each in households):
+            self._durable = deepcopy(durable)
+            self._unwritten = deepcopy(self._rolling.saved()) | {"session": self._adopted}
+            for each in households:
+                each.corrected = False
+        if urgent:
+            self._write()
+        elif self._unwritten and abs(now_s - self._readings_written_s) >= READINGS_WRITE_S:
+            self._readings_written_s = now_s
+            self._write()
+
+    def _write(self) -> None:
+        if self._unwritten:
+            self._journal.remember("rolling", self._unwritten)
+            self._unwritten = None
 
     def _status_of(self, name: str, household: Household) -> dict[str, Any]:
         bridge = self._bridges.get(name)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bidtree.agents.devices.controller import controller_class
 from bidtree.agents.market.figures import peak_to_average
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve
@@ -181,7 +182,13 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
             *tree.warnings,
         ),
         schedules=tuple(
-            DeviceSchedule(node.name, device.name, schedule.load_kw, schedule.states)
+            DeviceSchedule(
+                node.name,
+                device.name,
+                schedule.load_kw,
+                schedule.states,
+                controller_class(type(device)).level_labels,
+            )
             for node in tree.root.walk()
             for device in node.devices
             for schedule in [records.accounts[node.name].schedules[device.name]]

@@ -1,9 +1,10 @@
 """What a clearing gives: the keys of `result.json`, as in docs/reference/results.md."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from bidtree.agents.devices.controller import Label
 from bidtree.agents.market.figures import Round
 from bidtree.protocol.messages import Vector
 
@@ -38,6 +39,8 @@ class DeviceSchedule:
     device: str
     kw: Vector
     states: Mapping[str, Vector]
+    labels: Sequence[Label] = ()
+    """Its type's words for the states, where the type is known."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
+from math import isfinite
+from numbers import Real
 
 import numpy as np
 
@@ -87,34 +89,38 @@ class ControlRun:
         return self.node_kw[self._root]
 
     def schedules(self) -> list[DeviceSchedule]:
-        return [DeviceSchedule(*key, kw, self.levels[key]) for key, kw in self.device_kw.items()]
+        labels = {
+            (home, name): controller.level_labels
+            for home, household in self.rolling.households.items()
+            for name, controller in household.controllers.items()
+        }
+        return [
+            DeviceSchedule(*key, kw, self.levels[key], labels[key])
+            for key, kw in self.device_kw.items()
+        ]
 
     def counted(self) -> dict[Label, float]:
         """The totals of the built-in types, and then those of the tree's plug-ins."""
-        labels, taken = {each.key: each for each in BUILT_IN_TOTALS}, {*self._figures(), "load_kw"}
+        labels = {each.key: each for each in BUILT_IN_TOTALS}
         counted = defaultdict(float, dict.fromkeys(BUILT_IN_TOTALS, 0.0))
         for home, household in self.rolling.households.items():
             states = household.checked_states()
             for name, controller in household.controllers.items():
                 with blaming(name, home):
                     for label in controller.total_labels:
-                        if label.key in taken:
-                            raise DeviceError(f"device {name!r} cannot name a total {label.key!r}")
                         total = states[name].get(label.key, 0.0)
                         counted[labels.setdefault(label.key, label)] += total
         return counted
 
     def totals(self) -> dict[str, float]:
-        return self._figures() | {label.key: total for label, total in self.counted().items()}
-
-    def _figures(self) -> dict[str, float]:
-        return {
+        figures = {
             "generation_cost": self.generation_cost,
             "energy_kwh": self._period.step_h * float(self.load_kw.sum()),
             "peak_kw": float(self.load_kw.max()),
             "overload_kwh": self.overload_kwh,
             "imbalance_kwh": self.imbalance_kwh,
         }
+        return figures | {label.key: total for label, total in self.counted().items()}
 
     def _note(self, home: str, household: Household, from_s: float, to_s: float) -> None:
         step_s = self._period.step_s
@@ -124,7 +130,15 @@ class ControlRun:
             self.device_kw[home, name][slot] += kw * (to_s - from_s) / step_s
             with blaming(name, home):
                 for column, level in controller.levels().items():
-                    self.levels[home, name][column][slot] = level
+                    self.levels[home, name][column][slot] = _checked(name, column, level)
+
+
+def _checked(device: str, column: object, level: object) -> float:
+    if not isinstance(column, str) or column in ("time", "home", "device", "kw"):
+        raise DeviceError(f"device {device!r} cannot name a level {column!r} in schedules.csv")
+    if not (isinstance(level, float | Real | np.bool_) and isfinite(level)):
+        raise DeviceError(f"device {device!r} must give a finite level {column!r}, not {level!r}")
+    return float(level)
 
 
 class Replay:

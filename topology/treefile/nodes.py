@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any
 
 from bidtree.agents.devices.base import Device
+from bidtree.agents.devices.controller_checks import controller_mistakes
 from bidtree.agents.devices.registry import device_class, type_names
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import settings_of
@@ -220,7 +221,12 @@ class NodeReader:
                 name = next(each for each in numbered if each not in given and each not in lines)
             entry = replace(entry, where=home.named(f"device {str(name)!r}"))
             self._claim(str(name), entry, lines, "device in this home")
-            devices.append(self._reader.read(cls, entry, others=("type",), name=str(name)))
+            devices.append(
+                device := self._reader.read(cls, entry, others=("type",), name=str(name))
+            )
+            if device is not None and not device.built_in:
+                for message in controller_mistakes(device):
+                    self._reader.complain(entry, "type", message)
         return devices
 
     def _device_class(self, entry: Place) -> type[Device] | None:

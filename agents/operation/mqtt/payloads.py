@@ -33,10 +33,10 @@ def read_payload(
             raise ValueError("the payload is not valid JSON") from None
         text, unit = str(body.get("value")).strip(), str(body.get("unit") or "")
         measured_s = None if body.get("time") is None else _instant_s(str(body["time"]), horizon)
+    text = reading.synonyms.get(text.lower(), text)
     # A template may put the unit after any state.
     if text.lower().partition(" ")[0] in _NO_VALUE:
         raise ValueError(f"it is {text.lower()[:40] or 'empty'}")
-    text = reading.synonyms.get(text.lower(), text)
     if reading.kind == "flag":
         if text.lower() not in _FLAGS:
             raise ValueError(f"expected on or off, got {text[:40]!r}")

@@ -46,7 +46,7 @@ class Sensors:
             if not reading.least <= value <= reading.most:
                 raise ValueError(f"{value:g} is not between {reading.least:g} and {reading.most:g}")
             household.controllers[device].measure(name, value, now_s)
-            heard_s[name] = measured_s
+            heard_s[name], household.corrected = measured_s, True
 
     def _heard_s(self, device: str) -> dict[str, float]:
         """In the device's state, so that a reading grows stale across a restart too."""
@@ -55,7 +55,7 @@ class Sensors:
 
     def _lapse(self, sensor: Sensor, cause: str) -> None:
         device, reading = sensor
-        self._heard_s(device).pop(reading, None)
+        self._household.corrected |= self._heard_s(device).pop(reading, None) is not None
         self._household.controllers[device].lapse(reading, self._household.at_s)
         warning = f"{device}/{reading}: {cause}; the model is used instead."
         if sensor not in self.warnings:

@@ -1,8 +1,10 @@
 """Controllers of a user's own: the manual's examples, their readings, and faulty ones."""
 
+import io
 import json
 import re
 import sys
+from abc import ABC
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +17,7 @@ from bidtree.agents.devices.checks import DeviceError
 from bidtree.agents.devices.registry import BUILT_IN
 from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.mqtt.payloads import read_payload
+from bidtree.scripts.report.plan import write_report
 
 from support.operation import TANK, Sensed, at, replayed
 from support.paths import PROJECT
@@ -110,6 +113,8 @@ def test_without_a_plan_it_gets_what_fixed_loads_leave_wherever_they_are_listed(
     ("reading", "payload", "value"),
     [
         (Reading("lid", kind="flag", synonyms={"open": "on"}), "Open", 1),
+        (Reading("away", kind="flag", synonyms={"Not_Home": "on"}), "not_home", 1),
+        (Reading("people", synonyms={"none": 0}), "None", 0),
         (Reading("lid", kind="flag"), "false", 0),
         (Reading("ready_by", kind="time"), "07:00", at("07:00", 16)),
         (Reading("co2", "ppm"), "800 ppm", 800),
@@ -129,10 +134,26 @@ def test_a_payload_is_read_as_its_reading_declares(reading, payload, value):
         assert read_payload(*arguments) == (value, None)
 
 
-@pytest.mark.parametrize("name", ["setpoint", "a/b", "#", ""])
-def test_a_reading_cannot_take_another_topic(name):
-    with pytest.raises(ValueError, match="cannot be the name of a reading"):
-        Reading(name)
+@pytest.mark.parametrize(
+    ("name", "kind", "message"),
+    [
+        *((name, "number", "is reserved") for name in ("setpoint", "power")),
+        *((name, "number", "only letters") for name in ("a/b", "#", "")),
+        ("door", "bool", "'flag' or 'time', not 'bool'"),
+    ],
+)
+def test_a_reading_that_cannot_work_is_refused(name, kind, message):
+    with pytest.raises(ValueError, match=message):
+        Reading(name, kind=kind)
+
+
+def test_only_a_base_may_control_nothing():
+    class Base(Controller, ABC):
+        pass
+
+    for base, keywords in ((Controller, {}), (Base, {}), (Controller, {"controls": "Mine"})):
+        with pytest.raises(TypeError, match="Idle needs `controls=`"):
+            type("Idle", (base,), {}, **keywords)
 
 
 @pytest.fixture
@@ -184,19 +205,21 @@ RAISED = r"raised KeyError: 'pressure' \(.*test_controllers.py, line \d+\)"
 @pytest.mark.parametrize(
     ("members", "message"),
     [
-        (keeping(seen={1, 2}), "has a state that cannot be stored: .*set is not JSON"),
-        (keeping(level=np.float32(1)), "has a state that cannot be stored: .*float32"),
-        (keeping(level=float("nan")), "has a state that cannot be stored: Out of range"),
-        (keeping(by_hour={1: 2}), "has a state that cannot be stored: .*only texts as keys"),
+        *(
+            (keeping(fine=1, odd=value), "has a state that cannot be stored: its key 'odd' holds")
+            for value in ({1, 2}, np.float32(1), np.True_, float("nan"), {1: 2}, (1, 2))
+        ),
         (keeping(type="deep"), "has a state that cannot be stored: its key `type`"),
-        ({"advance": lambda self, *_: setattr(self, "state", {})}, "raised Frozen.*'state'"),
+        ({"advance": lambda self, *_: setattr(self, "state", {})}, "raised .*self.state would be"),
+        ({"advance": lambda self, *_: setattr(self, "e", 1)}, r"raised .*self.e would .*\(.*test_"),
+        ({"levels": lambda _: {"kw": 1.0}}, "cannot name a level 'kw'"),
+        ({"levels": lambda _: {"e": None}}, "must give a finite level 'e', not None"),
+        ({"levels": lambda _: {"e": np.nan}}, "must give a finite level 'e', not nan"),
         ({"setpoint_kw": lambda *_: float("inf")}, "must give a finite setpoint, not inf"),
         ({"setpoint_kw": lambda *_: None}, "must give a finite setpoint, not None"),
         ({"planned": lambda *_: None}, "must be planned as a device"),
         ({"planned": lambda self, _: replace(self.device, name="b")}, "must be planned as"),
-        ({"total_labels": [Label("peak_kw", "Peak")]}, "cannot name a total 'peak_kw'"),
         ({"advance": lambda self, *_: self.count("n", "x")}, "raised TypeError"),
-        ({"readings": property(broken)}, RAISED),
         *(({name: broken}, RAISED) for name in ("planned", "setpoint_kw", "advance", "levels")),
     ],
 )
@@ -204,6 +227,48 @@ def test_a_faulty_controller_is_named(controlled_by, tmp_path, members, message)
     content = tree(home("farm", controlled_by(**members)), hours=12)
     with pytest.raises(DeviceError, match=f"^node 'farm', device 'mine' {message}"):
         replayed(tmp_path, content, 1, 720)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"level_labels": Label("e", "Heat")}, "MineController.level_labels must be a list"),
+        ({"total_labels": Label("e", "Heat")}, "total_labels must be a list"),
+        ({"level_labels": property(lambda _: [])}, "must be an attribute of the class"),
+        ({"readings": lambda _: []}, "readings needs @property"),
+        ({"readings": ["level"]}, "readings must be a list"),
+        ({"readings": property(broken)}, RAISED),
+        ({"readings": property(lambda _: [Reading("power")])}, "is reserved.*test_controllers.py"),
+        ({"levels": property(lambda _: {})}, "levels must be a method"),
+        ({"slot": lambda *_: "night"}, "slot hides a member of Controller"),
+    ],
+)
+def test_a_static_mistake_is_bad_input(controlled_by, members, message):
+    with pytest.raises(bidtree.InputError, match=message):
+        household_of(controlled_by(**members))
+
+
+def test_a_total_cannot_take_a_key_that_replay_already_has(controlled_by, tmp_path):
+    result, _ = replayed(tmp_path, tree(home("farm", TANK), hours=12), 1, 720)
+    for key in ("since_s", *result["controls"]["bidtree"]):
+        with pytest.raises(bidtree.InputError, match=f"reserved key '{key}'"):
+            household_of(controlled_by(total_labels=[Label(key, "Mine")]))
+
+
+def test_each_device_keeps_its_own_label_for_a_shared_column(controlled_by, monkeypatch, tmp_path):
+    label = Label("temperature_c", "freezer air", "°C")
+    mine = controlled_by(level_labels=[label], levels=lambda _: {label.key: -18.0})
+    kind = BUILT_IN["mine"]
+    monkeypatch.setattr(
+        kind, "follow", lambda _, a: bidtree.Schedule(a.load_kw, 0.0, {label.key: a.load_kw})
+    )
+    content = tree(home("farm", mine, TANK), hours=12)
+    replayed(tmp_path, content, 1, 720)
+    page = (tmp_path / "out/report.html").read_text()
+    assert ("Freezer air" in page, "Temperature" in page) == (True, True)
+    write_report(clear(content), file := io.StringIO())
+    assert "mine: freezer air" in file.getvalue()
+    assert "water_heater: temperature" in file.getvalue()
 
 
 @pytest.mark.parametrize("method", ["measure", "lapse"])
