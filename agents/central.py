@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from math import inf
 
 from bidtree.agents.feeder import Feeder
+from bidtree.agents.market.calm import calmer_plan
 from bidtree.agents.market.figures import LoadFigures, Round, relative_gap
 from bidtree.agents.market.ledger import RoundBids
 from bidtree.agents.market.method import MasterPlan
@@ -88,8 +89,10 @@ class Central(Feeder):
         return self.status
 
     def decide(self) -> Award:
-        """The award of the best plan so far."""
+        """The award of the best plan so far, or of a calmer one that is as cheap."""
         assert self.plan is not None
+        if self._market.method == "nested":
+            self.plan = calmer_plan(self.plan, self.ledger, self.curve)
         bound, weights = self._settled_at(), self.plan.weights
         price, round_ = bound.price_per_kwh, self.ledger.round
         return Award(self.session, round_, weights, price, bound.round, shift=self._shift)

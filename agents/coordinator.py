@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidtree.agents.market.calm import Leeway, calmer
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.method import LocalPrices, Method
 from bidtree.agents.market.nested import Nested
@@ -25,6 +26,7 @@ class Coordinator(ABC):
         self._method: Method = Paper(ledger)
         self._guided_method: Method = Nested(ledger, node.warm_congestion_per_kwh)
         self._congestion_by_round: dict[int, Vector] = {}
+        self._awarded: tuple[Award, Recipe] | None = None
 
     def bid(self, prices: Prices) -> Bids:
         """A whole round, where all members are hosted."""
@@ -65,8 +67,10 @@ class Coordinator(ABC):
 
     def award(self, award: Award) -> dict[str, Award]:
         """Pass the weights down (equation 17), with the local price of the best bound."""
-        recipe = self.ledger.unfold(award.weights)
         price = award.price_per_kwh + self.congestion_per_kwh(award.best_round)
+        if self._awarded is None or self._awarded[0] is not award:
+            self._awarded = award, self._calm_shares(self.ledger.unfold(award.weights), price)
+        recipe = self._awarded[1]
         return {
             name: replace(award, weights=recipe.get(name, {}), price_per_kwh=price)
             for name in self.ledger.pools
@@ -84,6 +88,14 @@ class Coordinator(ABC):
     def congestion_per_kwh(self, round_: int) -> Vector:
         congestion = self._congestion_by_round.get(round_)
         return np.zeros(self.node.horizon.slots) if congestion is None else congestion
+
+    def _calm_shares(self, recipe: Recipe, price_per_kwh: Vector) -> Recipe:
+        """The same total, shared out more calmly. The tuned path has its own way."""
+        if not isinstance(self._method, Nested):
+            return recipe
+        children = {c.name: recipe[c.name] for c in self.node.children if c.name in recipe}
+        pools, step_h = self.ledger.pools, self.ledger.step_h
+        return {**recipe, **calmer(children, pools, Leeway.none(price_per_kwh), step_h)}
 
     def _recipes(self, pooled: RoundBids) -> list[Recipe]:
         guide = self._prices.guide

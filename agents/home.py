@@ -17,6 +17,7 @@ from bidtree.agents.market.stabilisation import PROBES, probes
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool, confirming
+from bidtree.agents.sharing import shared_calmly
 from bidtree.agents.subproblem import Answer, Flexibility, Subproblem, checked_bid
 from bidtree.protocol.messages import BIDS_PER_ROUND, Ack, Award, Bid, Bids, Vector, Weights
 
@@ -62,6 +63,8 @@ class Home(Coordinator):
         mixes = self._mixes(
             {name: own.weights for name, own in awards.items()}, award.price_per_kwh
         )
+        if any(len(own.weights) > 1 for own in awards.values()):
+            mixes = shared_calmly(self.node.devices, mixes)
         schedules: dict[str, Schedule] = {}
         for device in self.node.devices:
             with blaming(device.name):

@@ -10,10 +10,12 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
+from bidtree.agents.devices.unrest import unrest
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
 from bidtree.agents.solver.program import Linear, Program
+from bidtree.agents.solver.ties import break_ties
 from bidtree.protocol.messages import Bid, Vector
 
 TRACE_KW = 1e-9
@@ -67,7 +69,8 @@ class Subproblem:
         own = {name: device.bid(price) for name, device in self._devices.items()}
         answer, total_kw = Answer(own, np.zeros_like(price)), summed(own.values()).load_kw
         fits = not self._limits or np.abs(self._limits.overload_kw(total_kw)).max() < TRACE_KW
-        if fits and not line.slope_per_kwh_kw.any():
+        cycling = any(_cycles(own[name], price) for name in own if name not in self._columns)
+        if fits and not cycling and not line.slope_per_kwh_kw.any():
             return answer
         typical_kw = max(float(np.abs(total_kw).max()), 1e-3)
         typical_cost = typical_kw * line.step_h * self._limits.typical_price_per_kwh(price)[0]
@@ -112,6 +115,9 @@ class Subproblem:
         solution = program.solve(typical_cost)
         if not solution.converged:
             return None
+        if _has_ties(line.price_per_kwh):
+            second_cost = unrest((each[0] for each in stated.values()), len(total_kw))
+            solution = break_ties(program, solution, second_cost, typical_cost)
         bids = {
             name: Bid(solution.value(load_kw), -solution.cost_between(before, after))
             for name, (load_kw, before, after) in stated.items()
@@ -122,3 +128,13 @@ class Subproblem:
             bids[name] = weighted(dict(enumerate(self._columns[name])), dict(enumerate(shares)))
         answer = Answer(bids, congestion.price_per_kwh(solution))
         return answer, solution.dual(balance) / line.step_h
+
+
+def _has_ties(price_per_kwh: Vector) -> bool:
+    return bool((np.diff(price_per_kwh) == 0).any())
+
+
+def _cycles(bid: Bid, price_per_kwh: Vector) -> bool:
+    """Whether it buys and sells at one price, as a battery without losses may for nothing."""
+    sold = price_per_kwh[bid.load_kw < -TRACE_KW].tolist()
+    return not set(sold).isdisjoint(price_per_kwh[bid.load_kw > TRACE_KW].tolist())

@@ -14,6 +14,7 @@ import numpy as np
 from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.engine import compile_kernel
+from bidtree.agents.devices.unrest import unrest
 from bidtree.agents.market.limits import Congestion
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.market.supply import CostCurve, SupplySolution
@@ -21,6 +22,7 @@ from bidtree.agents.node import Node
 from bidtree.agents.runtime.outcome import Outcome
 from bidtree.agents.settlement import Account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
+from bidtree.agents.solver.ties import break_ties
 from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Bid, Vector
 from bidtree.topology.errors import InputError, Problem, RunError
@@ -66,6 +68,7 @@ def _solve(tree: Tree) -> Result:
         raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
 
     offer = SupplySolution(balance, solution).offer()
+    solution = model.calmest(solution, typical_kw * tree.horizon.step_h)
 
     def records_of(solution: Solution) -> NodeRecords:
         accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
@@ -135,6 +138,11 @@ class _Model:
             self._congestion[node.name] = limits.constrain(self.program, total_kw, typical_kw)
             return total_kw
         return load_kw
+
+    def calmest(self, best: Solution, typical_cost: float) -> Solution:
+        loads_kw = (each[0] for device, each in self._devices.items() if device.built_in)
+        second_cost = unrest(loads_kw, self._tree.horizon.slots)
+        return break_ties(self.program, best, second_cost, typical_cost)
 
     def accounts(self, node: Node, price_per_kwh: Vector, solution: Solution) -> Iterator[Account]:
         congestion = np.zeros_like(price_per_kwh)

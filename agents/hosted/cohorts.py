@@ -24,6 +24,7 @@ from bidtree.agents.hosted.rows import (
     WeightRows,
     sum_rows,
 )
+from bidtree.agents.hosted.turns import take_turns
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.stabilisation import PROBES, probes
 from bidtree.agents.node import Node
@@ -106,7 +107,12 @@ class Cohorts(Members):
         mixes = self._table.mixed(
             Queries(self._first_homes, weights.members, asked), weights.weights
         )
-        parts = [(g, g.batch.follow(*mix)) for g, mix in zip(self._groups, mixes, strict=True)]
+        cohort_of = np.repeat(np.arange(count), np.diff(self._first_homes))
+        take_turns(self._groups, mixes, prices.parents[cohort_of], self._limits, self._limit_rows)
+        parts = [
+            (group, group.batch.follow(*group.batch.form.totals(*mix)))
+            for group, mix in zip(self._groups, mixes, strict=True)
+        ]
         load_kw, benefits, unmet_kwh = (
             np.zeros((homes, asked.shape[1])),
             np.zeros(homes),
@@ -124,7 +130,6 @@ class Cohorts(Members):
 
         price = prices.price_per_kwh[prices.parents]
         congestion, terms = self._table.each(Queries(self._first_homes, np.arange(count), price))
-        cohort_of = np.repeat(np.arange(count), np.diff(self._first_homes))
         generated = self._cohorts[0].fleet is not None
         if spool or not generated:
             names = [name for cohort in self._cohorts for name in cohort.names()]

@@ -78,14 +78,14 @@ class HomeTable:
         return sums[:, :-2], sums[:, -2], sums[:, -1]
 
     def mixed(self, queries: Queries, weights: Vector) -> list[tuple[Matrix, Vector]]:
-        """For each group: its devices' loads and benefits, weighted over the prices."""
+        """For each group: its choices' loads and own costs, weighted over the prices."""
         by_choice = np.zeros((len(self._order), self._slots + 1))
         self._answer(queries, weights, by_choice=by_choice)
         places, first, mixes = np.argsort(self._order), 0, []
         for group in self._groups:
             form = group.batch.form
             own = by_choice[places[first : first + len(form.devices)]]
-            mixes.append(form.totals(own[:, :-1], own[:, -1]))
+            mixes.append((own[:, :-1], own[:, -1]))
             first += len(form.devices)
         return mixes
 

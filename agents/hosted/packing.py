@@ -14,6 +14,7 @@ from bidtree.agents.hosted.feeders import Branch, blocks
 from bidtree.agents.hosted.homes import answering_loop
 from bidtree.agents.hosted.pools import master_loop
 from bidtree.agents.hosted.rows import Guides, PriceRows, WeightRows
+from bidtree.agents.hosted.turns import turn_loop
 from bidtree.agents.market.master import MOST_DENSE_SLOTS
 from bidtree.agents.market.pool import net_cost, weighted
 from bidtree.agents.node import Node
@@ -37,6 +38,7 @@ def prepare(node: Node) -> None:
     if tuned:
         answering_loop()
         master_loop()
+        turn_loop()
 
 
 def tuned_members(node: Node) -> tuple[list[Branch | Cohort], list[Node]]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bidtree.agents.market.calm import calmer_bid
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Mix
@@ -41,7 +42,11 @@ class Nested(Method):
         factors = SLOPE_FACTORS if guide.slope_per_kwh_kw.any() else SLOPE_FACTORS[:1]
         lines = [self._price_line(guide, factor) for factor in factors]
         best = [mix.recipe for mix in self.ledger.best_mixes(lines, guide.price_per_kwh)]
-        return [bids.sums[0], *best * (len(SLOPE_FACTORS) // len(factors))]
+        best *= len(SLOPE_FACTORS) // len(factors)
+        if not guide.slope_per_kwh_kw.all():
+            # Where its load does not move the price, the parent is free to take a calm bid.
+            best[-1] = calmer_bid(best[-1], self.ledger, guide.price_per_kwh)
+        return [bids.sums[0], *best]
 
     def set_prices(
         self, curve: CostCurve, last: Offer, plan: MasterPlan | None, best_round: int
