@@ -10,6 +10,7 @@ from bidtree.agents.feeder import Feeder
 from bidtree.agents.market.calm import calmer_plan
 from bidtree.agents.market.figures import LoadFigures, Round, relative_gap
 from bidtree.agents.market.ledger import RoundBids
+from bidtree.agents.market.lone_home import LoneHome
 from bidtree.agents.market.method import MasterPlan
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
@@ -32,6 +33,8 @@ class Bound:
 class Central(Feeder):
     def __init__(self, node: Node, market: MarketSettings, supply: Supply, session: int) -> None:
         super().__init__(node, market)
+        if len(self.ledger.pools) == 1 and not self.ledger.limits:
+            self._guided_method = LoneHome(self.ledger, node.warm_congestion_per_kwh)
         self._method = {"paper": self._method, "nested": self._guided_method}[market.method]
         self._market, self.session, self._shift = market, session, node.horizon.shift or 0
         self.curve = CostCurve(supply, market.penalty_per_kwh)
@@ -42,7 +45,7 @@ class Central(Feeder):
         # The bound that would hold if silent nodes could only repeat their bids. It proves
         # nothing, but says when the others have settled, and at which prices.
         self._working_bound = self.bound
-        self._proving, self._settled_rounds = True, 0
+        self._settled_rounds = 0
         self.uncoordinated: LoadFigures | None = None
         self.status: str | None = None
         """Why the clearing is over, or None while it is not."""
@@ -70,14 +73,14 @@ class Central(Feeder):
     def raise_bound(self, bids: RoundBids) -> None:
         value = self._offer.bound_term + bids.bound_term
         bound = Bound(value, self.ledger.round, self._offer.price_per_kwh)
-        if bids.proven and self._proving:
+        if bids.proven:
             self.bound = self._working_bound = max(self.bound, bound, key=lambda each: each.value)
         elif value > self._working_bound.value:
             self._working_bound = bound
         settled = not bids.proven and self.gap(self._working_bound) <= self._market.gap
         self._settled_rounds = self._settled_rounds + 1 if settled else 0
 
-    def end_round(self, short_of_time: bool = False) -> str | None:
+    def end_round(self) -> str | None:
         """Set and return `status`."""
         self.status = None
         if self.gap(self.bound) <= self._market.gap:
@@ -93,7 +96,7 @@ class Central(Feeder):
         assert self.plan is not None
         if self._market.method == "nested":
             self.plan = calmer_plan(self.plan, self.ledger, self.curve)
-        bound, weights = self._settled_at(), self.plan.weights
+        bound, weights = self._working_bound, self.plan.weights
         price, round_ = bound.price_per_kwh, self.ledger.round
         return Award(self.session, round_, weights, price, bound.round, shift=self._shift)
 
@@ -111,10 +114,6 @@ class Central(Feeder):
         """A member has withdrawn bids on which it may rest."""
         self.plan, self._working_bound = None, self.bound
         self._method.start_again(None)
-
-    def _settled_at(self) -> Bound:
-        """The bound at whose prices the award is settled."""
-        return self._working_bound
 
     def _best_rounds(self) -> tuple[int, int]:
         return self.bound.round, self._working_bound.round

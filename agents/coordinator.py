@@ -63,7 +63,7 @@ class Coordinator(ABC):
             ledger.record(index, recipe)
         bids = tuple(ledger.bid(recipe) for recipe in recipes)
         answer = self._prices.answer(ledger.epoch, bids, pooled.bound_term, pooled.proven)
-        return replace(answer, on_off=True) if ledger.on_off else answer
+        return self._with_on_off(answer)
 
     def award(self, award: Award) -> dict[str, Award]:
         """Pass the weights down (equation 17), with the local price of the best bound."""
@@ -101,14 +101,20 @@ class Coordinator(ABC):
         guide = self._prices.guide
         return self._method.mixes(pooled, guide) if guide else pooled.sums
 
+    def _with_on_off(self, answer: Bids) -> Bids:
+        homes = sum(self.ledger.on_off_homes.values())
+        return replace(answer, on_off=True, on_off_homes=homes) if homes else answer
+
     def _pass_rounding(self, rounding: Rounding | None) -> dict[str, Rounding]:
         """Each member's part of a request to propose on/off plans, or to commit to one."""
         if rounding is None:
             return {}
         recipe = self.ledger.unfold(rounding.weights)
+        for pool in self.ledger.pools.values():
+            pool.number_afresh()
         if rounding.commit:
             self.ledger.restrict(recipe)
-        return {name: replace(rounding, weights=recipe.get(name, {})) for name in self.ledger.pools}
+        return {name: Rounding(rounding.commit, recipe.get(name, {})) for name in self.ledger.pools}
 
     def _ask(
         self, prices: Prices, local: LocalPrices, roundings: Mapping[str, Rounding]

@@ -3,7 +3,7 @@
 Its children are processes of their own, or hosted in its process under `pack` and in a fleet.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +12,21 @@ from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.home import Home
 from bidtree.agents.hosted.feeders import Branch
 from bidtree.agents.hosted.packing import TunedMembers, tuned_members, whole_branch
+from bidtree.agents.market.integer_master import Above
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.method import LocalPrices
 from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.room import RoomCost
+from bidtree.agents.market.search import MOST_MEMBERS, Search
 from bidtree.agents.market.selection import selections
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool, confirming, with_fleet
-from bidtree.protocol.messages import Ack, Award, Bid, Bids
+from bidtree.protocol.messages import Ack, Award, Bid, Bids, Prices, Rounding
+
+# An integer master that its count of nodes has not ended stops at this share of a round's timeout.
+_BACKSTOP = 0.2
 
 
 def coordinator_for(node: Node, market: MarketSettings, epoch: int = 0) -> Coordinator:
@@ -41,6 +48,27 @@ class Feeder(Coordinator):
         fallbacks_kw = {child.name: child.fallback_kw for child in children}
         fallbacks_kw |= dict.fromkeys(self._tuned.names, np.zeros(node.horizon.slots))
         super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
+        self._search = Search(self.ledger, node.name, _BACKSTOP * market.round_timeout_s)
+        self._searching = False
+
+    def open(self, prices: Prices) -> dict[str, Prices]:
+        rooms = prices.rounding.rooms if prices.rounding else ()
+        if rooms and len(self.ledger.pools) <= MOST_MEMBERS:
+            return self._open_search(prices, [RoomCost(room, self.ledger.step_h) for room in rooms])
+        return super().open(prices)
+
+    def pool_bids(self, answers: Mapping[str, Bids]) -> RoundBids:
+        pooled = super().pool_bids(answers)
+        if not self._searching:
+            return pooled
+        price = self._prices.price_per_kwh + self.congestion_per_kwh(self.ledger.round)
+        return self._search.pool(answers, pooled, price)
+
+    def close(self, answers: Mapping[str, Bids]) -> Bids:
+        answer = super().close(answers)
+        if not self._searching:
+            return answer
+        return replace(answer, patterns=self._search.labels(len(answer.bids)), proven=False)
 
     def hosted_bids(self) -> dict[str, Bids]:
         packed = {name: child.bid(self._requests[name]) for name, child in self._packed.items()}
@@ -60,9 +88,32 @@ class Feeder(Coordinator):
 
     def _recipes(self, pooled: RoundBids) -> list[Recipe]:
         rounding = self._prices.rounding
+        if rounding and self._searching:
+            return self._search.proposals(rounding.rooms, self._prices.price_per_kwh)
         if rounding and not rounding.commit:
             return selections(self.ledger, pooled, rounding.weights, self._prices.price_per_kwh)
         return super()._recipes(pooled)
+
+    def _pass_rounding(self, rounding: Rounding | None) -> dict[str, Rounding]:
+        self._searching = False
+        if rounding:
+            self._search.note_relaxed_bids()
+        return super()._pass_rounding(rounding)
+
+    def _open_search(self, prices: Prices, aboves: Sequence[Above]) -> dict[str, Prices]:
+        assert prices.rounding is not None
+        roundings, self._searching = self._pass_rounding(prices.rounding), True
+        rooms, best = self._search.rooms(prices.rounding.weights, aboves, prices.round)
+        roundings = {name: replace(own, rooms=rooms[name]) for name, own in roundings.items()}
+        # The first round is held at the relaxed market's prices, and later ones at the plan's own.
+        relaxed = self.congestion_per_kwh(prices.best_rounds[0])
+        if best and not prices.rounding.rooms:
+            prices = replace(
+                prices, price_per_kwh=best.local_price_per_kwh - best.congestion_per_kwh
+            )
+        return self._ask(
+            prices, LocalPrices(best.congestion_per_kwh if best else relaxed), roundings
+        )
 
 
 class TunedFeeder(Coordinator):

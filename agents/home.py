@@ -3,28 +3,45 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from zlib import crc32
 
 import numpy as np
 
+from bidtree.agents.branching import Branching, Proposal
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.load_cost import PriceLine
-from bidtree.agents.market.pool import net_cost, weighted
+from bidtree.agents.market.pool import net_cost, summed, weighted
+from bidtree.agents.market.room import RoomCost
 from bidtree.agents.market.stabilisation import PROBES, probes
 from bidtree.agents.node import Node
+from bidtree.agents.relaxation import Pattern
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool, confirming
 from bidtree.agents.sharing import shared_calmly
 from bidtree.agents.subproblem import Answer, Flexibility, Subproblem, checked_bid
-from bidtree.protocol.messages import BIDS_PER_ROUND, Ack, Award, Bid, Bids, Vector, Weights
+from bidtree.protocol.messages import (
+    BIDS_PER_ROUND,
+    ROOMS,
+    Ack,
+    Award,
+    Bid,
+    Bids,
+    Rounding,
+    Vector,
+    Weights,
+)
 
 SHAPED_FROM_ROUND = 10
 """A clearing that lasts this long has few homes to shape many slots, and bids on plain prices
 come too slowly for that. So a home then answers its guide's slope too, at these shares of it."""
 _SHAPED_SLOPES = (1.0, 0.1)
+# A branch and bound gets so many nodes, and fewer on a horizon of more than so many slots.
+_NODES, _ALONE_NODES, _FULL_SEARCH_SLOTS = 32, 150, 32
+_STRAY = 0.1
 
 
 class Home(Coordinator):
@@ -34,15 +51,44 @@ class Home(Coordinator):
         super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
         # Its subproblem keeps its limit, so it needs no master and only sums.
         self._guided_method = self._method
+        switching = {device.name: device.switching for device in node.devices if device.switching}
+        self._branching = Branching(dict(self._devices), switching, self.ledger.limits)
+        self._patterns: dict[int, Pattern] = {}
+        """Of the bids made in a search, by number."""
+        self._proposed: list[Proposal] = []
+        self._least_cost = 0.0
+        """At the price of the search's first round."""
+        self._suggested_per_kwh: Vector | None = None
+
+    def close(self, answers: Mapping[str, Bids]) -> Bids:
+        answer = super().close(answers)
+        answer = replace(
+            answer,
+            on_off_homes=int(answer.on_off),
+            home=True,
+            suggested_per_kwh=self._suggested_per_kwh,
+        )
+        if not self._proposed:
+            return answer
+        labels = tuple(each.label if answer.on_off else 0 for each in self._proposed)
+        return replace(answer, bound_term=self._least_cost, proven=False, patterns=labels)
 
     def hosted_bids(self) -> dict[str, Bids]:
         prices, rounding = self._prices, self._prices.rounding
-        if rounding and not rounding.commit:
+        self._suggested_per_kwh = None
+        self._proposed = self._search(rounding) if rounding and rounding.rooms else []
+        if self._proposed:
+            by_device = {name: [p.bids[name] for p in self._proposed] for name in self._devices}
+        elif rounding and not rounding.commit:
             by_device = {device.name: self._proposals(device) for device in self.node.devices}
         else:
             if rounding:
-                self._commit()
+                self._commit(rounding.weights)
             answers = self._answers()
+            if prices.guide and prices.guide.room:
+                cost = RoomCost(prices.guide.room, self.ledger.step_h)
+                answers[-1] = last = Subproblem(self._devices, self.ledger.limits).within(cost)
+                self._suggested_per_kwh = last.local_price_per_kwh - last.congestion_per_kwh
             self._congestion_by_round[prices.round] = answers[0].congestion_per_kwh
             by_device = {name: [each.bids[name] for each in answers] for name in self._devices}
         congestion = self.congestion_per_kwh(prices.round)
@@ -115,19 +161,51 @@ class Home(Coordinator):
         plans_kw = device.switching.proposals(mix.load_kw, price, BIDS_PER_ROUND, random)
         return [Bid(plan_kw, mix.benefit) for plan_kw in plans_kw]
 
-    def _commit(self) -> None:
-        mixes = self._rounded_mixes()
-        for device in self.node.devices:
-            if device.switching:
-                plan_kw = _whole(device, mixes[device.name]).load_kw
-                self._devices[device.name] = Flexibility(device.switching.committed(plan_kw))
+    def _search(self, rounding: Rounding) -> list[Proposal]:
+        """The best plan for each room, another of each one's pattern, and two of the plan's own."""
+        prices, step_h, branching = self._prices, self.ledger.step_h, self._branching
+        random, plain = self._random(self.node.name), RoomCost.at(prices.price_per_kwh, step_h)
+        costs, first = [RoomCost(room, step_h) for room in rounding.rooms], not self._patterns
+        # Rooms that are all the same depend on nobody else, so the answer is worth more work.
+        nodes = _ALONE_NODES if len({cost.key() for cost in costs}) == 1 else _NODES
+        nodes = ceil(nodes * min(1.0, _FULL_SEARCH_SLOTS / self.node.horizon.slots))
+
+        def giving_way(cost: RoomCost, plan: Proposal) -> Proposal:
+            price = cost.giving_way(summed(plan.bids.values()).load_kw, random)
+            price += _STRAY * np.abs(cost.room.price_per_kwh) * random.normal(size=len(price))
+            return branching.within(plan.pattern, RoomCost.at(price, step_h))
+
+        answers = [branching.best(cost, nodes).best for cost in costs]
+        mixes, pattern = self._rounded_mixes(), self._pattern(rounding.weights)
+        whole = {device.name: _whole(device, mixes[device.name]) for device in self.node.devices}
+        kept = branching.priced(pattern, whole, plain)
+        if first:
+            cheapest, self._least_cost = branching.best(plain, ROOMS * nodes)
+            own = [cheapest, kept]
+        else:
+            own = [branching.within(pattern, plain), giving_way(costs[0], kept)]
+        proposals = [*answers, *map(giving_way, costs, answers), *own]
+        numbered = enumerate(proposals, prices.round * BIDS_PER_ROUND)
+        self._patterns |= {number: each.pattern for number, each in numbered}
+        return proposals
+
+    def _pattern(self, weights: Weights) -> Pattern:
+        """The one that a search's bids share, or else the nearest."""
+        known = self._patterns.get(next(iter(weights), -1))
+        return known or self._branching.rounded(self._rounded_mixes())
+
+    def _commit(self, weights: Weights) -> None:
+        for name, each in self._pattern(weights).items():
+            self._devices[name] = Flexibility.of(each)
 
     def _random(self, name: str) -> np.random.Generator:
         return np.random.default_rng([crc32(name.encode()), self._prices.round])
 
 
 def _flexibility(device: Device) -> Flexibility:
-    return Flexibility(partial(checked_bid, device), device.constrain if device.built_in else None)
+    # Relaxed switches would add nothing to a program but size.
+    stated = device.switching.uncommitted() if device.switching else device
+    return Flexibility(partial(checked_bid, device), stated.constrain if device.built_in else None)
 
 
 def _whole(device: Device, mix: Bid) -> Bid:

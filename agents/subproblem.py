@@ -10,10 +10,12 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
+from bidtree.agents.devices.switching import Commitment
 from bidtree.agents.devices.unrest import unrest
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
+from bidtree.agents.market.room import RoomCost
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.agents.solver.ties import break_ties
 from bidtree.protocol.messages import Bid, Vector
@@ -41,6 +43,12 @@ class Flexibility:
     bid: Callable[[Vector], Bid]
     constrain: Callable[[Program], Linear] | None = None
     """Without it, the home finds out from the device's bids, by column generation to the end."""
+    closest: Callable[[Vector], Vector] = np.asarray
+    """Takes the solver's rounding out of a load."""
+
+    @staticmethod
+    def of(commitment: Commitment) -> "Flexibility":
+        return Flexibility(commitment.bid, commitment.constrain, commitment.closest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,8 @@ class Answer:
     """By device."""
     congestion_per_kwh: Vector
     """The price of the home's limit."""
+    local_price_per_kwh: Vector
+    """What the devices see."""
 
 
 class Subproblem:
@@ -61,40 +71,40 @@ class Subproblem:
         }
 
     def at(self, price_per_kwh: Vector) -> Answer:
-        zeros = np.zeros_like(price_per_kwh)
-        return self.along(PriceLine(price_per_kwh, zeros, zeros, self._limits.step_h))
+        return self.within(RoomCost.at(price_per_kwh, self._limits.step_h))
 
     def along(self, line: PriceLine) -> Answer:
-        price = line.price_per_kwh
+        return self.within(RoomCost.along(line))
+
+    def within(self, cost: RoomCost) -> Answer:
+        price, step_h = cost.room.price_per_kwh, cost.step_h
         own = {name: device.bid(price) for name, device in self._devices.items()}
-        answer, total_kw = Answer(own, np.zeros_like(price)), summed(own.values()).load_kw
+        answer, total_kw = Answer(own, np.zeros_like(price), price), summed(own.values()).load_kw
         fits = not self._limits or np.abs(self._limits.overload_kw(total_kw)).max() < TRACE_KW
         cycling = any(_cycles(own[name], price) for name in own if name not in self._columns)
-        if fits and not cycling and not line.slope_per_kwh_kw.any():
+        if fits and not cycling and cost.is_flat_at(total_kw):
             return answer
         typical_kw = max(float(np.abs(total_kw).max()), 1e-3)
-        typical_cost = typical_kw * line.step_h * self._limits.typical_price_per_kwh(price)[0]
+        typical_cost = typical_kw * step_h * self._limits.typical_price_per_kwh(price)[0]
         better = {name: own[name] for name in self._columns}
         for _ in range(_MOST_PASSES):
             for name, bid in better.items():
                 self._columns[name].append(bid)
-            if (solved := self._solve(line, typical_kw, typical_cost)) is None:
+            if (solved := self._solve(cost, typical_kw, typical_cost)) is None:
                 break  # the answer so far is feasible, and its congestion price admissible
-            answer, price = solved
+            answer, price = solved, solved.local_price_per_kwh
             better = {}
             for name in self._columns:
                 bid, known = self._devices[name].bid(price), answer.bids[name]
-                gain = net_cost(known, price, line.step_h) - net_cost(bid, price, line.step_h)
+                gain = net_cost(known, price, step_h) - net_cost(bid, price, step_h)
                 if gain > _EXACT * typical_cost * len(price):
                     better[name] = bid
             if not better:
                 break
         return answer
 
-    def _solve(
-        self, line: PriceLine, typical_kw: float, typical_cost: float
-    ) -> tuple[Answer, Vector] | None:
-        """The answer from what is known, and the price that the devices see in it."""
+    def _solve(self, cost: RoomCost, typical_kw: float, typical_cost: float) -> Answer | None:
+        """The answer from what is known."""
         program, stated, mixed = Program(), {}, {}
         loads_kw = []
         for name, device in self._devices.items():
@@ -108,26 +118,30 @@ class Subproblem:
                 program.equal(weights.total(), 1.0)
                 program.minimise(weights * np.array([-bid.benefit for bid in columns]))
                 loads_kw.append(weights.through(np.array([bid.load_kw for bid in columns]).T))
-        total_kw = program.variables(len(line.price_per_kwh), typical=typical_kw)
+        total_kw = program.variables(len(cost.room.price_per_kwh), typical=typical_kw)
         balance = program.equal(Linear.sum(loads_kw), total_kw)
         congestion = self._limits.constrain(program, total_kw, typical_kw)
-        line.constrain(program, total_kw, typical_kw)
+        cost.constrain(program, total_kw, typical_kw)
         solution = program.solve(typical_cost)
         if not solution.converged:
             return None
-        if _has_ties(line.price_per_kwh):
+        if _has_ties(cost.room.price_per_kwh):
             second_cost = unrest((each[0] for each in stated.values()), len(total_kw))
             solution = break_ties(program, solution, second_cost, typical_cost)
         bids = {
-            name: Bid(solution.value(load_kw), -solution.cost_between(before, after))
+            name: Bid(
+                self._devices[name].closest(solution.value(load_kw)),
+                -solution.cost_between(before, after),
+            )
             for name, (load_kw, before, after) in stated.items()
         }
         for name, weights in mixed.items():
             shares = np.maximum(solution.value(weights), 0.0)
             shares = (shares / shares.sum()).tolist()
             bids[name] = weighted(dict(enumerate(self._columns[name])), dict(enumerate(shares)))
-        answer = Answer(bids, congestion.price_per_kwh(solution))
-        return answer, solution.dual(balance) / line.step_h
+        return Answer(
+            bids, congestion.price_per_kwh(solution), solution.dual(balance) / cost.step_h
+        )
 
 
 def _has_ties(price_per_kwh: Vector) -> bool:

@@ -11,6 +11,7 @@ from bidtree.protocol.messages import (
     BIDS_PER_ROUND,
     MAX_ABSENCES,
     NEEDED_BITS,
+    ROOMS,
     Ack,
     Attendance,
     Award,
@@ -21,6 +22,7 @@ from bidtree.protocol.messages import (
     Message,
     Needed,
     Prices,
+    Room,
     Rounding,
     Step,
     Vector,
@@ -35,6 +37,15 @@ LARGEST = 1e30
 
 _TEXT_BYTES = 800
 _LAST_START_S = 2**35
+_LEFT_OUT_IF_EMPTY = {
+    "shift",
+    "room",
+    "rooms",
+    "on_off_homes",
+    "patterns",
+    "home",
+    "suggested_per_kwh",
+}
 _TYPES = {kind.__name__.lower(): kind for kind in (Prices, Bids, Award, Ack, Hello, Welcome)}
 
 T = TypeVar("T")
@@ -60,7 +71,7 @@ class Codec:
 
     @property
     def max_bytes(self) -> int:
-        """Room for the most bids or absences in a message, and for 100,000 weights."""
+        """Enough for the most bids or absences in a message, and for 100,000 weights."""
         return 8 * BIDS_PER_ROUND * self.slots + 1_300_000
 
     def encode(self, message: Message) -> bytes:
@@ -109,8 +120,7 @@ def _plain(value: Any) -> Any:
     if not is_dataclass(value):
         return value
     body = {name: _plain(each) for name, each in vars(value).items()}
-    if body.get("shift") == 0:
-        del body["shift"]
+    body = {name: each for name, each in body.items() if each or name not in _LEFT_OUT_IF_EMPTY}
     if isinstance(value, Needed):
         body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
     elif isinstance(value, Award | Rounding):
@@ -178,8 +188,7 @@ class _Part:
         patient = self.get("patient", bool)
         rounding = None
         if self._body.get("rounding") is not None:
-            part = self._part("rounding")
-            rounding = Rounding(part.get("commit", bool), part._weights())
+            rounding = self._part("rounding")._rounding()
         return Prices(
             session,
             round_,
@@ -192,6 +201,25 @@ class _Part:
             self._shift(),
         )
 
+    def _rounding(self) -> Rounding:
+        rooms = (
+            tuple(each._room() for each in self._parts("rooms")) if "rooms" in self._body else ()
+        )
+        if len(rooms) not in (0, ROOMS):
+            raise RejectedError("wrong_length", f"{len(rooms)} rooms")
+        return Rounding(self.get("commit", bool), self._weights(), rooms)
+
+    def _room(self) -> Room:
+        return Room(
+            self._vector("price_per_kwh"),
+            self._vector("slope_per_kwh_kw", least=0),
+            self._vector("reference_kw"),
+            self._vector("least_kw"),
+            self._vector("most_kw"),
+            self._vector("under_per_kwh", least=0),
+            self._vector("over_per_kwh", least=0),
+        )
+
     def _guide(self) -> Guide:
         needed = self._part("needed")
         mask = int.from_bytes(needed.get("mask", bytes)[: NEEDED_BITS // 8], "little")
@@ -201,6 +229,7 @@ class _Part:
             self._vector("reference_kw"),
             self._vector("spread_per_kwh", least=0),
             Needed(needed._count("oldest", 2**32), needed._count("unheard", 2**32), mask),
+            self._part("room")._room() if "room" in self._body else None,
         )
 
     def _bids(self, session: int, round_: int) -> Bids:
@@ -210,7 +239,27 @@ class _Part:
         epoch, check = self._count("epoch", 2**32), self._count("price_check", 2**32)
         term, proven = self._number("bound_term"), self.get("proven", bool)
         on_off = self._body.get("on_off") is True
-        return Bids(session, round_, epoch, bids, term, proven, check, on_off)
+        homes = self._count("on_off_homes", 2**32) if "on_off_homes" in self._body else 0
+        patterns = tuple(self.get("patterns", list)) if "patterns" in self._body else ()
+        if len(patterns) not in (0, len(bids)):
+            raise RejectedError("wrong_length", f"{len(patterns)} patterns for {len(bids)} bids")
+        if not all(type(each) is int and 0 <= each < 2**63 for each in patterns):
+            raise RejectedError("malformed", "patterns is not a list of whole numbers")
+        price = self._vector("suggested_per_kwh") if "suggested_per_kwh" in self._body else None
+        return Bids(
+            session,
+            round_,
+            epoch,
+            bids,
+            term,
+            proven,
+            check,
+            on_off,
+            homes,
+            patterns,
+            self._body.get("home") is True,
+            price,
+        )
 
     def _award(self, session: int, round_: int) -> Award:
         price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)

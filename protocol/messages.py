@@ -16,6 +16,11 @@ Weights = Mapping[int, float]
 BIDS_PER_ROUND = 8
 """The most bids in one message. Bid `k` of round `r` has the number `8 * r + k`."""
 
+ROOMS = 3
+"""How many rooms a round of a search asks a child about."""
+UNBOUNDED_KW = 1e12
+"""Stands for no bound in a room, as the wire carries only finite numbers."""
+
 NEEDED_BITS = 512
 MAX_ABSENCES = 200
 
@@ -55,6 +60,21 @@ class Needed:
 
 
 @dataclass(frozen=True, eq=False)
+class Room:
+    """What a child's load would cost if the other children kept to some plan."""
+
+    price_per_kwh: Vector
+    """The price at `reference_kw`."""
+    slope_per_kwh_kw: Vector
+    reference_kw: Vector
+    least_kw: Vector
+    most_kw: Vector
+    under_per_kwh: Vector
+    over_per_kwh: Vector
+    """What each kWh below `least_kw`, and above `most_kw`, costs besides."""
+
+
+@dataclass(frozen=True, eq=False)
 class Guide:
     """What method `nested` tells one child alone: how its own load would move its price."""
 
@@ -66,6 +86,8 @@ class Guide:
     spread_per_kwh: Vector
     """How far the price may yet move; devices also bid on prices that far off."""
     needed: Needed
+    room: Room | None = None
+    """For a lone home: the supply's cost, kink and all."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +96,8 @@ class Rounding:
 
     commit: bool
     weights: Weights
+    rooms: tuple[Room, ...] = ()
+    """In a search: bid `k` is to be the best plan for room `k`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +141,14 @@ class Bids:
     """Of the price answered, which a parent that has restarted may no longer be asking."""
     on_off: bool = False
     """Whether some device below cannot follow every mix of its bids."""
+    on_off_homes: int = 0
+    """How many homes have such a device, if the sender says."""
+    patterns: tuple[int, ...] = ()
+    """In a search, a label for each bid. Bids with the same label can be mixed."""
+    home: bool = False
+    """Whether the sender can answer a room in its guide."""
+    suggested_per_kwh: Vector | None = None
+    """The price at which the sender would choose what suits its guide's room best."""
 
 
 @dataclass(frozen=True, eq=False)

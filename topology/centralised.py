@@ -96,7 +96,7 @@ def _with_whole_numbers(
     tree: Tree, program: Program, relaxed: Solution, bound: float
 ) -> tuple[Solution, float]:
     # Imported here, as scipy.optimize takes longer to load than a small tree takes to solve.
-    from bidtree.agents.solver.mixed_integer import solve_whole_numbers
+    from bidtree.agents.solver.mixed_integer import NoSolutionError, solve_whole_numbers
 
     if len(relaxed.squares):
         message = (
@@ -106,12 +106,18 @@ def _with_whole_numbers(
         )
         raise InputError([Problem(message)])
     within_s = tree.market.deadline_s or SEARCH_S
-    whole = solve_whole_numbers(program, relaxed, min(tree.market.gap, 1e-7), within_s)
-    if whole is None:
-        raise RunError(
-            f"HiGHS found no plan for the on/off devices in {within_s:g} s; raise "
-            f"market.deadline_s, or use run. No plan costs less than {bound:,.6f} {tree.currency}"
+    try:
+        whole = solve_whole_numbers(program, relaxed, min(tree.market.gap, 1e-7), within_s)
+    except NoSolutionError as error:
+        cause = (
+            f"found no plan for the on/off devices in {within_s:g} s; raise market.deadline_s"
+            if error.out_of_time
+            else f"failed on the on/off devices: {str(error).strip()}; check the tree for figures "
+            "in the wrong unit"
         )
+        raise RunError(
+            f"HiGHS {cause}, or use run. No plan costs less than {bound:,.6f} {tree.currency}"
+        ) from None
     return whole.solution, max(bound, whole.lower_bound)
 
 

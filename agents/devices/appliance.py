@@ -1,6 +1,6 @@
 """A dishwasher or the like, which runs once and unbroken."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -11,14 +11,14 @@ import numpy as np
 from bidtree.agents.devices.base import PART_SEPARATOR, Device
 from bidtree.agents.devices.controller import Controller, Label, Setpoint, Situation
 from bidtree.agents.devices.load import Load
-from bidtree.agents.devices.switching import Switching
+from bidtree.agents.devices.switching import Commitment, Switching
 from bidtree.agents.settings.fields import moment, number
 from bidtree.agents.settings.horizon import DAY_S, Clock
 from bidtree.agents.settings.windows import windows_s
-from bidtree.agents.solver.program import Linear, Program
+from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
-_INSTANT_S, _TRACE_KW = 1e-3, 1e-6
+_INSTANT_S, _TRACE_KW, _TRACE_SHARE = 1e-3, 1e-6, 1e-4
 _SPARE_PROPOSALS = 2
 
 
@@ -68,15 +68,12 @@ class Appliance(Device, Switching):
         return self
 
     def bid(self, price_per_kwh: Vector) -> Bid:
-        costs = self._each_start(price_per_kwh)
-        # Sums of equal prices can differ by rounding; the earliest of the cheapest wins.
-        cheapest = costs <= costs.min() + 1e-14 * np.abs(costs).max()
-        return Bid(self._from(self._starts[cheapest.argmax()]), 0.0)
+        return self.uncommitted().bid(price_per_kwh)
 
     def constrain(self, program: Program) -> Linear:
         chosen = program.switches(len(self._starts))
         program.equal(chosen.total(), 1.0)
-        return chosen.through(np.array([self._from(start) for start in self._starts]).T)
+        return chosen.through(self._runs_kw.T)
 
     def nearest(self, load_kw: Vector) -> Vector:
         return self._from(self._starts[self._weights(load_kw).argmax()])
@@ -96,8 +93,11 @@ class Appliance(Device, Switching):
         ] + own * count
         return [self._from(self._starts[each]) for each in (own + spare)[:count]]
 
-    def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
-        return lambda _: Bid(plan_kw, 0.0)
+    def uncommitted(self) -> Commitment:
+        return _Starts(self, np.arange(len(self._starts)))
+
+    def committed(self, plan_kw: Vector) -> Commitment:
+        return _Starts(self, np.array([self._weights(plan_kw).argmax()]))
 
     @cached_property
     def _run_kw(self) -> Vector:
@@ -129,6 +129,10 @@ class Appliance(Device, Switching):
     def _starts(self) -> np.ndarray[tuple[int, ...], np.dtype[np.intp]]:
         return np.flatnonzero(self._open_s >= self.length_s - 1e-9)
 
+    @cached_property
+    def _runs_kw(self) -> Vector:
+        return np.array([self._from(start) for start in self._starts])
+
     def _from(self, start: int) -> Vector:
         load_kw = np.zeros(self.horizon.slots)
         load_kw[start : start + len(self._run_kw)] = self._run_kw
@@ -145,6 +149,46 @@ class Appliance(Device, Switching):
             weights.append(max(left_kw[start] / self._run_kw[0], 0.0))
             left_kw[start : start + len(self._run_kw)] -= weights[-1] * self._run_kw
         return np.array(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Starts(Commitment):
+    appliance: Appliance
+    places: Indices
+    """Which of its starts are left."""
+
+    @property
+    def key(self) -> bytes:
+        return self.places.tobytes()
+
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        costs = self.appliance._each_start(price_per_kwh)[self.places]
+        # Sums of equal prices can differ by rounding; the earliest of the cheapest wins.
+        cheapest = costs <= costs.min() + 1e-14 * np.abs(costs).max()
+        return Bid(self._run_kw(self.places[cheapest.argmax()]), 0.0)
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """On each start's share."""
+        most = np.zeros(len(self.appliance._starts))
+        most[self.places] = 1.0
+        return most * (len(self.places) == 1), most
+
+    def load_kw(self, program: Program, variables: Linear) -> Linear:
+        program.equal(variables.total(), 1.0)
+        return variables.through(self.appliance._runs_kw.T)
+
+    def branches(self, load_kw: Vector) -> list[Commitment]:
+        """The starts up to the mix's mean one, and those after it."""
+        weights = self.appliance._weights(load_kw)[self.places]
+        if len(weights) == 1 or weights.max() > 1 - _TRACE_SHARE:
+            return []
+        mean = int(np.average(np.arange(len(weights)), weights=weights))
+        halves = np.split(self.places, [min(mean + 1, len(weights) - 1)])
+        return [replace(self, places=half) for half in halves]
+
+    def _run_kw(self, place: int) -> Vector:
+        return self.appliance._from(self.appliance._starts[place])
 
 
 class ApplianceController(Controller[Appliance], controls=Appliance):

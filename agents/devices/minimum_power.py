@@ -3,17 +3,20 @@
 In each need, a slot is off or at least at the minimum, except one in which it may stop early.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.agents.devices.switching import Switching
+from bidtree.agents.devices.switching import Commitment, Switching
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
 _Slots = NDArray[np.intp]
 _TRACE, _NEAREST = 1e-6, 2
+# A relaxation is solved only roughly, and this share of the minimum is no reason to branch.
+_ROUGH_SHARE = 1e-4
 # Spread over slots at no less than this times the minimum, a car can still give way later.
 _HEADROOM = 1.3
 # Prices this close, as a share of their size, count as equal.
@@ -79,22 +82,21 @@ class MinimumPower(Switching):
         nearest = self.nearest(load_kw)
         return [*sorted([*plans[1:], nearest], key=starts), plans[0], nearest]
 
-    def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
-        bounded = []
+    def uncommitted(self) -> Commitment:
+        return _Switches(self, tuple(_Fixed(n, self._zeros, n.most_kw, None) for n in self._needs))
+
+    def committed(self, plan_kw: Vector) -> Commitment:
+        fixed = []
         for need, own_kw in self._split(plan_kw):
             on = np.flatnonzero(own_kw > _TRACE)
+            if not len(on):
+                on = np.array([own_kw.argmax()])
             # The slot that may stop early: the one that does, or else the last.
-            early = np.flatnonzero(own_kw[on] < need.least_kw[on] - _TRACE)
-            last = early[0] if len(early) else len(on) - 1
-            bounded.append(
-                need.within(np.append(np.delete(on, last), on[last])) if len(on) else need
-            )
-
-        def bid(price_per_kwh: Vector) -> Bid:
-            order = np.argsort(price_per_kwh, kind="stable")
-            return Bid(sum((each.cheapest(order) for each in bounded), self._zeros), 0.0)
-
-        return bid
+            short = on[own_kw[on] < need.least_kw[on] - _TRACE]
+            early = int(short[0] if len(short) else on[-1])
+            bounds = need.within(np.append(on[on != early], early))
+            fixed.append(_Fixed(need, bounds.least_kw, bounds.most_kw, early))
+        return _Switches(self, tuple(fixed))
 
     def _split(self, load_kw: Vector) -> Iterator[tuple[BoundedNeed, Vector]]:
         """Each need's part of a load. Two needs share at most the slot between them."""
@@ -104,6 +106,116 @@ class MinimumPower(Switching):
             own_kw = np.diff(np.minimum(np.cumsum(own_kw), need.total_kw), prepend=0.0)
             left_kw = left_kw - own_kw
             yield need, own_kw
+
+
+@dataclass(frozen=True, eq=False)
+class _Fixed:
+    """A need whose bounds are narrowed by the slots that are fixed on or off."""
+
+    need: BoundedNeed
+    least_kw: Vector
+    most_kw: Vector
+    early: int | None
+    """The slot that may stop early, once that is fixed."""
+
+    @property
+    def bounds(self) -> BoundedNeed:
+        return BoundedNeed(self.least_kw, self.most_kw, self.need.total_kw)
+
+    @property
+    def tight_kw(self) -> tuple[Vector, Vector]:
+        """Bounds that leave one load are made equal: an interior-point method needs an interior."""
+        total_kw = self.need.total_kw
+        for bound_kw, sign in ((self.least_kw, 1), (self.most_kw, -1)):
+            if sign * (total_kw - bound_kw.sum()) < 1e-9 * total_kw:
+                return bound_kw, bound_kw
+        return self.least_kw, self.most_kw
+
+    def branches(self, load_kw: Vector) -> list["_Fixed"]:
+        """A slot that is too far below the minimum is off, or on, or the one that stops early."""
+        short_kw = np.minimum(load_kw, self.need.least_kw - load_kw)
+        if (short_kw > _ROUGH_SHARE * self.need.least_kw.max()).sum() <= 1:
+            return []
+        if self.early is not None:
+            short_kw[self.early] = 0.0
+        here = np.arange(len(load_kw)) == short_kw.argmax()
+        options = [
+            replace(self, most_kw=np.where(here, 0.0, self.most_kw)),
+            replace(self, least_kw=np.where(here, self.need.least_kw, self.least_kw)),
+            *([replace(self, early=int(here.argmax()))] if self.early is None else []),
+        ]
+        total_kw, slack_kw = self.need.total_kw, 1e-9 * self.need.total_kw
+        return [
+            each
+            for each in map(_Fixed._narrowed, options)
+            if each.least_kw.sum() - slack_kw <= total_kw <= each.most_kw.sum() + slack_kw
+        ] or [replace(self, least_kw=(kw := _nearest(self.need, load_kw)), most_kw=kw)]
+
+    def _narrowed(self) -> "_Fixed":
+        """Once the early slot is known, a slot whose minimum no longer fits the energy is off."""
+        if self.early is None:
+            return self
+        left_kw = self.need.total_kw * (1 + 1e-9) - self.least_kw.sum()
+        off = (self.least_kw == 0) & (self.need.least_kw > left_kw)
+        off[self.early] = False
+        return replace(self, most_kw=np.where(off, 0.0, self.most_kw))
+
+
+@dataclass(frozen=True, eq=False)
+class _Switches(Commitment):
+    charger: MinimumPower
+    needs: tuple[_Fixed, ...]
+
+    @property
+    def key(self) -> bytes:
+        return np.array([(each.least_kw, each.most_kw) for each in self.needs]).tobytes()
+
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        order = np.argsort(price_per_kwh, kind="stable")
+        loads_kw = (each.bounds.cheapest(order) for each in self.needs)
+        return Bid(sum(loads_kw, self.charger._zeros), 0.0)
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """On the load of each need in turn."""
+        least_kw, most_kw = np.hstack([np.zeros((2, 0)), *(each.tight_kw for each in self.needs)])
+        return least_kw, most_kw
+
+    def load_kw(self, program: Program, variables: Linear) -> Linear:
+        slots, loads_kw = len(self.charger._zeros), [Linear.fixed(self.charger._zeros)]
+        for n, each in enumerate(self.needs):
+            loads_kw.append(variables[n * slots : (n + 1) * slots])
+            program.equal(loads_kw[-1].total(), each.need.total_kw)
+        return Linear.sum(loads_kw)
+
+    def bound_excess(
+        self, program: Program, variables: Linear, headroom_kw: Vector, over_kw: Linear
+    ) -> None:
+        """Where the minimum does not fit, its share beyond the headroom is overload at any power,
+        except in the slot that stops early."""
+        slots = len(headroom_kw)
+        for n, each in enumerate(self.needs):
+            least_kw = each.need.least_kw
+            if (tight := (headroom_kw > 0) & (headroom_kw < least_kw)).any():
+                early = program.variables(int(tight.sum()), lower=0.0)
+                program.at_most(early.total(), 1.0)
+                load_kw, fitting_kw = (
+                    variables[n * slots : (n + 1) * slots][tight],
+                    headroom_kw[tight],
+                )
+                share = 1 - fitting_kw / least_kw[tight]
+                program.at_most(share * (load_kw - fitting_kw * early), over_kw[tight])
+
+    def closest(self, load_kw: Vector) -> Vector:
+        parts = zip(self.needs, self.charger._split(load_kw), strict=True)
+        return sum((each.bounds.closest(kw) for each, (_, kw) in parts), self.charger._zeros)
+
+    def branches(self, load_kw: Vector) -> list[Commitment]:
+        for n, (_, own_kw) in enumerate(self.charger._split(load_kw)):
+            if options := self.needs[n].branches(own_kw):
+                before, after = self.needs[:n], self.needs[n + 1 :]
+                return [replace(self, needs=(*before, each, *after)) for each in options]
+        return []
 
 
 def starts(load_kw: Vector) -> int:
@@ -117,10 +229,15 @@ def _first_and_last(most_kw: Vector) -> tuple[int, int]:
 
 def _nearest(need: BoundedNeed, load_kw: Vector) -> Vector:
     """Keep the slots that the mix uses most."""
+    rounding_kw = 1e-12 * need.total_kw
+    whole = (np.minimum(load_kw, need.least_kw - load_kw) > rounding_kw).sum() <= 1
+    if whole and abs(load_kw.sum() - need.total_kw) <= rounding_kw:
+        return load_kw
     plugged = np.flatnonzero(need.most_kw)
     share = np.minimum(load_kw[plugged] / need.least_kw[plugged], 1 + load_kw[plugged])
     order = plugged[np.argsort(-share.round(6), kind="stable")]
-    used, short = load_kw[order] > _TRACE, load_kw[order] < need.least_kw[order] - _TRACE
+    trace_kw = _ROUGH_SHARE * need.least_kw.max()
+    used, short = load_kw[order] > trace_kw, load_kw[order] < need.least_kw[order] - trace_kw
     wanted = used if (used & short).sum() <= 1 else load_kw[order] >= need.least_kw[order] / 2
     return need.turned_on(order, load_kw, enough=~np.append(wanted[1:], False))
 

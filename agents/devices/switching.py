@@ -1,11 +1,51 @@
 """What an on/off device adds to a convex one: plans that it can really follow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
+from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
+
+
+class Commitment(ABC):
+    """The convex set of loads that is left once some of a device's switches are fixed."""
+
+    @property
+    @abstractmethod
+    def key(self) -> bytes:
+        """Tells it from the device's other commitments."""
+
+    @abstractmethod
+    def bid(self, price_per_kwh: Vector) -> Bid: ...
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The least and the most of each variable. A device's commitments differ only in these."""
+
+    @abstractmethod
+    def load_kw(self, program: Program, variables: Linear) -> Linear:
+        """State what else holds for the variables, and return the load that they stand for."""
+
+    def constrain(self, program: Program) -> Linear:
+        least, most = self.bounds
+        return self.load_kw(program, program.variables(len(least), least, most))
+
+    def bound_excess(  # noqa: B027 - optional
+        self, program: Program, variables: Linear, headroom_kw: Vector, over_kw: Linear
+    ) -> None:
+        """State by how much at least its whole plans exceed `headroom_kw`, where mixes need not."""
+
+    def closest(self, load_kw: Vector) -> Vector:
+        """A solver's load without its rounding errors."""
+        return load_kw
+
+    @abstractmethod
+    def branches(self, load_kw: Vector) -> Sequence["Commitment"]:
+        """None if the device can follow this load. Otherwise, narrower commitments that exclude
+        the load, and between them hold every plan of this one that can be followed."""
 
 
 class Switching(ABC):
@@ -25,5 +65,9 @@ class Switching(ABC):
         """Plans that cost about as much as a mix; those that it prefers come first."""
 
     @abstractmethod
-    def committed(self, plan_kw: Vector) -> Callable[[Vector], Bid]:
-        """Its bids once it is on and off as in this plan. Any mix of them can be followed."""
+    def uncommitted(self) -> Commitment:
+        """With no switch fixed."""
+
+    @abstractmethod
+    def committed(self, plan_kw: Vector) -> Commitment:
+        """On and off as in this plan. Every load of this commitment can be followed."""

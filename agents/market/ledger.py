@@ -29,8 +29,13 @@ class Ledger:
         self.step_h = limits.step_h
         self.epoch = epoch
         self.round = 0
-        self.on_off = False
+        self.on_off_homes: dict[str, int] = {}
+        """Of each member that cannot follow every mix of its bids."""
         self.recipes: dict[int, Recipe] = {}
+
+    @property
+    def on_off(self) -> bool:
+        return bool(self.on_off_homes)
 
     def pool(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
         """Pool a round's answers. A member that is late or silent counts with its best so far."""
@@ -40,7 +45,8 @@ class Ledger:
         for name, pool in self.pools.items():
             answer = answers.get(name)
             withdrawn |= answer is not None and answer.epoch != pool.epoch
-            self.on_off |= answer is not None and answer.on_off
+            if answer and answer.on_off:
+                self.on_off_homes[name] = max(answer.on_off_homes, 1)
             added = pool.add(answer, self.round) if answer else []
             if answer and (answer.round, answer.price_check) == asked:
                 numbers.append(added)

@@ -1,6 +1,7 @@
 """One member's bids, and the arithmetic of bids."""
 
 from collections.abc import Container, Iterable, Mapping
+from hashlib import blake2b
 from heapq import nlargest
 
 import numpy as np
@@ -39,6 +40,14 @@ def weighted(bids: Mapping[int, Bid], weights: Weights) -> Bid:
 def net_cost(bid: Bid, price_per_kwh: Vector, step_h: float) -> float:
     """Payment minus benefit: what a bidder minimises (equation 7)."""
     return step_h * float(price_per_kwh @ bid.load_kw) - bid.benefit
+
+
+def pattern_label(parts: Iterable[bytes]) -> int:
+    """A number below 2**63 that stands for the patterns of some devices or members."""
+    digest = blake2b(digest_size=8)
+    for part in parts:
+        digest.update(b"%d:" % len(part) + part)
+    return int.from_bytes(digest.digest(), "big") >> 1
 
 
 class Pool:
@@ -84,6 +93,10 @@ class Pool:
 
     def restrict(self, weights: Weights, round_: int) -> None:
         self._use = {number: (round_, weight) for number, weight in weights.items()}
+
+    def number_afresh(self) -> None:
+        """Later bids keep their own numbers: an equal sum may be made of other on/off plans."""
+        self._numbers = {}
 
     def best(self, price_per_kwh: Vector, step_h: float) -> tuple[int, float]:
         """The number and net cost of the active bid that suits a price best."""

@@ -128,8 +128,8 @@ class RootAgent(Agent):
             "round", round=round_.round, objective=round_.objective, gap=round_.relative_gap
         )
         self._on_round(round_)
-        short_of_time = self._cut_short(rounds_to_fit=RESERVED_ROUNDS) == "deadline"
-        if status := central.end_round(short_of_time) or self._cut_short(rounds_to_fit=1):
+        central.short_of_time = self._cut_short(rounds_to_fit=RESERVED_ROUNDS) == "deadline"
+        if status := central.end_round() or self._cut_short(rounds_to_fit=1):
             outcome.status = status
         else:
             self._begin_round(central)

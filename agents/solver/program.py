@@ -259,11 +259,20 @@ class Program:
         return [each.stacked() for each in rows]
 
     def solve(self, typical_cost: float = 1.0) -> Solution:
-        equal, at_most, costs, squares = self.parts()
+        return Solver(self, typical_cost).solve()
+
+
+class Solver:
+    """A program in Clarabel's hands, which can be solved again with other bounds."""
+
+    def __init__(
+        self, program: Program, typical_cost: float, tolerance: float = _TOLERANCE
+    ) -> None:
+        equal, at_most, costs, squares = program.parts()
         everything = _Rows()
         everything.add(equal)
         everything.add(at_most)
-        limits = everything.stacked()
+        limits, size = everything.stacked(), program.size
 
         row_size = np.zeros(len(limits))
         np.maximum.at(row_size, limits.rows, np.abs(limits.factors))
@@ -272,42 +281,52 @@ class Program:
         # A far bound is scaled by its constant, or it would blunt the tolerances of all rows.
         row_size = np.where(used, np.maximum(row_size, np.abs(limits.constant) / _FAR), 1.0)
         scaled = (limits / row_size)[used]
-        equalities = int(used[: self._equalities.count].sum())
+        equalities = int(used[: len(equal)].sum())
+        self._costs, self._squares, self._split = costs, squares, len(equal)
+        self._constants, self._used, self._row_size = limits.constant, used, row_size
+        self._typical_cost, self._clarabel = typical_cost, None
+        if not size:
+            return
 
-        duals = np.zeros(len(limits))
+        def by_variable(of: Linear, values: Vector) -> Vector:
+            return np.bincount(of.columns, values, minlength=size) / typical_cost
+
+        curvature = by_variable(squares, 2 * squares.factors**2)
+        slope = by_variable(costs, costs.factors)
+        slope += by_variable(squares, 2 * squares.factors * squares.constant[squares.rows])
+        curved = np.flatnonzero(curvature)
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        settings.direct_solve_method = "qdldl"
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        # Every program here has a solution, so a certificate of the opposite is only noise.
+        settings.tol_infeas_rel = 0.0
+        # A rough answer needs no refined steps, which are half of the work.
+        settings.iterative_refinement_enable = tolerance <= _TOLERANCE
+        self._clarabel = clarabel.DefaultSolver(
+            _Sparse(Linear(curved, curved, curvature[curved], curvature), size),
+            slope.tolist(),
+            _Sparse(scaled, size),
+            (-scaled.constant).tolist(),
+            [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(scaled) - equalities)],
+            settings,
+        )
+
+    def solve(self, tighter: Sequence[tuple[Constraint, Vector]] = ()) -> Solution:
+        """`tighter` lowers the right side of some inequalities by these amounts."""
+        duals, split = np.zeros(len(self._used)), self._split
         values, converged = np.zeros(0), True
-        if self.size:
-
-            def by_variable(of: Linear, values: Vector) -> Vector:
-                return np.bincount(of.columns, values, minlength=self.size) / typical_cost
-
-            curvature = by_variable(squares, 2 * squares.factors**2)
-            slope = by_variable(costs, costs.factors)
-            slope += by_variable(squares, 2 * squares.factors * squares.constant[squares.rows])
-            curved = np.flatnonzero(curvature)
-            settings = clarabel.DefaultSettings()
-            settings.verbose = False
-            settings.max_threads = 1
-            settings.direct_solve_method = "qdldl"
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-            # Every program here has a solution, so a certificate of the opposite is only noise.
-            settings.tol_infeas_rel = 0.0
-            answer = clarabel.DefaultSolver(
-                _Sparse(Linear(curved, curved, curvature[curved], curvature), self.size),
-                slope.tolist(),
-                _Sparse(scaled, self.size),
-                (-scaled.constant).tolist(),
-                [
-                    clarabel.ZeroConeT(equalities),
-                    clarabel.NonnegativeConeT(len(scaled) - equalities),
-                ],
-                settings,
-            ).solve()
+        if self._clarabel:
+            if tighter:
+                constants = self._constants.copy()
+                for constraint, amounts in tighter:
+                    constants[split:][constraint.rows] += amounts
+                self._clarabel.update(b=(-constants / self._row_size)[self._used].tolist())
+            answer = self._clarabel.solve()
             converged = str(answer.status) in ("Solved", "AlmostSolved")
             values = np.nan_to_num(answer.x, posinf=0.0, neginf=0.0)
-            duals[used] = np.nan_to_num(answer.z, posinf=0.0, neginf=0.0)
-            duals *= typical_cost / row_size
-        split = self._equalities.count
-        return Solution(
-            values, duals[:split], duals[split:], converged, costs.at(values), squares.at(values)
-        )
+            duals[self._used] = np.nan_to_num(answer.z, posinf=0.0, neginf=0.0)
+            duals *= self._typical_cost / self._row_size
+        costs, squares = self._costs.at(values), self._squares.at(values)
+        return Solution(values, duals[:split], duals[split:], converged, costs, squares)

@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench import spawn
+from bidtree.scripts.bench import on_off, spawn
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
 from bidtree.scripts.text import aligned
 
 BENCH_FORMAT = 1
 
-_SUITES = SUITES | {"spawn": spawn.starting_and_ending}
+_SUITES = SUITES | {"spawn": spawn.starting_and_ending, "on-off": on_off.excess_over_solve}
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 
 

@@ -28,7 +28,7 @@ from bidtree.scripts.cli.options import (
 from bidtree.topology import ONE_THREAD
 from bidtree.topology.errors import InputError, RunError, mistake
 
-_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "spawn", "trees")
+_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "spawn", "on-off", "trees")
 _schedules_option = click.option(
     "--schedules",
     type=click.Choice(["all", "none"]),
@@ -204,8 +204,8 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
 def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: Any) -> None:
     """Measure time and memory beside the alternatives.
 
-    The suites are solve, peers, kernel, million, round, memory, spawn and trees. The default is all
-    of them, or only trees if --tree is given.
+    The suites are solve, peers, kernel, million, round, memory, spawn, on-off and trees. The
+    default is all of them, or only trees if --tree is given.
     """
     from importlib.util import find_spec
     from tempfile import TemporaryDirectory

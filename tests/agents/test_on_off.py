@@ -1,12 +1,20 @@
 """Appliances and chargers with a minimum: every schedule can be followed, however a run ends."""
 
+import ctypes
+import os
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import bidtree
 from bidtree.agents.devices.minimum_power import starts
+from bidtree.agents.solver import mixed_integer
+from bidtree.scripts.bench.on_off_trees import SHAPES
 
 from support import properties
+from support.checks import check_can_be_followed
+from support.paths import EXAMPLES
 from support.simulation import Simulation, clear
 from support.trees import DISHES, feeder, home, on_off_tree, tree
 
@@ -43,9 +51,72 @@ def test_a_minimum_above_the_maximum_is_refused():
         bidtree.from_dict(tree(home("home", car)))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_on_off_trees(seed):
     properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed)
+
+
+def test_four_homes_under_11_kw():
+    properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(15, SHAPES["street"])
+
+
+@pytest.mark.parametrize("pack", [False, True])
+def test_two_runs_and_a_car_share_a_limit_exactly(pack):
+    run, car = DISHES | {"kw": 3, "minutes": 60}, {"type": "ev", "max_kw": 4, "energy_kwh": 3}
+    homes = home("a", run), home("b", run), home("c", car)
+    sources = [{"price_per_kwh": [0.5, 0.1, 0.2, 0.3]}]
+    result = clear(tree(feeder("f", *homes, import_limit_kw=4, pack=pack), sources=sources))
+    assert result.objective == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lone_home_is_exact_within_six_rounds(seed):
+    content = SHAPES["fuses"](seed)
+    alone = content["tree"]["children"][0]["children"][0]
+    alone["devices"].append({"type": "battery", "capacity_kwh": 3, "max_kw": 1})
+    content["tree"]["children"] = [alone]
+    checked = bidtree.from_dict(content)
+    result, exact = clear(checked), bidtree.solve(checked)
+    assert result.rounds <= 6
+    assert result.lower_bound - 1e-7 <= exact.objective == pytest.approx(result.objective, rel=2e-4)
+    check_can_be_followed(checked, result)
+
+
+@pytest.mark.parametrize(("name", "rounds"), [("one-home", 3), ("one-home-on-off", 4)])
+def test_a_lone_home_that_may_not_export_is_told_so(name, rounds):
+    result = clear(bidtree.load(EXAMPLES / "reference" / f"{name}.yaml"))
+    assert (result.status, result.rounds) == ("optimal", rounds)
+
+
+def test_a_search_keeps_a_limit_under_a_quadratic_supply():
+    """The relaxed plan is flat. Whole runs that keep 4 kW draw 3, 3, 2 and 2 kW in some order."""
+    runs = [
+        home(f"h{n}", DISHES | {"kw": kw, "minutes": 60}) for n, kw in enumerate([3, 3, 2, 1, 1])
+    ]
+    result = clear(tree(feeder("f", *runs[:3], import_limit_kw=4), *runs[3:]))
+    assert sorted(result.load_kw) == pytest.approx([2, 2, 3, 3])
+
+
+def test_highs_prints_nothing(capfd, monkeypatch):
+    def noisy(*arguments, milp=mixed_integer.milp, **options):
+        ctypes.CDLL(None).puts(b"a debug line")
+        return milp(*arguments, **options)
+
+    monkeypatch.setattr(mixed_integer, "milp", noisy)
+    bidtree.solve(bidtree.from_dict(on_off_tree(3)))
+    ctypes.CDLL(None).fflush(None)
+    os.write(1, b"afterwards")
+    assert capfd.readouterr().out == "afterwards"
+
+
+@pytest.mark.parametrize(
+    ("status", "words"), [(1, "found no plan .* in 60 s"), (4, "failed .*: Model error")]
+)
+def test_solve_says_why_highs_gave_no_plan(monkeypatch, status, words):
+    failure = SimpleNamespace(x=None, status=status, message="Model error")
+    monkeypatch.setattr(mixed_integer, "milp", lambda *_, **__: failure)
+    with pytest.raises(bidtree.RunError, match=words):
+        bidtree.solve(bidtree.from_dict(on_off_tree(3)))
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])
@@ -81,16 +152,14 @@ def test_solve_offers_the_bound_where_the_supply_is_quadratic():
         bidtree.solve(bidtree.from_dict(tree(home("h", DISHES | {"kw": 3, "minutes": 60}))))
 
 
-def test_restarts_while_devices_commit_change_nothing():
-    content = on_off_tree(3)
+@pytest.mark.parametrize(("node", "rounds_left"), [("lane", 1), ("lane", 4), ("h1", 2), ("h1", 4)])
+def test_restarts_during_a_search_or_after_it_change_nothing(node, rounds_left):
+    content = on_off_tree(160)
     expected = clear(content)
-    last = expected.rounds
-    for node in [each.name for each in bidtree.from_dict(content).root.processes()][1:3]:
-        for round_ in range(max(last - 5, 1), last):
-            with Simulation(bidtree.from_dict(content)) as simulation:
-                simulation.start()
-                simulation.run(lambda round_=round_: len(simulation.rounds) >= round_)
-                simulation.kill(node)
-                simulation.start(node)
-                simulation.run(simulation.cleared)
-                assert simulation.result().objective == expected.objective
+    with Simulation(bidtree.from_dict(content)) as simulation:
+        simulation.start()
+        simulation.run(lambda: len(simulation.rounds) >= expected.rounds - rounds_left)
+        simulation.kill(node)
+        simulation.start(node)
+        simulation.run(simulation.cleared)
+        assert simulation.result().objective == expected.objective

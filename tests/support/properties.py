@@ -68,8 +68,8 @@ def stopping_at_any_round_gives_a_feasible_plan(seed, method):
         Audit(content).check(result)
 
 
-def on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed):
-    content = on_off_tree(seed)
+def on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed, shape=on_off_tree):
+    content = shape(seed)
     checked = bidtree.from_dict(content)
     result, exact = clear(checked), bidtree.solve(checked)
     assert exact.status == "optimal"
@@ -80,6 +80,7 @@ def on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed):
     Audit(content).check(result)
     slack = 1e-5 * max(abs(exact.objective), 1)
     assert result.lower_bound - slack <= exact.objective <= result.objective + slack
+    assert result.objective <= exact.objective + 0.02 * max(abs(exact.generation_cost), 1)
     regrets = sum(node.regret for node in result.nodes.values() if node.role == "home")
     assert regrets <= result.objective - result.lower_bound + slack
 

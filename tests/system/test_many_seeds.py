@@ -8,6 +8,7 @@ import bidtree
 from bidtree.agents.central import Central
 from bidtree.agents.clearing import clear as clear_rounds
 from bidtree.agents.subproblem import Subproblem
+from bidtree.scripts.bench.on_off_trees import SHAPES
 
 from support import properties
 from support.faults import play_all
@@ -30,9 +31,15 @@ def test_stopping_at_any_round(seed, method):
     properties.stopping_at_any_round_gives_a_feasible_plan(seed, method)
 
 
-@pytest.mark.parametrize("seed", range(10, 40))
+@pytest.mark.parametrize("seed", range(4, 40))
 def test_random_on_off_trees(seed):
     properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("seed", range(4))
+def test_four_on_off_homes_under_a_limit(seed, shape):
+    properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed, SHAPES[shape])
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])

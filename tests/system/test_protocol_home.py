@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import ExitStack, closing, contextmanager
 from datetime import datetime
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -86,8 +87,9 @@ def test_without_keys_it_needs_nothing_else(method):
             assert plan["lower_bound"] == pytest.approx(1.3, abs=2e-4)
             assert sorted(each.plan_kw for each in kettles) == [[0, 0, 3, 0], [0, 3, 0, 0]]
             assert not any(each["difference_kwh"] for each in plan["attendance"].values())
-            # The second proposals are no better, so the award names bids from before them.
-            assert roundings(kettles[0]) == ["propose", "commit", "propose"] * session
+            # The search finds nothing better, so the award names bids from before it.
+            kinds = [kind for kind, _ in groupby(roundings(kettles[0]))]
+            assert kinds == ["propose", *["commit", "propose"] * session]
     assert tally.dropped.keys() <= {"stale", "repeated"}
 
 
@@ -163,13 +165,13 @@ def test_a_car_takes_part_in_the_rounding_of_a_neighbour(tmp_path):
     own, plan = cleared(tmp_path, Car(2, 3), home("b", RUN), import_limit_kw=5)
     assert plan["objective"] == pytest.approx(1.3, rel=1e-4)
     assert own.plan_kw == pytest.approx([0, 1, 2, 0], abs=0.1)
-    assert roundings(own)[:2] == ["propose", "commit"]
+    assert roundings(own)[0] == "propose"
 
 
-def test_a_kettle_commits_again_when_the_first_rounding_was_poor(tmp_path):
+def test_a_kettle_commits_beside_a_run_and_a_car(tmp_path):
     """Two runs of 3 kW and a car under 4 kW: the optimum draws [0, 4, 4, 3]."""
     neighbours = home("b", RUN), home("c", {"type": "ev", "max_kw": 4, "energy_kwh": 5})
     own, plan = cleared(tmp_path, Kettle(3), *neighbours, import_limit_kw=4)
     assert plan["objective"] == pytest.approx(3.125, rel=1e-4)
     assert sorted(own.plan_kw) == [0, 0, 0, 3]
-    assert roundings(own)[:4] == ["propose", "commit", "propose", "commit"]
+    assert roundings(own)[:2] == ["propose", "commit"]
