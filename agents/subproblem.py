@@ -12,6 +12,7 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.switching import Commitment
 from bidtree.agents.devices.unrest import unrest
+from bidtree.agents.market.calm import has_ties
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
@@ -125,7 +126,7 @@ class Subproblem:
         solution = program.solve(typical_cost)
         if not solution.converged:
             return None
-        if _has_ties(cost.room.price_per_kwh):
+        if has_ties(cost.room.price_per_kwh):
             second_cost = unrest((each[0] for each in stated.values()), len(total_kw))
             solution = break_ties(program, solution, second_cost, typical_cost)
         bids = {
@@ -142,10 +143,6 @@ class Subproblem:
         return Answer(
             bids, congestion.price_per_kwh(solution), solution.dual(balance) / cost.step_h
         )
-
-
-def _has_ties(price_per_kwh: Vector) -> bool:
-    return bool((np.diff(price_per_kwh) == 0).any())
 
 
 def _cycles(bid: Bid, price_per_kwh: Vector) -> bool:

@@ -26,6 +26,8 @@ _OWN_CHOICE = BIDS_PER_ROUND
 _LAST_ROUND_OF_CALM_BIDS = 10
 # Members are mixed anew in groups of this many, so that the work grows only as they do.
 _GROUP = 48
+# A week of quarter-hours fits. Beyond that, the dense search could make an award late.
+_MOST_ROWS = 750
 _PASSES, _SMALL_WEIGHT = 4, 0.05
 # As shares of a group's size: costs that count as equal, and a load that counts as kept.
 _TIE, _ROUNDING, _VISIBLE = 1e-9, 1e-11, 1e-6
@@ -77,6 +79,27 @@ class Leeway:
     def after(self, change_kw: Vector) -> "Leeway":
         fall_kw, rise_kw = np.maximum([self.fall_kw + change_kw, self.rise_kw - change_kw], 0.0)
         return Leeway(self.price_per_kwh, fall_kw, rise_kw)
+
+
+def has_ties(price_per_kwh: Vector) -> bool:
+    return bool((np.diff(price_per_kwh) == 0).any())
+
+
+def levelled(price_per_kwh: Vector) -> Vector:
+    """Neighbours that differ by a master's rounding are made equal, or bids would chase that."""
+    steps = np.abs(np.diff(price_per_kwh, prepend=np.inf)) > _TIE * np.abs(price_per_kwh).max()
+    level_per_kwh: Vector = price_per_kwh[steps][np.cumsum(steps) - 1]
+    return level_per_kwh
+
+
+def waves(
+    price_per_kwh: Vector, spread_per_kwh: Vector, count: int, random: np.random.Generator
+) -> Vector:
+    """Prices near a flat one on which a car bids one stretch, each at another time of day."""
+    phases = random.random() + np.arange(count)[:, None] / count
+    cycles = random.uniform(1.5, 2.5) * np.linspace(0, 1, len(price_per_kwh))
+    nearby: Vector = price_per_kwh + spread_per_kwh * np.cos(2 * np.pi * (cycles + phases))
+    return nearby
 
 
 def calmer_plan(plan: MasterPlan, ledger: Ledger, curve: CostCurve) -> MasterPlan:
@@ -152,6 +175,8 @@ class _Group:
         own_choices = np.array([number == _OWN_CHOICE for _, number in self._keys], dtype=float)
         if keeps_rows(own_choices):
             return own_choices
+        if len(rows) > _MOST_ROWS:
+            return self.start
         unrest = self._unrest(self.loads_kw, self._members) * (1 - own_choices / 2)
         # The trace tells equal bids apart, or the search could end between them.
         costs = unrest = unrest + 1e-3 * np.linspace(0, 1, len(unrest)) ** 2

@@ -116,6 +116,15 @@ def test_most_cars_under_a_binding_limit_have_one_stretch_or_two(homes, pack, so
     assert changes(plans_kw(result)).mean() < 7.5  # a master's own mix has over 10
 
 
+@pytest.mark.parametrize("homes", [3, 6, 25])
+def test_linked_cars_under_a_limit_at_a_flat_price_change_power_a_few_times(homes):
+    result = clear(evening(homes, FLAT, 15, import_limit_kw=3 * homes))
+    loads_kw = plans_kw(result)
+    assert (result.status, result.overload_kwh) == ("optimal", 0)
+    assert changes(loads_kw).mean() < 7  # a master's own mix has over 30
+    assert not ((loads_kw > 1e-5) & (loads_kw < 0.01)).any()
+
+
 def test_hosted_cars_that_take_turns_keep_their_fuses():
     content = evening(40, FLAT, 15, fuse_kw=5, import_limit_kw=100, pack=True)
     result = clear(content)
