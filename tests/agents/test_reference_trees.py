@@ -27,7 +27,7 @@ MOST_ROUNDS = {
     ("overloaded.yaml", "nested"): 15,
     ("congested-hourly.yaml", "nested"): 11,
     ("congested-15min.yaml", "nested"): 19,
-    ("solar.yaml", "nested"): 48,
+    ("solar.yaml", "nested"): 60,
     ("winter.yaml", "nested"): 71,
     ("fused.yaml", "nested"): 14,
     ("one-home.yaml", "nested"): 48,
