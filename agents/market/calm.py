@@ -97,8 +97,8 @@ def waves(
 ) -> Vector:
     """Prices near a flat one on which a car bids one stretch, each at another time of day."""
     phases = random.random() + np.arange(count)[:, None] / count
-    cycles = random.uniform(1.5, 2.5) * np.linspace(0, 1, len(price_per_kwh))
-    nearby: Vector = price_per_kwh + spread_per_kwh * np.cos(2 * np.pi * (cycles + phases))
+    cycles = phases + (1.5 + random.random()) * np.arange(len(price_per_kwh)) / len(price_per_kwh)
+    nearby: Vector = price_per_kwh + spread_per_kwh * (4 * np.abs(cycles - cycles.round()) - 1)
     return nearby
 
 
