@@ -4,11 +4,12 @@ HiGHS would take a home over its 60 MB. Here each node is one `Subproblem`, and 
 how to branch. A count of nodes ends the search, so a replayed round gives the same bids.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from heapq import heappop, heappush
-from itertools import count, islice
+from itertools import chain, count, islice
 from math import inf
 from typing import NamedTuple
 
@@ -26,7 +27,6 @@ from bidtree.protocol.messages import Bid, Vector
 _TILT = 3e-5
 # A node must promise to save this share of the home's bill.
 _WORTH_A_NODE = 2e-5
-_KEPT_SEARCHES = 4
 # At so many times the penalty in one slot, a device draws the least there that it can.
 _SPIKE = 1e3
 
@@ -54,7 +54,7 @@ class Branching:
         self, devices: Mapping[str, Flexibility], switching: Mapping[str, Switching], limits: Limits
     ) -> None:
         self._devices, self._switching, self._limits = devices, switching, limits
-        self._searches: dict[bytes, tuple[Iterator[Found], Found]] = {}
+        self._latest: tuple[bytes, Iterator[Found], Found] | None = None
 
     def within(self, pattern: Pattern, cost: RoomCost) -> Proposal:
         """The best plan of one pattern."""
@@ -76,14 +76,18 @@ class Branching:
 
     def best(self, cost: RoomCost, most_nodes: int) -> Found:
         """The best plan of any pattern that so many nodes show. Asked again, it searches on."""
-        key = cost.key()
-        search, best = self._searches.pop(key, None) or (self._search(cost), None)
-        *_, best = best, *islice(search, most_nodes)
-        assert best is not None
-        self._searches[key] = search, best
-        for old in list(self._searches)[:-_KEPT_SEARCHES]:
-            del self._searches[old]
-        return best
+        # Only the latest is kept, since each holds a solver.
+        if self._latest is None or self._latest[0] != cost.key():
+            self.release()
+            search = self._search(cost)
+            self._latest = cost.key(), search, next(search)
+        key, search, found = self._latest
+        found = deque(chain([found], islice(search, most_nodes)), maxlen=1)[0]
+        self._latest = key, search, found
+        return found
+
+    def release(self) -> None:
+        self._latest = None
 
     def _search(self, cost: RoomCost) -> Iterator[Found]:
         """The best so far, after each node. It plunges from the most promising node to a plan."""

@@ -109,6 +109,7 @@ class Home(Coordinator):
         self, award: Award, acks: Mapping[str, Ack], spool: Spool | None
     ) -> tuple[Ack, list[Account]]:
         awards = self.award(award)
+        self._branching.release()
         mixes = self._mixes(
             {name: own.weights for name, own in awards.items()}, award.price_per_kwh
         )
@@ -174,22 +175,22 @@ class Home(Coordinator):
         costs, first = [RoomCost(room, step_h) for room in rounding.rooms], not self._patterns
         # Rooms that are all the same depend on nobody else, so the answer is worth more work.
         nodes = _ALONE_NODES if len({cost.key() for cost in costs}) == 1 else _NODES
-        nodes = ceil(nodes * min(1.0, _FULL_SEARCH_SLOTS / self.node.horizon.slots))
+        share = min(1.0, _FULL_SEARCH_SLOTS / self.node.horizon.slots)
 
         def giving_way(cost: RoomCost, plan: Proposal) -> Proposal:
             price = cost.giving_way(summed(plan.bids.values()).load_kw, random)
             price += _STRAY * np.abs(cost.room.price_per_kwh) * random.normal(size=len(price))
             return branching.within(plan.pattern, RoomCost.at(price, step_h))
 
-        answers = [branching.best(cost, nodes).best for cost in costs]
         mixes, pattern = self._rounded_mixes(), self._pattern(rounding.weights)
         whole = {device.name: _whole(device, mixes[device.name]) for device in self.node.devices}
         kept = branching.priced(pattern, whole, plain)
         if first:
-            cheapest, self._least_cost = branching.best(plain, ROOMS * nodes)
+            cheapest, self._least_cost = branching.best(plain, ceil(share * ROOMS * _NODES))
             own = [cheapest, kept]
         else:
             own = [branching.within(pattern, plain), giving_way(costs[0], kept)]
+        answers = [branching.best(cost, ceil(share * nodes)).best for cost in costs]
         proposals = [*answers, *map(giving_way, costs, answers), *own]
         numbered = enumerate(proposals, prices.round * BIDS_PER_ROUND)
         self._patterns |= {number: each.pattern for number, each in numbered}
