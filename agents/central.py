@@ -12,6 +12,7 @@ from bidtree.agents.market.figures import LoadFigures, Round, relative_gap
 from bidtree.agents.market.ledger import RoundBids
 from bidtree.agents.market.lone_home import LoneHome
 from bidtree.agents.market.method import MasterPlan
+from bidtree.agents.market.nested import Nested
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
@@ -33,9 +34,9 @@ class Bound:
 class Central(Feeder):
     def __init__(self, node: Node, market: MarketSettings, supply: Supply, session: int) -> None:
         super().__init__(node, market)
-        if len(self.ledger.pools) == 1 and not self.ledger.limits:
-            self._guided_method = LoneHome(self.ledger, node.warm_congestion_per_kwh)
-        self._method = {"paper": self._method, "nested": self._guided_method}[market.method]
+        if market.method == "nested":
+            lone = len(self.ledger.pools) == 1 and not self.ledger.limits
+            self._method = (LoneHome if lone else Nested)(self.ledger, node.warm_congestion_per_kwh)
         self._market, self.session, self._shift = market, session, node.horizon.shift or 0
         self.curve = CostCurve(supply, market.penalty_per_kwh)
         self._offer = self.curve.opening_offer()

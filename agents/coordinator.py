@@ -9,10 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidtree.agents.market.calm import Leeway, calmer
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.method import LocalPrices, Method
-from bidtree.agents.market.nested import Nested
 from bidtree.agents.market.paper import Paper
 from bidtree.agents.market.pool import Recipe
 from bidtree.agents.node import Node
@@ -24,7 +22,7 @@ class Coordinator(ABC):
     def __init__(self, node: Node, ledger: Ledger) -> None:
         self.node, self.ledger, self.first_epoch = node, ledger, ledger.epoch
         self._method: Method = Paper(ledger)
-        self._guided_method: Method = Nested(ledger, node.warm_congestion_per_kwh)
+        """As it starts, a coordinator only relays and sums."""
         self._congestion_by_round: dict[int, Vector] = {}
         self._awarded: tuple[Award, Recipe] | None = None
 
@@ -38,8 +36,6 @@ class Coordinator(ABC):
         roundings = self._pass_rounding(prices.rounding)
         local = LocalPrices(self.congestion_per_kwh(prices.best_rounds[1]))
         if prices.guide:
-            # Only the root is told the method; a guide is the sign of `nested`.
-            self._method = self._guided_method
             self.ledger.keep_only(prices.guide.needed)
             local = self._method.relay(prices.guide, prices.best_rounds[1])
         return self._ask(prices, local, roundings)
@@ -91,11 +87,8 @@ class Coordinator(ABC):
 
     def _calm_shares(self, recipe: Recipe, price_per_kwh: Vector) -> Recipe:
         """The same total, shared out more calmly. The tuned path has its own way."""
-        if not isinstance(self._method, Nested):
-            return recipe
         children = {c.name: recipe[c.name] for c in self.node.children if c.name in recipe}
-        pools, step_h = self.ledger.pools, self.ledger.step_h
-        return {**recipe, **calmer(children, pools, Leeway.none(price_per_kwh), step_h)}
+        return {**recipe, **self._method.calmer(children, price_per_kwh)}
 
     def _recipes(self, pooled: RoundBids) -> list[Recipe]:
         guide = self._prices.guide

@@ -16,6 +16,7 @@ from bidtree.agents.market.integer_master import Above
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.method import LocalPrices
+from bidtree.agents.market.nested import Nested
 from bidtree.agents.market.pool import Recipe
 from bidtree.agents.market.room import RoomCost
 from bidtree.agents.market.search import MOST_MEMBERS, Search
@@ -52,6 +53,9 @@ class Feeder(Coordinator):
         self._searching = False
 
     def open(self, prices: Prices) -> dict[str, Prices]:
+        # Only the root is told the method. A feeder learns of `nested` from its first guide.
+        if prices.guide and not isinstance(self._method, Nested):
+            self._method = Nested(self.ledger, self.node.warm_congestion_per_kwh)
         rooms = prices.rounding.rooms if prices.rounding else ()
         if rooms and len(self.ledger.pools) <= MOST_MEMBERS:
             return self._open_search(prices, [RoomCost(room, self.ledger.step_h) for room in rooms])
@@ -126,7 +130,6 @@ class TunedFeeder(Coordinator):
         limits = Limits(unlimited_kw, unlimited_kw, market.penalty_per_kwh, horizon.step_h)
         fallbacks_kw = dict.fromkeys(self._tuned.names, np.zeros(horizon.slots))
         super().__init__(branch.node, Ledger(fallbacks_kw, limits, epoch))
-        self._guided_method = self._method
 
     def hosted_bids(self) -> dict[str, Bids]:
         return self._tuned.bids(self._requests)

@@ -52,8 +52,6 @@ class Home(Coordinator):
         self._devices = {device.name: _flexibility(device) for device in node.devices}
         fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
         super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
-        # Its subproblem keeps its limit, so it needs no master and only sums.
-        self._guided_method = self._method
         switching = {device.name: device.switching for device in node.devices if device.switching}
         self._branching = Branching(dict(self._devices), switching, self.ledger.limits)
         self._patterns: dict[int, Pattern] = {}

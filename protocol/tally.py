@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from structlog.typing import FilteringBoundLogger
+if TYPE_CHECKING:
+    from structlog.typing import FilteringBoundLogger
 
 _FIRST_QUIET_S = 60.0
 _LONGEST_QUIET_S = 3600.0
@@ -14,7 +15,7 @@ _ROUTINE = ("stale", "repeated")
 
 
 class Tally:
-    def __init__(self, log: FilteringBoundLogger, clock: Callable[[], float]) -> None:
+    def __init__(self, log: "FilteringBoundLogger", clock: Callable[[], float]) -> None:
         self.log = log
         self.dropped: Counter[str] = Counter()
         self._clock = clock

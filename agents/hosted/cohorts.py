@@ -6,7 +6,8 @@ the award comes.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -32,12 +33,13 @@ from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool
 from bidtree.protocol.messages import BIDS_PER_ROUND
 
-# A large cohort's bid takes longer than a master, so it makes fewer.
+# A large cohort's bid takes longer than a master, so it makes fewer. Few homes make all they can,
+# since time is then no concern and variety is.
 _LARGE_COHORT, _PROBES_WHEN_LARGE = 1000, 1
+_FEW_HOMES, _PROBES_WHEN_FEW = 100, BIDS_PER_ROUND - 2
 
 
-@dataclass(frozen=True)
-class Cohort:
+class Cohort(NamedTuple):
     fleet: Node | None
     homes: range | Sequence[Node]
     """Numbers in the fleet, or else nodes."""
@@ -79,7 +81,9 @@ class Cohorts(Members):
         self._limits = Limits(import_kw, export_kw, market.penalty_per_kwh, horizon.step_h)
         self._table = HomeTable(self._groups, self._limits, self._limit_rows)
         self._probes = PROBES if first.size < _LARGE_COHORT else _PROBES_WHEN_LARGE
-        self._seed = crc32(replace(first, homes=first.homes[:1]).names()[0].encode())
+        if self._first_homes[-1] < _FEW_HOMES:
+            self._probes = _PROBES_WHEN_FEW
+        self._seed = crc32(first._replace(homes=first.homes[:1]).names()[0].encode())
         self._asked: dict[int, PriceRows] = {}
 
     def bid(self, prices: PriceRows) -> BidRows:

@@ -1,7 +1,7 @@
 """Which of a feeder's hosted members take the tuned path, and how they answer its messages."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -24,21 +24,25 @@ from bidtree.protocol.messages import BIDS_PER_ROUND, Award, Bid, Bids, Prices, 
 
 COHORTS = 32
 """A feeder's most. More need fewer rounds, but make each master slower."""
-FEWEST_HOMES = 8
+FEWEST_HOMES = 5
 """Fewer homes in a process need the richer bids that only `Home` makes."""
 # From here on, the time saved is more than numba takes to load.
 _COMPILED_FROM_HOME_SLOTS = 200
 
 
+def loaders(node: Node) -> list[Callable[[], object]]:
+    """What compiles the loops that this node's process will use, or loads them from the cache."""
+    if _takes_tuned_path(node):
+        return [compile_kernel, answering_loop, master_loop, turn_loop]
+    homes = node.hosted_homes
+    worthwhile = homes > 1 and homes * node.horizon.slots >= _COMPILED_FROM_HOME_SLOTS
+    return [compile_kernel] if worthwhile else []
+
+
 def prepare(node: Node) -> None:
-    """Compile now, and not in the first round, what this process will use."""
-    homes, tuned = node.hosted_homes, _takes_tuned_path(node)
-    if tuned or (homes > 1 and homes * node.horizon.slots >= _COMPILED_FROM_HOME_SLOTS):
-        compile_kernel()
-    if tuned:
-        answering_loop()
-        master_loop()
-        turn_loop()
+    """Do that now, and not in the first round."""
+    for load in loaders(node):
+        load()
 
 
 def tuned_members(node: Node) -> tuple[list[Branch | Cohort], list[Node]]:

@@ -8,10 +8,11 @@ import numpy as np
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.hosted.rows import BidRows, WeightRows
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.load_cost import LoadCost, PriceLine
+from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import convex_weights
 from bidtree.agents.market.pool import IDLE_ROUNDS, SPARE_BIDS, USED_WEIGHT
-from bidtree.agents.solver import interior_loops
+from bidtree.agents.solver import active_set
+from bidtree.agents.solver.active_set import Curves
 from bidtree.agents.solver.compiler import VECTORISED, Loop, compiled
 from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import BIDS_PER_ROUND, Vector
@@ -41,6 +42,8 @@ class Pools:
         self._loads_kw = np.zeros((0, slots))
         # A bid's use is the latest round in which it had weight, plus half that weight.
         self._benefits, self._keys, self._uses = np.zeros((3, 0))
+        # Each master starts from its last answer.
+        self._weights, self._price_per_kwh = np.zeros(0), np.zeros_like(limits.import_kw)
         self._scramble = np.random.default_rng(0).uniform(1, 2, slots)
 
     def add(self, answers: list[tuple[Indices, BidRows]], round_: int) -> None:
@@ -59,6 +62,7 @@ class Pools:
         keys = self._loads_kw[new] @ self._scramble + self._benefits[new]
         self._keys = np.append(self._keys, keys)
         self._uses = np.append(self._uses, np.full(len(keys), round_ + 0.5))
+        self._weights = np.append(self._weights, np.zeros(len(keys)))
 
         # Equal but for rounding is equal.
         order = np.lexsort((self._keys, self._members))
@@ -96,23 +100,18 @@ class Pools:
     ) -> list[Mixes]:
         """Solve every feeder's master, along each line in turn."""
         members, firsts, limits = self._members, self._firsts[:-1], self._limits
-        least_kw, most_kw = (f.reduceat(self._loads_kw, firsts) for f in (np.minimum, np.maximum))
-        base_kw, feeders = self.by_feeder(least_kw), self._feeders[members]
-        widest_kw = np.maximum.reduceat((most_kw - least_kw).max(axis=1), self._first_members[:-1])
-        unit_kw = np.maximum(np.maximum(widest_kw, 1e-3 * np.abs(base_kw).max(axis=1)), 1e-6)[
-            :, None
-        ]
-        unit_price = limits.typical_price_per_kwh(lines[0].price_per_kwh)
-        columns = (self._loads_kw - least_kw[members]) / unit_kw[feeders]
-        costs = np.maximum.reduceat(self._benefits, firsts)[members] - self._benefits
-        costs /= (unit_kw * unit_price * limits.step_h)[feeders, 0]
-        range_kw, mixes = (base_kw, self.by_feeder(most_kw)), []
+        typical = limits.typical_price_per_kwh(lines[0].price_per_kwh).ravel()
+        costs, mixes = -self._benefits / limits.step_h, []
+        give = 1 / damper.slope_per_kwh_kw if damper else np.zeros_like(limits.import_kw)
         for line in lines:
-            cost = LoadCost(line, limits, damper, range_kw, unit_kw, unit_price)
-            found = np.zeros_like(costs), np.zeros_like(cost.widths), np.zeros_like(base_kw)
-            pieces = cost.widths, cost.slopes, cost.curvatures, (cost.start_kw - base_kw) / unit_kw
-            master_loop()(columns, costs, self._firsts, self._first_members, *pieces, *found)
-            weights = convex_weights(found[0], firsts)
+            centre = damper.price_per_kwh if damper else self._price_per_kwh
+            above = line.at(np.zeros_like(give)), line.slope_per_kwh_kw
+            curves = Curves(*above, limits.import_kw, limits.export_kw, centre, give)
+            price, congestion = np.zeros_like(give), np.zeros_like(give)
+            given = self._loads_kw, costs, self._firsts, self._first_members, curves
+            found = self._weights, price, congestion
+            master_loop()(*given, float(limits.penalty_per_kwh), typical, *found)
+            self._price_per_kwh, weights = price, convex_weights(self._weights, firsts)
             self._uses = np.maximum(self._uses, (round_ + weights / 2) * (weights > USED_WEIGHT))
             used = np.flatnonzero(weights)
             starts, weights = np.searchsorted(used, firsts), weights[used]
@@ -121,7 +120,8 @@ class Pools:
                     WeightRows(members[used], self.numbers[used], weights),
                     np.add.reduceat(weights[:, None] * self._loads_kw[used], starts),
                     np.add.reduceat(weights * self._benefits[used], starts),
-                    *cost.prices(*(np.nan_to_num(x, posinf=0, neginf=0) for x in found[1:])),
+                    price,
+                    limits.admissible(congestion),
                 )
             )
         return mixes
@@ -129,13 +129,27 @@ class Pools:
     def _keep(self, rows: Indices) -> None:
         self._members, self.numbers = self._members[rows], self.numbers[rows]
         self._loads_kw, self._benefits = self._loads_kw[rows], self._benefits[rows]
-        self._keys, self._uses = self._keys[rows], self._uses[rows]
+        self._keys, self._uses, self._weights = (
+            self._keys[rows],
+            self._uses[rows],
+            self._weights[rows],
+        )
         self._firsts = np.searchsorted(self._members, np.arange(len(self._feeders) + 1))
 
 
 @cache
 def master_loop() -> Loop:
-    vector, matrix, pieces = (np.zeros((2,) * axes) for axes in (1, 2, 3))
-    firsts = np.zeros(2, np.intp)
-    like = matrix, vector, firsts, firsts, pieces, pieces, pieces, matrix, vector, pieces, matrix
-    return compiled(interior_loops.minimise_each, like, [interior_loops], VECTORISED)
+    vector, matrix, firsts = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
+    like = (
+        matrix,
+        vector,
+        firsts,
+        firsts,
+        Curves(*[matrix] * 6),
+        0.0,
+        vector,
+        vector,
+        matrix,
+        matrix,
+    )
+    return compiled(active_set.minimise_each, like, [active_set], VECTORISED)

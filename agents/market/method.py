@@ -67,6 +67,10 @@ class Method(ABC):
     def solve_master(self, curve: CostCurve, bids: RoundBids, price_per_kwh: Vector) -> MasterPlan:
         """At the root: the cheapest mix of the bids so far."""
 
+    def calmer(self, shares: Recipe, price_per_kwh: Vector) -> Recipe:
+        """At the award: weights that give some members the same total, more calmly."""
+        return shares
+
     def start_again(self, plan: MasterPlan | None) -> None:  # noqa: B027 - optional
         """At the root: of the earlier bids, only those of this plan may still be mixed."""
 

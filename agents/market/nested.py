@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bidtree.agents.market.calm import calmer_bid
+from bidtree.agents.market.calm import Leeway, calmer, calmer_bid
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Mix
@@ -63,6 +63,9 @@ class Nested(Method):
     def solve_master(self, curve: CostCurve, bids: RoundBids, price_per_kwh: Vector) -> MasterPlan:
         (mix,) = self.ledger.best_mixes([curve], price_per_kwh)
         return self._served({self.ledger.record(0, mix.recipe): 1.0}, mix)[0]
+
+    def calmer(self, shares: Recipe, price_per_kwh: Vector) -> Recipe:
+        return calmer(shares, self.ledger.pools, Leeway.none(price_per_kwh), self.ledger.step_h)
 
     def _opening(self, price_per_kwh: Vector, slope_per_kwh_kw: Vector) -> LocalPrices:
         warm = np.zeros_like(price_per_kwh) + self._warm_congestion_per_kwh

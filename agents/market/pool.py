@@ -11,7 +11,7 @@ from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Needed, Vector,
 FALLBACK = 0
 """The number of the bid that stands in for a member that has made none."""
 
-IDLE_ROUNDS = 3
+IDLE_ROUNDS = 5
 """A bid that gets no weight for this many rounds leaves the master."""
 
 SPARE_BIDS = 24

@@ -17,23 +17,24 @@ from bidtree.protocol.messages import Vector
 _DAMPER_SLOPE = 0.7
 # The step's factor while the surprise is below each multiple of the promised gain, and otherwise.
 _LOOSEN = ((0.01, 8.0), (2.0, 2.0))
-_TIGHTEN, _LOOSEST = 0.5, 1e6
+_TIGHTEN, _LOOSEST = 0.7, 1e6
 _SPREAD_OF_MOVE, _OPENING_SPREAD, _LEAST_SPREAD = 0.7, 0.015, 3e-4
 _CONGESTED = 1e-4
 
 PROBES = 4
 """How many further bids a home makes, on prices near its guide's that it draws by itself."""
-# In spreads. The next price may be nearer or further than the last move suggests.
-_PROBE_REACHES = (0.5, 1.0, 2.0, 4.0)
 
 
 def probes(
     price_per_kwh: Vector, spread_per_kwh: Vector, count: int, random: np.random.Generator
 ) -> Vector:
+    """Every other one errs smoothly over time, which stores answer by shifting energy far."""
     noise = random.normal(size=(count, *price_per_kwh.shape))
-    reaches = np.reshape(_PROBE_REACHES[:count], (count, *[1] * price_per_kwh.ndim))
-    nearby: Vector = price_per_kwh + spread_per_kwh * noise * reaches
-    return nearby
+    if noise.shape[-1] > 1:
+        walks = np.cumsum(noise[1::2], axis=-1)
+        walks -= walks.mean(axis=-1, keepdims=True)
+        noise[1::2] = walks / np.sqrt((walks**2).mean(axis=-1, keepdims=True))
+    return price_per_kwh + spread_per_kwh * noise
 
 
 class Stabilisation:
@@ -45,16 +46,18 @@ class Stabilisation:
         typical = limits.typical_price_per_kwh(price_per_kwh)
         self.spread_per_kwh = np.zeros_like(price_per_kwh) + _OPENING_SPREAD * typical
         """How far it may yet move."""
-        self._centre_per_kwh, self._centre_round = price_per_kwh, 0
+        self._centre_per_kwh, self._best_round = price_per_kwh, 0
+        self._surprised = np.zeros(typical.shape, bool)
         self._looseness, self._promised = np.ones_like(typical), np.zeros_like(typical)
 
     def damper(
         self, price_above_per_kwh: Vector, size_kw: Vector | float, best_round: int
     ) -> PriceLine:
         """The imaginary supplier of the master whose duals are the next prices."""
-        # Steps start from the price of the best bound. A round that missed it only added bids.
-        if best_round > self._centre_round:
-            self._centre_per_kwh, self._centre_round = self.price_per_kwh, best_round
+        # A step that brought a surprise and no better bound is taken again, with the new bids.
+        again = self._surprised & (best_round <= self._best_round)
+        self._centre_per_kwh = np.where(again, self._centre_per_kwh, self.price_per_kwh)
+        self._best_round = best_round
         centre, typical = (
             self._centre_per_kwh,
             self._limits.typical_price_per_kwh(price_above_per_kwh),
@@ -85,4 +88,5 @@ class Stabilisation:
         factor = np.full_like(self._promised, _TIGHTEN)
         for below, loosen in reversed(_LOOSEN):
             factor[surprise < below * self._promised] = loosen
+        self._surprised = factor < 1
         self._looseness = np.clip(self._looseness * factor, 1.0, _LOOSEST)

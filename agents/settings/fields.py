@@ -6,6 +6,7 @@ these declarations, so a node needs no validation library to use the classes.
 
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, field, fields
+from functools import cache
 from typing import Any, ClassVar, Literal
 
 Kind = Literal[
@@ -65,6 +66,11 @@ class Settings:
 
 def settings_of(holder: Any) -> dict[str, Setting]:
     """The declared fields of a `Settings` class or instance."""
+    return _declared(holder if isinstance(holder, type) else type(holder))
+
+
+@cache
+def _declared(holder: type) -> dict[str, Setting]:
     return {f.name: f.metadata["setting"] for f in fields(holder) if "setting" in f.metadata}
 
 

@@ -46,20 +46,42 @@ def cars(count: int) -> Content:
     )
 
 
+def town(homes: int, gap: float, **fleet: Any) -> Content:
+    """Two substations over streets of 25. Both levels' limits bind at night."""
+    content = fleets(homes, 2, gap)
+    for node in content["tree"]["children"]:
+        node["fleet"] |= {"homes_per_street": 25, "street_limit_kw": 50, **fleet}
+    return content
+
+
+def cars_in_streets(count: int) -> Content:
+    """Cars alone at fixed prices, in two fleets, with a limit on each street and none above."""
+    streets = {"homes_per_street": 25, "street_limit_kw": 1.5 * 25}
+    fleet = {"homes": count // 2, "water_heater_share": 0, "load_share": 0, **streets}
+    return _tree(
+        {"children": [{"name": f"cars{n}", "fleet": fleet | {"seed": n}} for n in (1, 2)]}, 0
+    )
+
+
 def save_cars(content: Content, path: Path) -> None:
-    """The same instance as ready arrays, for the peers."""
-    tree = bidtree.from_dict(content)
-    (node,) = tree.root.children
-    assert node.fleet is not None
-    (group,) = node.fleet.devices_of(0, node.fleet.homes)
-    batch = Ev.batch_of(group.columns)
-    assert isinstance(batch, Cars)
+    """The same instance as ready arrays, for the peers. Each car is under one limit."""
+    tree, batches, streets, limits_kw = bidtree.from_dict(content), [], [], list[float]()
+    for node in tree.root.children:
+        assert node.fleet is not None
+        (group,) = node.fleet.devices_of(0, node.fleet.homes)
+        batch = Ev.batch_of(group.columns)
+        assert isinstance(batch, Cars)
+        batches.append(batch)
+        for limited, cars_below in node.fleet_streets() or [(node, range(node.fleet.homes))]:
+            streets += [len(limits_kw)] * len(cars_below)
+            limits_kw.append(limited.import_limit_kw[0])
     np.savez(
         path,
-        most_kw=batch.most_kw,
-        needs_kwh=batch.needs_kwh,
+        most_kw=np.concatenate([batch.most_kw for batch in batches]),
+        needs_kwh=np.concatenate([batch.needs_kwh for batch in batches]),
+        streets=streets,
+        limits_kw=limits_kw,
         price=tree.supply.sources[0].price_per_kwh,
-        limit_kw=node.import_limit_kw[0],
         penalty=tree.market.penalty_per_kwh,
     )
 

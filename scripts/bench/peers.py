@@ -1,4 +1,4 @@
-"""Cars under one limit, in other tools: `python peers.py NAME INSTANCE` prints the objective.
+"""Cars under limits, in other tools: `python peers.py NAME INSTANCE` prints the objective.
 
 It runs as a plain script, so that a peer's time and memory hold nothing of bidtree's.
 Slots are one hour long.
@@ -19,19 +19,21 @@ def with_pypsa(given: Mapping[str, Any]) -> float:
 
     network, price = pypsa.Network(), given["price"]
     network.set_snapshots(range(len(price)))
-    network.add("Bus", "street")
+    streets = np.array([f"street-{number}" for number in range(len(given["limits_kw"]))])
+    network.add("Bus", streets)
     for name, most_kw, extra in (
-        ("grid", float(given["limit_kw"]), 0.0),
+        ("grid", given["limits_kw"], 0.0),
         ("overload", float(given["most_kw"].sum(axis=0).max()), float(given["penalty"])),
     ):
-        cost = pd.Series(price + extra, network.snapshots)
-        network.add("Generator", name, bus="street", p_nom=most_kw, marginal_cost=cost)
+        names = [f"{name}-{street}" for street in streets]
+        costs = pd.DataFrame(dict.fromkeys(names, price + extra), network.snapshots)
+        network.add("Generator", names, bus=streets, p_nom=most_kw, marginal_cost=costs)
     names = [f"car-{number}" for number in range(len(given["needs_kwh"]))]
     # A generator of negative sign with a fixed energy is PyPSA's smallest form of such a load.
     network.add(
         "Generator",
         names,
-        bus="street",
+        bus=streets[given["streets"]],
         sign=-1,
         p_nom=1,
         p_max_pu=pd.DataFrame(given["most_kw"].T, network.snapshots, names),
@@ -46,7 +48,7 @@ def with_home_energy_optimizer(given: Mapping[str, Any]) -> float:
     """Its own car has no plugged-in window, so each car takes part through its open interface."""
     from home_energy_optimizer import types
     from home_energy_optimizer.dw.coordinator import DWCoordinator
-    from home_energy_optimizer.interface import MasterSolution
+    from home_energy_optimizer.interface import Answer
 
     price = given["price"]
     zeros = np.zeros(len(price))
@@ -71,14 +73,14 @@ def with_home_energy_optimizer(given: Mapping[str, Any]) -> float:
             order, load_kw = np.argsort(np.asarray(asked), kind="stable"), zeros.copy()
             most_kw = self._most_kw[order]
             load_kw[order] = np.clip(self._need_kwh - most_kw.cumsum() + most_kw, 0, most_kw)
-            return MasterSolution(load_kw, 0.0, np.append(0.0, load_kw.cumsum()))
+            return Answer(load_kw, 0.0, np.append(0.0, load_kw.cumsum()))
 
     site = types.SiteConfig(
         horizon=types.Horizon(dt=1.0, hours=float(len(price))),
         battery=None,
         water_heater=None,
         hvac=None,
-        grid=types.GridLimits(float(given["limit_kw"]), breach_price=float(given["penalty"])),
+        grid=types.GridLimits(float(given["limits_kw"][0]), breach_price=float(given["penalty"])),
     )
     forecasts = types.Forecasts(price, zeros, zeros, zeros, zeros, zeros)
     needs = zip(given["most_kw"], given["needs_kwh"], strict=True)

@@ -8,13 +8,19 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench import on_off, spawn
+from bidtree.scripts.bench import on_off, spawn, towns
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
-from bidtree.scripts.text import aligned
+from bidtree.scripts.text import aligned, plural
 
 BENCH_FORMAT = 1
 
-_SUITES = SUITES | {"spawn": spawn.starting_and_ending, "on-off": on_off.excess_over_solve}
+_SUITES = SUITES | {
+    "town": towns.against_solve,
+    "city": towns.city,
+    "streets": towns.against_pypsa,
+    "spawn": spawn.starting_and_ending,
+    "on-off": on_off.excess_over_solve,
+}
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 
 
@@ -41,7 +47,7 @@ def _text(finding: Finding) -> str:
             f"{finding.seconds:.2f} s",
             f"{finding.peak_mb:,.0f} MB",
             f"objective {finding.objective:,.3f}",
-            f"{finding.rounds} rounds" if finding.rounds else "",
+            plural(finding.rounds, "round") if finding.rounds else "",
         ]
         return aligned([row], left=2, widths=_TIMING_WIDTHS)[0]
     return finding if isinstance(finding, str) else f"{finding.measure}: {finding.value:,.2f}"

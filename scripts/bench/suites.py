@@ -88,7 +88,7 @@ class Bench:
         return finished[len(finished) // 2] if finished else None
 
 
-def _agreed(timings: Race, instance: str, gap: float) -> Iterator[Finding]:
+def agreed(timings: Race, instance: str, gap: float) -> Iterator[Finding]:
     """The timings, once their objectives are seen to agree."""
     objectives = [timing.objective for timing in timings.values() if timing]
     if objectives and max(objectives) - min(objectives) > gap * max(map(abs, objectives)):
@@ -111,7 +111,7 @@ def _lead(races: dict[int, Race], other: str) -> Iterator[Finding]:
         yield f"run is behind {other} up to {behind[-1]:,}, the largest size tried"
 
 
-def _ratio(measure: str, top: Timing | None, bottom: Timing | None) -> Iterator[Finding]:
+def ratio(measure: str, top: Timing | None, bottom: Timing | None) -> Iterator[Finding]:
     if top and bottom:
         yield Measurement(measure, top.seconds / bottom.seconds)
 
@@ -122,10 +122,10 @@ def against_solve(bench: Bench) -> Iterator[Finding]:
     for homes in map(bench.sized, (100, 400, 1000, 4000)):
         name, tree = f"{homes:,} homes", bench.written(instances.fleets(homes, 2, 1e-4))
         races[homes] = bench.race(name, tree)
-        yield from _agreed(races[homes], name, 1e-4)
+        yield from agreed(races[homes], name, 1e-4)
     yield from _lead(races, "solve")
     own, whole = races[homes]["run"], races[homes]["solve"]
-    yield from _ratio(f"time of solve / run, {name}", whole, own)
+    yield from ratio(f"time of solve / run, {name}", whole, own)
     if own and whole:
         yield Measurement(f"memory of run / solve, {name}", own.peak_mb / whole.peak_mb)
 
@@ -145,12 +145,12 @@ def against_peers(bench: Bench) -> Iterator[Finding]:
         races[cars] |= {
             PEERS[m]: bench.peer(name, m, arrays) for m in largest if cars <= largest[m]
         }
-        yield from _agreed(races[cars], name, 2e-4)
+        yield from agreed(races[cars], name, 2e-4)
     for other in ("solve", *PEERS.values()):
         yield from _lead(races, other)
     for module, cars in largest.items():
         measure = f"time of {PEERS[module]} / run, {cars:,} cars"
-        yield from _ratio(measure, races[cars][PEERS[module]], races[cars]["run"])
+        yield from ratio(measure, races[cars][PEERS[module]], races[cars]["run"])
 
 
 def kernel(bench: Bench) -> Iterator[Finding]:
@@ -210,12 +210,12 @@ def million(bench: Bench) -> Iterator[Finding]:
         name = f"{bench.sized(homes):,} homes in {count} fleet{'s' * (count > 1)}"
         tree = bench.written(instances.fleets(bench.sized(homes), count, 1e-3))
         timings.append(bench.own(name, "run", tree, "--schedules", "none"))
-        yield from _agreed({"run": timings[-1]}, name, 1e-3)
+        yield from agreed({"run": timings[-1]}, name, 1e-3)
     small, large, one, two = timings
-    yield from _ratio("time of ten times the homes", large, small)
+    yield from ratio("time of ten times the homes", large, small)
     if large:
         yield Measurement(f"GB for {large.instance}", large.peak_mb / 1000)
-    yield from _ratio("time of one fleet / two", one, two)
+    yield from ratio("time of one fleet / two", one, two)
 
 
 def round_trip(bench: Bench) -> Iterator[Finding]:
@@ -252,8 +252,8 @@ def given_trees(bench: Bench) -> Iterator[Finding]:
     """Each `--tree`, by `run` and by `solve`."""
     for tree in bench.trees:
         race = bench.race(tree.name, tree)
-        yield from _agreed(race, tree.name, 2 * bidtree.load(tree).market.gap + 1e-6)
-        yield from _ratio(f"time of run / solve, {tree.name}", race["run"], race["solve"])
+        yield from agreed(race, tree.name, 2 * bidtree.load(tree).market.gap + 1e-6)
+        yield from ratio(f"time of run / solve, {tree.name}", race["run"], race["solve"])
 
 
 SUITES: dict[str, Callable[[Bench], Iterator[Finding]]] = {

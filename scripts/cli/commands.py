@@ -28,7 +28,20 @@ from bidtree.scripts.cli.options import (
 from bidtree.topology import ONE_THREAD
 from bidtree.topology.errors import InputError, RunError, mistake
 
-_SUITES = ("solve", "peers", "kernel", "million", "round", "memory", "spawn", "on-off", "trees")
+_SUITES = (
+    "town",
+    "city",
+    "streets",
+    "solve",
+    "peers",
+    "kernel",
+    "million",
+    "round",
+    "memory",
+    "spawn",
+    "on-off",
+    "trees",
+)
 _schedules_option = click.option(
     "--schedules",
     type=click.Choice(["all", "none"]),
@@ -188,7 +201,7 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
 
 
 @main.command()
-@click.argument("suites", metavar="[SUITE]...", nargs=-1, type=click.Choice(_SUITES))
+@click.argument("suites", nargs=-1, type=click.Choice(_SUITES))
 @click.option("--tree", "trees", type=PATH, multiple=True, help="For `trees`. May be repeated.")
 @click.option("--out", type=PATH, metavar="FILE", default="bench.json", show_default=True)
 @click.option(
@@ -204,8 +217,8 @@ def solve(tree_file: Path, out: Path, schedules: bool) -> None:
 def bench(suites: tuple[str, ...], trees: tuple[Path, ...], out: Path, **sizes: Any) -> None:
     """Measure time and memory beside the alternatives.
 
-    The suites are solve, peers, kernel, million, round, memory, spawn, on-off and trees. The
-    default is all of them, or only trees if --tree is given.
+    The manual's page on benchmarks describes the suites. The default is all of them, or only
+    `trees` if --tree is given.
     """
     from importlib.util import find_spec
     from tempfile import TemporaryDirectory

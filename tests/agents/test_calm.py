@@ -156,7 +156,7 @@ def test_calming_the_award_leaves_objective_bound_and_rounds_alone(seed, monkeyp
     Audit(content).check(calm)
     assert not any(node.difference_kwh for node in calm.nodes.values())
     monkeypatch.setattr("bidtree.agents.central.calmer_plan", lambda plan, *_: plan)
-    monkeypatch.setattr("bidtree.agents.coordinator.calmer", lambda recipe, *_: recipe)
+    monkeypatch.setattr("bidtree.agents.market.nested.calmer", lambda recipe, *_: recipe)
     monkeypatch.setattr("bidtree.agents.home.shared_calmly", lambda _, mixes: mixes)
     monkeypatch.setattr("bidtree.agents.hosted.cohorts.take_turns", lambda *_: None)
     plain = clear(content)

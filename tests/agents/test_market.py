@@ -78,9 +78,9 @@ def test_two_cars_share_the_valley():
 
 
 @pytest.mark.parametrize("method", ["paper", "nested"])
-def test_packing_changes_no_figure(method):
+def test_packing_a_few_homes_changes_no_figure(method):
     def objectives(**packed):
-        content = tree(street(3, "a", pack=packed["feeder"]), street(2, "b"), pack=packed["root"])
+        content = tree(street(3, "a", pack=packed["feeder"]), street(1, "b"), pack=packed["root"])
         return [round_.objective for round_ in clear(content, method=method).history]
 
     spawned = objectives(feeder=False, root=False)

@@ -24,13 +24,14 @@ MOST_ROUNDS = {
     ("../paper.yaml", "paper"): 67,
     ("street.yaml", "nested"): 12,
     ("street.yaml", "paper"): 42,
-    ("overloaded.yaml", "nested"): 15,
+    ("overloaded.yaml", "nested"): 17,
     ("congested-hourly.yaml", "nested"): 11,
     ("congested-15min.yaml", "nested"): 19,
-    ("solar.yaml", "nested"): 60,
-    ("winter.yaml", "nested"): 71,
-    ("fused.yaml", "nested"): 14,
-    ("one-home.yaml", "nested"): 48,
+    ("solar.yaml", "nested"): 48,
+    ("winter.yaml", "nested"): 55,
+    ("fused.yaml", "nested"): 9,
+    ("one-home.yaml", "nested"): 3,
+    ("two-batteries.yaml", "nested"): 60,
 }
 
 

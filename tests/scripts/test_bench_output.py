@@ -43,7 +43,7 @@ def test_a_suite_prints_and_stores_its_figures_and_ratios(tmp_path, capsys):
 
 def test_objectives_that_differ_stop_a_comparison():
     with pytest.raises(bidtree.RunError, match="the objectives differ"):
-        list(suites._agreed({"run": timing(1), "peer": timing(1, 1.001)}, "instance", 1e-4))
+        list(suites.agreed({"run": timing(1), "peer": timing(1, 1.001)}, "instance", 1e-4))
 
 
 def test_losses_are_reported_with_the_size_at_which_the_lead_begins():

@@ -36,3 +36,13 @@ def check_can_be_followed(checked, result):
             short = load_kw[on] < least_kw[on] - 1e-6
             assert short.sum() <= len(device.needs)
     assert sum(each.kw for each in result.schedules) == pytest.approx(result.load_kw, abs=1e-9)
+
+
+def check_alike(linked, packed):
+    """Two clearings of one tree prove the same optimum, and account for the same nodes."""
+    assert linked.status == packed.status == "optimal"
+    highest_bound = max(linked.lower_bound, packed.lower_bound)
+    assert highest_bound <= min(linked.objective, packed.objective) + 1e-6
+    assert packed.nodes.keys() == linked.nodes.keys()
+    regrets = sum(node.regret for node in packed.nodes.values() if node.role == "home")
+    assert regrets <= packed.objective - packed.lower_bound + 1e-6

@@ -23,7 +23,6 @@ if __name__ == "__main__":
 
 import numpy as np
 
-from bidtree.agents.hosted.packing import prepare
 from bidtree.topology.launch import node_process
 from bidtree.topology.launch.channel import Channel, Forked, Reaped
 from bidtree.topology.launch.forker import ORDER_BYTES
@@ -67,14 +66,15 @@ class _PreparedProcess:
 
     def _fork(self, channel: int, assignment: int, output: int) -> None:
         with os.fdopen(assignment, "rb") as file:
-            outline, open_files = pickle.load(file)
+            name, loaders, open_files = pickle.load(file)
             resource.setrlimit(resource.RLIMIT_NOFILE, open_files)
-            prepare(outline)
+            for load in loaders:
+                load()
             # A collection writes to every object that it visits, and so would copy shared pages.
             gc.freeze()
             signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
             if (pid := os.fork()) == 0:
-                self._become_node(outline.name, channel, file, output)
+                self._become_node(name, channel, file, output)
             self._nodes.add(pid)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
         os.close(channel)

@@ -10,12 +10,11 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
-from bidtree.agents.devices.load import Load
-from bidtree.agents.node import Node
+from bidtree.agents.hosted.packing import loaders
 from bidtree.topology.errors import RunError
 from bidtree.topology.launch.channel import Assignment, Channel, Forked, Reaped
 from bidtree.topology.launch.forker import Forker
@@ -119,7 +118,8 @@ class Processes(Launcher):
         files = stem.with_suffix(".pickle"), stem.with_suffix(".out")
         with files[0].open("wb") as file:
             # The prepared process reads the first, and the node the second.
-            pickle.dump((_outline(node), resource.getrlimit(resource.RLIMIT_NOFILE)), file)
+            open_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+            pickle.dump((node.name, loaders(node), open_files), file)
             pickle.dump((assignment, self._folders, self._host), file, pickle.HIGHEST_PROTOCOL)
         ours, theirs = socket.socketpair()
         child = _Child(node.name, node.hosted_homes, Channel(ours), theirs, *files)
@@ -188,18 +188,6 @@ class Processes(Launcher):
                     if child.channel.connection.fileno() >= 0:
                         self._hang_up(child)
                     yield child.name, Ended(status, child.output_file.read_text(errors="replace"))
-
-
-def _outline(node: Node) -> Node:
-    """As many homes and the same fleets, for `prepare`, but quick to read and with no plug-in."""
-    hosted = list(node.walk()) if node.hosts else []
-    members = [each for each in hosted if each.fleet and each is not node]
-    load = Load(name="load", horizon=node.horizon, kw=node.fallback_kw)
-    if node.devices:
-        return replace(node, devices=(load,))
-    home = replace(node, is_root=False, children=(), devices=(load,))
-    members += [home] * sum(bool(each.devices) for each in hosted)
-    return replace(node, children=tuple(members))
 
 
 def make_room(processes: int) -> None:

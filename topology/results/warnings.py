@@ -60,7 +60,8 @@ def unfinished(status: str, gap: float | None, market: MarketSettings, late: boo
         )
     elif status == "round_limit":
         yield (
-            f"The gap is still {gap:.2g} at the limit of {market.max_rounds} rounds; "
+            f"The gap is still {gap:.2g} at the limit of {market.max_rounds} "
+            f"round{'s' * (market.max_rounds > 1)}; "
             "every device can follow the plan, but a cheaper one may exist."
         )
 

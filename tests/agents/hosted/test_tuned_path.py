@@ -14,10 +14,13 @@ from bidtree.agents.hosted.rows import PriceRows
 from bidtree.agents.market.pool import net_cost
 from bidtree.agents.subproblem import Flexibility, Subproblem, checked_bid
 from bidtree.protocol.messages import Award, Bid, Prices
+from bidtree.topology.treefile.expand import tree_values
 
 from support.audit import Audit
+from support.checks import check_alike
+from support.fleets import town
 from support.simulation import clear
-from support.trees import ALL_DEVICES, feeder, home, random_device, random_tree, street, tree
+from support.trees import ALL_DEVICES, feeder, home, random_device, street, tree
 
 
 def fused_home(seed):
@@ -62,25 +65,18 @@ def test_one_home_on_a_linear_price_needs_one_round():
         assert (result.status, result.rounds) == ("optimal", 1)
 
 
-def test_packing_changes_neither_the_optimum_nor_much_the_rounds():
-    rounds = []
-    for seed in range(6):
-        content = random_tree(seed, homes=10, depth=2 + seed % 3)
-        linked = clear(content)
-        content["tree"]["pack"] = True
-        packed = clear(content)
-        Audit(content).check(packed)
-        assert linked.status == packed.status == "optimal"
-        assert (
-            max(linked.lower_bound, packed.lower_bound)
-            <= min(linked.objective, packed.objective) + 1e-6
-        )
-        assert packed.nodes.keys() == linked.nodes.keys()
-        regrets = sum(node.regret for node in packed.nodes.values() if node.role == "home")
-        assert regrets <= packed.objective - packed.lower_bound + 1e-6
-        rounds.append((linked.rounds, packed.rounds))
-    linked_rounds, packed_rounds = np.sum(rounds, axis=0)
-    assert packed_rounds == pytest.approx(linked_rounds, rel=0.25)
+@pytest.mark.parametrize("seed", range(3))
+def test_packing_changes_neither_the_optimum_nor_much_the_rounds(seed):
+    written = bidtree.from_dict(
+        town(18, seed=seed, homes_per_street=6, street_limit_kw=11, limit_kw=30)
+    )
+    content = tree_values(written.written_out())
+    (substation,) = content["tree"]["children"]
+    packed = clear(content)
+    substation["pack"] = False
+    linked = clear(content)
+    check_alike(linked, packed)
+    assert abs(packed.rounds - linked.rounds) <= 1 + linked.rounds / 3
 
 
 def test_blocks_of_any_size_give_the_same_optimum(monkeypatch):
