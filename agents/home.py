@@ -12,12 +12,11 @@ from bidtree.agents.branching import Branching, Proposal
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
-from bidtree.agents.market.calm import has_ties, levelled, waves
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
 from bidtree.agents.market.room import RoomCost
-from bidtree.agents.market.stabilisation import PROBES, probes
+from bidtree.agents.market.stabilisation import PROBES, levelled, probes
 from bidtree.agents.node import Node
 from bidtree.agents.relaxation import Pattern
 from bidtree.agents.settings.market import MarketSettings
@@ -43,8 +42,6 @@ _SHAPED_SLOPES = (1.0, 0.1)
 # A branch and bound gets so many nodes, and fewer on a horizon of more than so many slots.
 _NODES, _ALONE_NODES, _FULL_SEARCH_SLOTS = 32, 150, 32
 _STRAY = 0.1
-# At a flat price a clearing often ends this soon, and its plan is then as calm as these bids.
-_WAVY_ROUNDS = 2
 
 
 class Home(Coordinator):
@@ -128,10 +125,8 @@ class Home(Coordinator):
             return [subproblem.at(prices.price_per_kwh)]
         shaped = prices.round >= SHAPED_FROM_ROUND and guide.slope_per_kwh_kw.any()
         slopes = [share * guide.slope_per_kwh_kw for share in _SHAPED_SLOPES if shaped]
-        random = self._random(self.node.name)
-        flat = prices.round <= _WAVY_ROUNDS and has_ties(guide.price_per_kwh)
-        near = waves if flat else probes
-        nearby = near(guide.price_per_kwh, guide.spread_per_kwh, PROBES - len(slopes), random)
+        random, count = self._random(self.node.name), PROBES - len(slopes)
+        nearby = probes(guide.price_per_kwh, guide.spread_per_kwh, count, prices.round, random)
         answers = [subproblem.at(prices.price_per_kwh)]
         level = levelled(guide.price_per_kwh)
         same = np.array_equal(level, prices.price_per_kwh)

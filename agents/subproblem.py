@@ -12,11 +12,11 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.switching import Commitment
 from bidtree.agents.devices.unrest import unrest
-from bidtree.agents.market.calm import has_ties
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
 from bidtree.agents.market.room import RoomCost
+from bidtree.agents.market.stabilisation import has_ties
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.agents.solver.ties import break_ties
 from bidtree.protocol.messages import Bid, Vector

@@ -27,7 +27,7 @@ from bidtree.agents.hosted.rows import (
 )
 from bidtree.agents.hosted.turns import take_turns
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.stabilisation import PROBES, probes
+from bidtree.agents.market.stabilisation import PROBES, levelled, probes
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool
@@ -165,7 +165,7 @@ class Cohorts(Members):
                 each[asked.parents] for each in (guides.price_per_kwh, guides.spread_per_kwh)
             )
             random = np.random.default_rng([self._seed, round_])
-            prices += [price, *probes(price, spread, self._probes, random)]
+            prices += [levelled(price), *probes(price, spread, self._probes, round_, random)]
         return np.stack(prices, axis=1)
 
 

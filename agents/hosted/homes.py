@@ -115,7 +115,7 @@ class HomeTable:
             price=np.zeros(slots),
             order=np.arange(slots),
         )
-        simplex = kernel.Simplex(
+        simplex = kernel.Basis(
             inverse=np.empty((rows, rows)),
             amounts=np.empty(rows),
             owners=np.empty(rows, np.intp),

@@ -51,7 +51,7 @@ class Work(NamedTuple):
     order: Array
 
 
-class Simplex(NamedTuple):
+class Basis(NamedTuple):
     inverse: Array
     amounts: Array
     owners: Array
@@ -97,7 +97,7 @@ def _overload_kw(limits_kw: Array, total_kw: Array) -> float:
     return over_kw
 
 
-def _pivot(lp: Simplex, size: int, reduced_cost: float) -> int:
+def _pivot(lp: Basis, size: int, reduced_cost: float) -> int:
     """Bring in the column that `direction` is of. Returns its place, or -1 if it has none."""
     direction, amounts, inverse = lp.direction, lp.amounts, lp.inverse
     # Of the rows that block about as soon, the largest pivot is the safest.
@@ -125,7 +125,7 @@ def _pivot(lp: Simplex, size: int, reduced_cost: float) -> int:
 
 
 def _add_broken_rows(
-    lp: Simplex, size: int, fixed_kw: Array, limits_kw: Array, penalty: float
+    lp: Basis, size: int, fixed_kw: Array, limits_kw: Array, penalty: float
 ) -> int:
     """Each comes with its overload in the basis. Returns the new size."""
     for t in range(len(fixed_kw)):
@@ -152,7 +152,7 @@ def _add_broken_rows(
     return size
 
 
-def _admit(lp: Simplex, size: int, choices: int, penalty: float, tolerance: float) -> bool:
+def _admit(lp: Basis, size: int, choices: int, penalty: float, tolerance: float) -> bool:
     """Pivot on the limit whose price is furthest from admissible. Returns whether it did."""
     row, worst = -1, -tolerance
     for r in range(choices, size):
@@ -171,7 +171,7 @@ def _admit(lp: Simplex, size: int, choices: int, penalty: float, tolerance: floa
 
 
 def _offer(
-    lp: Simplex, size: int, choices: int, n: int, cost: float, work: Work, tolerance: float
+    lp: Basis, size: int, choices: int, n: int, cost: float, work: Work, tolerance: float
 ) -> bool:
     """Bring in a choice's latest answer if that pays. Returns whether it did."""
     load_kw, reduced_cost = work.loads_kw[n], cost - lp.duals[n]
@@ -190,13 +190,13 @@ def _offer(
     return place >= 0
 
 
-def _keep(lp: Simplex, place: int, n: int, work: Work) -> None:
+def _keep(lp: Basis, place: int, n: int, work: Work) -> None:
     lp.owners[place], lp.own_costs[place] = n, work.own_costs[n]
     for t in range(len(work.total_kw)):
         lp.loads_kw[place, t] = work.loads_kw[n, t]
 
 
-def _read_off(lp: Simplex, size: int, choices: int, fixed_kw: Array, work: Work) -> None:
+def _read_off(lp: Basis, size: int, choices: int, fixed_kw: Array, work: Work) -> None:
     """The weights sum to 1 whatever rounding has made of them, so the plan is feasible."""
     for t in range(len(fixed_kw)):
         work.total_kw[t] = fixed_kw[t]
@@ -217,7 +217,7 @@ def _read_off(lp: Simplex, size: int, choices: int, fixed_kw: Array, work: Work)
 
 
 def _within_limit(
-    table: Table, home: int, price: Array, bound: float, work: Work, lp: Simplex
+    table: Table, home: int, price: Array, bound: float, work: Work, lp: Basis
 ) -> float:
     """Turn the own answers in `work` into the best joint one. Returns the bound that proves it."""
     limits_kw, fixed_kw = table.limits_kw[table.limit_rows[home]], table.fixed_kw[home]
@@ -277,7 +277,7 @@ def answer_prices(
     orders: Array,
     weights: Array,
     work: Work,
-    lp: Simplex,
+    lp: Basis,
     sums: Array,
     by_choice: Array,
     by_home: Array,

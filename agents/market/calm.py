@@ -81,27 +81,6 @@ class Leeway:
         return Leeway(self.price_per_kwh, fall_kw, rise_kw)
 
 
-def has_ties(price_per_kwh: Vector) -> bool:
-    return bool((np.diff(price_per_kwh) == 0).any())
-
-
-def levelled(price_per_kwh: Vector) -> Vector:
-    """Neighbours that differ by a master's rounding are made equal, or bids would chase that."""
-    steps = np.abs(np.diff(price_per_kwh, prepend=np.inf)) > _TIE * np.abs(price_per_kwh).max()
-    level_per_kwh: Vector = price_per_kwh[steps][np.cumsum(steps) - 1]
-    return level_per_kwh
-
-
-def waves(
-    price_per_kwh: Vector, spread_per_kwh: Vector, count: int, random: np.random.Generator
-) -> Vector:
-    """Prices near a flat one on which a car bids one stretch, each at another time of day."""
-    phases = random.random() + np.arange(count)[:, None] / count
-    cycles = phases + (1.5 + random.random()) * np.arange(len(price_per_kwh)) / len(price_per_kwh)
-    nearby: Vector = price_per_kwh + spread_per_kwh * (4 * np.abs(cycles - cycles.round()) - 1)
-    return nearby
-
-
 def calmer_plan(plan: MasterPlan, ledger: Ledger, curve: CostCurve) -> MasterPlan:
     """At the root, where the total may move as far as the supply's price stays the same."""
     leeway = Leeway.of_supply(curve, plan.dispatch, plan.price_per_kwh)

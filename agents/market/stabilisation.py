@@ -8,6 +8,7 @@ Slots are the centre axis. Any axis before it counts nodes, so one node and many
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
@@ -19,22 +20,59 @@ _DAMPER_SLOPE = 0.7
 _LOOSEN = ((0.01, 8.0), (2.0, 2.0))
 _TIGHTEN, _LOOSEST = 0.7, 1e6
 _SPREAD_OF_MOVE, _OPENING_SPREAD, _LEAST_SPREAD = 0.7, 0.015, 3e-4
-_CONGESTED = 1e-4
+_CONGESTED, _TIE = 1e-4, 1e-9
+# At a flat price a clearing often ends this soon, and its plan is then as calm as its probes' bids.
+_WAVY_ROUNDS = 2
 
 PROBES = 4
 """How many further bids a home makes, on prices near its guide's that it draws by itself."""
 
 
 def probes(
-    price_per_kwh: Vector, spread_per_kwh: Vector, count: int, random: np.random.Generator
+    price_per_kwh: Vector,
+    spread_per_kwh: Vector,
+    count: int,
+    round_: int,
+    random: np.random.Generator,
 ) -> Vector:
+    """Prices near this one, along a new first axis."""
+    shape = (count, *price_per_kwh.shape)
+    noise = _noise(shape, random)
+    if round_ <= _WAVY_ROUNDS:
+        noise = np.where(has_ties(price_per_kwh), _waves(shape, random), noise)
+    return price_per_kwh + spread_per_kwh * noise
+
+
+def has_ties(price_per_kwh: Vector) -> NDArray[np.bool_]:
+    return np.asarray((np.diff(price_per_kwh) == 0).any(axis=-1, keepdims=True))
+
+
+def levelled(price_per_kwh: Vector) -> Vector:
+    """Neighbours that differ by a master's rounding are made equal, or bids would chase that."""
+    rounding = _TIE * np.abs(price_per_kwh).max(axis=-1, keepdims=True)
+    steps = np.abs(np.diff(price_per_kwh, prepend=np.inf)) > rounding
+    last_step = np.maximum.accumulate(steps * np.arange(steps.shape[-1]), axis=-1)
+    return np.take_along_axis(price_per_kwh, last_step, axis=-1)
+
+
+def _noise(shape: tuple[int, ...], random: np.random.Generator) -> Vector:
     """Every other one errs smoothly over time, which stores answer by shifting energy far."""
-    noise = random.normal(size=(count, *price_per_kwh.shape))
-    if noise.shape[-1] > 1:
+    noise = random.normal(size=shape)
+    if shape[-1] > 1:
         walks = np.cumsum(noise[1::2], axis=-1)
         walks -= walks.mean(axis=-1, keepdims=True)
         noise[1::2] = walks / np.sqrt((walks**2).mean(axis=-1, keepdims=True))
-    return price_per_kwh + spread_per_kwh * noise
+    return noise
+
+
+def _waves(shape: tuple[int, ...], random: np.random.Generator) -> Vector:
+    """On a flat price with these added, a car bids one stretch, each at another time of day."""
+    count, *nodes, slots = shape
+    starts, speeds = random.random((2, *nodes, 1))
+    phases = starts + (1.5 + speeds) * np.arange(slots) / slots
+    cycles = np.add.outer(np.arange(count) / count, phases)
+    triangles: Vector = 4 * np.abs(cycles - cycles.round()) - 1
+    return triangles
 
 
 class Stabilisation:

@@ -74,7 +74,7 @@ def test_the_guides_pump_is_the_example_and_clears_under_a_limit(well_pump):
 def test_state_carries_over_under_replay_and_its_labels_are_in_the_report(well_pump, tmp_path):
     result, rows = replayed(tmp_path, WITH_STATE / "tree.yaml", 2, None)
     own = rows["farm", "well_pump"]
-    assert [row["time"].hour for row in own if row["kw"] > 0.01] == [2, 2, 3, 4]
+    assert [row["time"].hour for row in own if row["kw"] > 0.01] == [2, 2, 3]
     # The second night replaces the first day's use, which only the state knows of.
     assert [sum(row["kw"] for row in day) for day in (own[:24], own[24:])] == pytest.approx([1, 3])
     water_l = [float(own[hour]["water_l"]) for hour in (0, 7, 23, 31, 47)]
