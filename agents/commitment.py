@@ -37,7 +37,7 @@ MOST_SEARCHING_HOMES = 16
 _WORTH_A_ROUND = 0.1
 _TIE, _POOR_GAP = 1e-6, 1e-3
 # A search ends after so many rounds without a gain: one for each such gap, within these bounds.
-_GAP_PER_IDLE_ROUND, _MOST_IDLE_ROUNDS_PER_HOME, _MOST_IDLE_ROUNDS = 2e-3, 8, 20
+_GAP_PER_IDLE_ROUND, _MOST_IDLE_ROUNDS_PER_HOME, _MOST_IDLE_ROUNDS = 1e-3, 10, 30
 
 
 class _Stage(Enum):

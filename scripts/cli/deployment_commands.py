@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -86,12 +87,21 @@ def node(bundle_path: Path, state: Path | None, metrics: tuple[str, int] | None)
     """Run one deployed node until it is stopped. It logs JSON lines to standard output."""
     os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    _import_structlog_alone()
     from bidtree.topology.deployment.bundle import load_bundle
     from bidtree.topology.deployment.daemon import serve
 
     bundle = load_bundle(bundle_path)
     signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
     serve(bundle, bundle.state_folder(state), metrics)
+
+
+def _import_structlog_alone() -> None:
+    """It would load `rich` wherever that is installed: 5 MB, for colours that JSON lacks."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        import_module("structlog")
+        del sys.modules["rich"]
 
 
 @click.command()

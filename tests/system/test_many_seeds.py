@@ -7,7 +7,6 @@ import pytest
 import bidtree
 from bidtree.agents.central import Central
 from bidtree.agents.clearing import clear as clear_rounds
-from bidtree.agents.subproblem import Subproblem
 from bidtree.scripts.bench.on_off_trees import SHAPES
 
 from support import properties
@@ -64,10 +63,8 @@ def test_what_a_node_holds_does_not_grow_with_the_rounds():
     central = Central(replace(checked.root, pack=True), market, checked.supply, 1)
 
     def held(member):
-        if isinstance(member, Subproblem):
-            return len(member.kept)
         own = len(member.ledger.recipes) + sum(len(p.bids) for p in member.ledger.pools.values())
-        return own + sum(map(held, member._hosted.values()))
+        return own + sum(map(held, getattr(member, "_packed", {}).values()))
 
     sizes, clearing = [], clear_rounds(central, end_round=lambda: None)
     next(clearing)
