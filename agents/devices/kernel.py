@@ -58,11 +58,10 @@ class Store(NamedTuple):
 
 
 def _insert(lengths: Buffer, slopes: Buffer, at: int, end: int, length: float, slope: float) -> int:
-    for index in range(end, at, -1):
-        lengths[index] = lengths[index - 1]
-        slopes[index] = slopes[index - 1]
-    lengths[at] = length
-    slopes[at] = slope
+    for index in range(at, end):
+        lengths[index], length = length, lengths[index]
+        slopes[index], slope = slope, slopes[index]
+    lengths[end], slopes[end] = length, slope
     return end + 1
 
 
@@ -132,17 +131,19 @@ def forward(
     bottom = top = store.initial_kwh
     first = end = 0
     # A loss changes only this: a true length is `length * scale`, a true slope `slope / scale`.
-    scale = 1.0
+    scale, kept = 1.0, 1 / decay
     for slot in range(slots):
         bottom += drift[slot] - wanted[slot]
         top += drift[slot] - wanted[slot]
-        for each in range(slot, len(most), slots):
+        each = slot
+        while each < len(most):  # compiled, a `range` with a step would divide
             begins[each] = inf
             if most[each] > _NEGLIGIBLE_KWH:
                 at, below = _cheaper(lengths, slopes, first, end, costs[each] * scale)
                 end = _insert(lengths, slopes, at, end, most[each] / scale, costs[each] * scale)
                 begins[each] = bottom + below * scale
                 top += most[each]
+            each += slots
 
         if wanted[slot] > 0:
             if bottom < no_service - wanted[slot]:
@@ -167,9 +168,9 @@ def forward(
             )
             top += wanted[slot]
 
-        bottom /= decay
-        top /= decay
-        scale /= decay
+        bottom *= kept
+        top *= kept
+        scale *= kept
         if scale < _SMALLEST_SCALE:
             for index in range(first, end):
                 lengths[index] *= scale
@@ -225,7 +226,8 @@ def backward(
             forced = wanted[slot] * max(full_service - level, 0.0) / (full_service - no_service)
             short[slot] = min(max(forced, level - worthwhile[slot]), wanted[slot])
             level -= short[slot]
-        for each in range(len(most) - slots + slot, -1, -slots):
+        each = len(most) - slots + slot
+        while each >= 0:
             above = level - begins[each]
             taken = 0.0 if above <= 0 else above if above < most[each] else most[each]
             used[each] = taken
@@ -233,6 +235,7 @@ def backward(
             # Going backwards a loss magnifies rounding, so a level near a corner is put on it.
             if abs(above - taken) < _CORNER * abs(level):
                 level = begins[each]
+            each -= slots
         level -= drift[slot] - wanted[slot]
 
 
@@ -247,12 +250,13 @@ def simulate(
     levels: Buffer,
 ) -> float:
     """Fill `levels`, and return the cost of shortfall, discomfort and the final level."""
-    slots, level, cost = len(drift), store.initial_kwh, 0.0
+    slots, level, cost, kept = len(drift), store.initial_kwh, 0.0, 1 / store.decay
     for slot in range(slots):
-        level += drift[slot] - wanted[slot] + short[slot]
-        for each in range(slot, len(used), slots):
-            level += used[each]
-        level /= store.decay
+        added, each = drift[slot] - wanted[slot] + short[slot], slot
+        while each < len(used):
+            added += used[each]
+            each += slots
+        level = (level + added) * kept
         levels[slot] = level
         cost += store.shortfall_cost_per_kwh * short[slot]
         if store.discomfort_cost_per_kwh > 0:

@@ -5,8 +5,9 @@ the award comes.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 from zlib import crc32
 
@@ -33,9 +34,9 @@ from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool
 from bidtree.protocol.messages import BIDS_PER_ROUND
 
-# A large cohort's bid takes longer than a master, so it makes fewer. Few homes make all they can,
-# since time is then no concern and variety is.
-_LARGE_COHORT, _PROBES_WHEN_LARGE = 1000, 1
+# A large cohort's bid takes longer than a master, so one probe is its only answer to a guide.
+# Few homes make all the bids that they can, since time is then no concern and variety is.
+_LARGE_COHORT = 1000
 _FEW_HOMES, _PROBES_WHEN_FEW = 100, BIDS_PER_ROUND - 2
 
 
@@ -61,16 +62,20 @@ class Cohorts(Members):
     def __init__(self, cohorts: Sequence[Cohort], market: MarketSettings) -> None:
         self._cohorts, (first, *_), last = cohorts, cohorts, cohorts[-1]
         self._first_homes = np.cumsum([0, *(each.size for each in cohorts)])
+        self._groups: Callable[[], list[DeviceGroup]]
         if isinstance(first.homes, range) and isinstance(last.homes, range):
             assert first.fleet is not None
             assert first.fleet.fleet is not None
-            self._groups = list(_generated(first.fleet.fleet, first.homes.start, last.homes.stop))
+            # Generating them again for the award takes less than half the memory of keeping them.
+            self._groups = partial(
+                _generated, first.fleet.fleet, first.homes.start, last.homes.stop
+            )
             fuse_kw, horizon = first.fleet.fleet.fuse_kw, first.fleet.horizon
             limits_kw = [] if fuse_kw is None else [(fuse_kw, fuse_kw)]
             self._limit_rows = np.full(self._first_homes[-1], len(limits_kw) - 1)
         else:
             homes = [home for each in cohorts for home in each.homes if isinstance(home, Node)]
-            self._groups, horizon = list(_by_type(homes)), homes[0].horizon
+            self._groups, horizon = list(_by_type(homes)).copy, homes[0].horizon
             limited = np.array([bool(home.limits(market)) for home in homes])
             limits_kw = [
                 (homes[n].import_limit_kw, homes[n].export_limit_kw)
@@ -79,10 +84,9 @@ class Cohorts(Members):
             self._limit_rows = np.where(limited, np.cumsum(limited) - 1, -1)
         import_kw, export_kw = np.reshape(limits_kw, (-1, 2, horizon.slots)).swapaxes(0, 1)
         self._limits = Limits(import_kw, export_kw, market.penalty_per_kwh, horizon.step_h)
-        self._table = HomeTable(self._groups, self._limits, self._limit_rows)
-        self._probes = PROBES if first.size < _LARGE_COHORT else _PROBES_WHEN_LARGE
-        if self._first_homes[-1] < _FEW_HOMES:
-            self._probes = _PROBES_WHEN_FEW
+        self._table = HomeTable(self._groups(), self._limits, self._limit_rows)
+        self._large = first.size >= _LARGE_COHORT
+        self._probes = _PROBES_WHEN_FEW if self._first_homes[-1] < _FEW_HOMES else PROBES
         self._seed = crc32(first._replace(homes=first.homes[:1]).names()[0].encode())
         self._asked: dict[int, PriceRows] = {}
 
@@ -112,10 +116,12 @@ class Cohorts(Members):
             Queries(self._first_homes, weights.members, asked), weights.weights
         )
         cohort_of = np.repeat(np.arange(count), np.diff(self._first_homes))
-        take_turns(self._groups, mixes, prices.parents[cohort_of], self._limits, self._limit_rows)
+        groups, generated = self._groups(), self._cohorts[0].fleet is not None
+        if wanted := bool(spool or not generated):
+            take_turns(groups, mixes, prices.parents[cohort_of], self._limits, self._limit_rows)
         parts = [
             (group, group.batch.follow(*group.batch.form.totals(*mix)))
-            for group, mix in zip(self._groups, mixes, strict=True)
+            for group, mix in zip(groups, mixes, strict=True)
         ]
         load_kw, benefits, unmet_kwh = (
             np.zeros((homes, asked.shape[1])),
@@ -134,8 +140,7 @@ class Cohorts(Members):
 
         price = prices.price_per_kwh[prices.parents]
         congestion, terms = self._table.each(Queries(self._first_homes, np.arange(count), price))
-        generated = self._cohorts[0].fleet is not None
-        if spool or not generated:
+        if wanted:
             names = [name for cohort in self._cohorts for name in cohort.names()]
             schedules = CohortSchedules(names, [(g.homes, g.names, own) for g, own in parts])
         if not generated:
@@ -165,14 +170,18 @@ class Cohorts(Members):
                 each[asked.parents] for each in (guides.price_per_kwh, guides.spread_per_kwh)
             )
             random = np.random.default_rng([self._seed, round_])
-            prices += [levelled(price), *probes(price, spread, self._probes, round_, random)]
+            if self._large:
+                prices += [*probes(price, spread, 1, round_, random)]
+            else:
+                prices += [levelled(price), *probes(price, spread, self._probes, round_, random)]
         return np.stack(prices, axis=1)
 
 
-def _generated(fleet: Fleet, first: int, last: int) -> Iterator[DeviceGroup]:
-    for each in fleet.devices_of(first, last):
-        batch = each.columns.kind.batch_of(each.columns)
-        yield DeviceGroup(batch, each.homes, [each.name] * len(each.homes))
+def _generated(fleet: Fleet, first: int, last: int) -> list[DeviceGroup]:
+    return [
+        DeviceGroup(e.columns.kind.batch_of(e.columns), e.homes, [e.name] * len(e.homes))
+        for e in fleet.devices_of(first, last)
+    ]
 
 
 def _by_type(homes: Sequence[Node]) -> Iterator[DeviceGroup]:

@@ -32,41 +32,42 @@ class HomeTable:
     def __init__(self, groups: Sequence[DeviceGroup], limits: Limits, limit_rows: Indices) -> None:
         """`limit_rows` has each home's row in `limits`, or -1."""
         homes, slots = len(limit_rows), limits.import_kw.shape[1]
-        self._groups, self._homes, self._slots = groups, homes, slots
+        self._homes, self._slots = homes, slots
         fixed_kw, fixed_costs = np.zeros((homes, slots)), np.zeros(homes)
-        owners, kinds = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
-        figures, places = [np.zeros((0, FIGURES))], [np.zeros((0, len(SERIES), 2), np.uint32)]
-        values, start = [np.zeros(1)], 1
-        for group in groups:
-            form, devices = group.batch.form, len(group.homes)
+        forms = [group.batch.form for group in groups]
+        self._first_numbers = np.cumsum([0, *(len(form.devices) for form in forms)])
+        places = np.zeros((len(groups), len(SERIES) + 1, 3), np.intp)
+        owners, values, start = [np.zeros(0, np.intp)], [np.zeros(1)], 1
+        for n, (group, form) in enumerate(zip(groups, forms, strict=True)):
+            devices = len(group.homes)
             if form.fixed_kw.any():
                 each_kw = np.broadcast_to(form.fixed_kw, (devices, slots))
                 fixed_kw += sum_rows(each_kw, group.homes, homes)
             fixed_costs += sum_rows(np.broadcast_to(form.fixed_costs, devices), group.homes, homes)
-            count = len(form.devices)
             owners.append(group.homes[form.devices])
-            kinds.append(np.full(count, form.kind))
-            figures.append(form.all_figures)
-            places.append(np.zeros((count, len(SERIES), 2), np.uint32))
-            for name, series in form.series.items():
-                (rows, columns), place = series.shape, places[-1][:, SERIES.index(name)]
-                place[:, 0], place[:, 1] = (
-                    start + (rows > 1) * columns * np.arange(count),
-                    columns > 1,
-                )
-                values.append(series.ravel())
-                start += series.size
+            given = {SERIES.index(name): series for name, series in form.series.items()}
+            for k, matrix in (given | {len(SERIES): form.figures}).items():
+                rows, columns = matrix.shape
+                step = (rows > 1) * columns
+                places[n, k] = start - step * self._first_numbers[n], step, columns > 1
+                values.append(matrix.ravel())
+                start += matrix.size
         owner = np.concatenate(owners)
-        self._order = order = np.argsort(owner, kind="stable")
+        numbers = np.argsort(owner, kind="stable")
+        first_choices = np.searchsorted(owner[numbers], np.arange(homes + 1))
+        self._most_choices = int(np.diff(first_choices).max(initial=0))
         self._table = kernel.Table(
             fixed_kw,
             fixed_costs,
             limit_rows,
             np.stack([limits.import_kw, limits.export_kw], axis=1),
-            np.searchsorted(owner[order], np.arange(homes + 1)),
-            np.concatenate(kinds)[order],
-            np.concatenate(figures)[order],
-            np.concatenate(places)[order],
+            first_choices,
+            np.repeat(np.arange(len(groups), dtype=np.uint8), np.diff(self._first_numbers))[
+                numbers
+            ],
+            numbers,
+            np.array([form.kind for form in forms], np.intp),
+            places,
             np.concatenate(values),
             float(limits.step_h),
             float(limits.penalty_per_kwh),
@@ -79,15 +80,10 @@ class HomeTable:
 
     def mixed(self, queries: Queries, weights: Vector) -> list[tuple[Matrix, Vector]]:
         """For each group: its choices' loads and own costs, weighted over the prices."""
-        by_choice = np.zeros((len(self._order), self._slots + 1))
+        by_choice = np.zeros((self._first_numbers[-1], self._slots + 1))
         self._answer(queries, weights, by_choice=by_choice)
-        places, first, mixes = np.argsort(self._order), 0, []
-        for group in self._groups:
-            form = group.batch.form
-            own = by_choice[places[first : first + len(form.devices)]]
-            mixes.append((own[:, :-1], own[:, -1]))
-            first += len(form.devices)
-        return mixes
+        by_group = np.split(by_choice, self._first_numbers[1:-1])
+        return [(own[:, :-1], own[:, -1]) for own in by_group]
 
     def each(self, queries: Queries) -> tuple[Matrix, Vector]:
         """Each home's congestion price and term of the bound, at one price for each cohort."""
@@ -103,9 +99,11 @@ class HomeTable:
         by_home: Matrix | None = None,
     ) -> tuple[object, ...]:
         table, slots, prices = self._table, self._slots, np.ascontiguousarray(queries.price_per_kwh)
-        choices = int(np.diff(table.first_choices).max(initial=0))
+        choices = self._most_choices
         rows = choices + 2 * slots if len(table.limits_kw) else 0
         work = kernel.Work(
+            np.zeros(choices, np.intp),
+            np.zeros((choices, FIGURES)),
             np.zeros((choices, len(SERIES), slots)),
             np.zeros((BUFFERS, SEGMENTS_PER_SLOT * slots)),
             np.zeros((choices, slots)),

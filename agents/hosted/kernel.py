@@ -7,7 +7,7 @@ have, and one for each slot in which the limit has been broken so far.
 
 from typing import Any, NamedTuple
 
-from bidtree.agents.devices.kernel import SERIES_OF_KIND, cheapest_load, sort_slots
+from bidtree.agents.devices.kernel import SERIES, SERIES_OF_KIND, cheapest_load, sort_slots
 
 Array = Any
 
@@ -28,18 +28,23 @@ class Table(NamedTuple):
     limits_kw: Array
     """By row, side (import, export) and slot."""
     first_choices: Array
+    groups: Array
+    numbers: Array
+    """Both by choice. The numbers count through one group after another."""
     kinds: Array
-    figures: Array
     places: Array
-    """By choice and series: where it begins in `values`, and 1 if it varies by slot, or else 0."""
+    """Both by group. For each series, and last the figures, these are the steps into `values`:
+    to choice number 0, to the next choice, and to the next slot or figure."""
     values: Array
     step_h: float
     penalty_per_kwh: float
 
 
 class Work(NamedTuple):
-    """One home's series, and its latest answer."""
+    """One home's choices, and its latest answer."""
 
+    kinds: Array
+    figures: Array
     series: Array
     buffers: Array
     loads_kw: Array
@@ -67,13 +72,35 @@ class Basis(NamedTuple):
     has_row: Array
 
 
+def _unpack(values: Array, place: Array, number: int, row: Array) -> None:
+    start = place[0] + place[1] * number
+    if place[2]:
+        given = values[start : start + len(row)]
+        for t in range(len(row)):
+            row[t] = given[t]
+    else:
+        value = values[start]
+        for t in range(len(row)):
+            row[t] = value
+
+
+def _take_up(table: Table, home: int, work: Work) -> None:
+    first = table.first_choices[home]
+    for n in range(table.first_choices[home + 1] - first):
+        group, number = table.groups[first + n], table.numbers[first + n]
+        work.kinds[n] = table.kinds[group]
+        _unpack(table.values, table.places[group, len(SERIES)], number, work.figures[n])
+        for k in range(SERIES_OF_KIND[work.kinds[n]]):
+            _unpack(table.values, table.places[group, k], number, work.series[n, k])
+
+
 def _respond(table: Table, home: int, price: Array, order: Array, work: Work) -> float:
     """Each choice's own answer. Returns payment minus benefit."""
     first, total_kw, cost = table.first_choices[home], work.total_kw, table.fixed_costs[home]
     for t in range(len(price)):
         total_kw[t] = table.fixed_kw[home, t]
     for n in range(table.first_choices[home + 1] - first):
-        load_kw, kind, figures = work.loads_kw[n], table.kinds[first + n], table.figures[first + n]
+        load_kw, kind, figures = work.loads_kw[n], work.kinds[n], work.figures[n]
         work.own_costs[n] = cheapest_load(
             kind, figures, work.series[n], price, order, table.step_h, work.buffers, load_kw
         )
@@ -293,11 +320,7 @@ def answer_prices(
         for home in range(first_homes[cohort], first_homes[cohort + 1]):
             first, limit_row = table.first_choices[home], table.limit_rows[home]
             choices = table.first_choices[home + 1] - first
-            for n in range(choices):
-                for k in range(SERIES_OF_KIND[table.kinds[first + n]]):
-                    start, step = table.places[first + n, k, 0], table.places[first + n, k, 1]
-                    for t in range(slots):
-                        work.series[n, k, t] = table.values[start + step * t]
+            _take_up(table, home, work)
             for asked in range(first_prices[cohort], first_prices[cohort + 1]):
                 price, cost = prices[asked], table.fixed_costs[home]
                 term = _respond(table, home, price, orders[asked], work)
@@ -316,9 +339,10 @@ def answer_prices(
                 sums[asked, slots] -= cost
                 sums[asked, slots + 1] += term
                 for n in range(choices if len(by_choice) else 0):
+                    mix = by_choice[table.numbers[first + n]]
                     for t in range(slots):
-                        by_choice[first + n, t] += weights[asked] * work.loads_kw[n, t]
-                    by_choice[first + n, slots] += weights[asked] * work.own_costs[n]
+                        mix[t] += weights[asked] * work.loads_kw[n, t]
+                    mix[slots] += weights[asked] * work.own_costs[n]
                 if len(by_home):
                     for t in range(slots):
                         by_home[home, t] += weights[asked] * work.congestion[t]

@@ -11,7 +11,7 @@ from zlib import crc32
 
 Loop = Callable[..., None]
 
-EXACT: dict[str, Any] = {"_nrt": False}
+EXACT: dict[str, Any] = {"_nrt": False, "forceinline": True}
 """For loops that allocate nothing, and must round as they do in Python."""
 VECTORISED: dict[str, Any] = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}}
 
