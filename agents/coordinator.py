@@ -37,7 +37,7 @@ class Coordinator(ABC):
         local = LocalPrices(self.congestion_per_kwh(prices.best_rounds[1]))
         if prices.guide:
             self.ledger.keep_only(prices.guide.needed)
-            local = self._method.relay(prices.guide, prices.best_rounds[1])
+            local = self._method.relay(prices.price_per_kwh, prices.guide, prices.best_rounds[1])
         return self._ask(prices, local, roundings)
 
     @abstractmethod

@@ -126,7 +126,8 @@ class Home(Coordinator):
         shaped = prices.round >= SHAPED_FROM_ROUND and guide.slope_per_kwh_kw.any()
         slopes = [share * guide.slope_per_kwh_kw for share in _SHAPED_SLOPES if shaped]
         random, count = self._random(self.node.name), PROBES - len(slopes)
-        nearby = probes(guide.price_per_kwh, guide.spread_per_kwh, count, prices.round, random)
+        around = guide.price_per_kwh, guide.spread_per_kwh, guide.slope_per_kwh_kw
+        nearby = probes(*around, count, prices.round, random)
         answers = [subproblem.at(prices.price_per_kwh)]
         level = levelled(guide.price_per_kwh)
         same = np.array_equal(level, prices.price_per_kwh)

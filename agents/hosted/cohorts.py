@@ -36,7 +36,7 @@ from bidtree.protocol.messages import BIDS_PER_ROUND
 
 # A large cohort's bid takes longer than a master, so one probe is its only answer to a guide.
 # Few homes make all the bids that they can, since time is then no concern and variety is.
-_LARGE_COHORT = 1000
+_LARGE_COHORT, _PROBES_WHEN_LARGE = 1000, 1
 _FEW_HOMES, _PROBES_WHEN_FEW = 100, BIDS_PER_ROUND - 2
 
 
@@ -86,15 +86,18 @@ class Cohorts(Members):
         self._limits = Limits(import_kw, export_kw, market.penalty_per_kwh, horizon.step_h)
         self._table = HomeTable(self._groups(), self._limits, self._limit_rows)
         self._large = first.size >= _LARGE_COHORT
-        self._probes = _PROBES_WHEN_FEW if self._first_homes[-1] < _FEW_HOMES else PROBES
+        self._probes = _PROBES_WHEN_LARGE if self._large else PROBES
+        if self._first_homes[-1] < _FEW_HOMES:
+            self._probes = _PROBES_WHEN_FEW
         self._seed = crc32(first._replace(homes=first.homes[:1]).names()[0].encode())
         self._asked: dict[int, PriceRows] = {}
 
     def bid(self, prices: PriceRows) -> BidRows:
         if guides := prices.guides:
             self._asked = {r: each for r, each in self._asked.items() if r in guides.needed_rounds}
-            unused = np.zeros((0, 0))
-            guides = replace(guides, slope_per_kwh_kw=unused, reference_kw=unused)
+            # Only what the probes depend on is kept.
+            least_slope = guides.slope_per_kwh_kw.min(axis=1, keepdims=True)
+            guides = replace(guides, slope_per_kwh_kw=least_slope, reference_kw=np.zeros((0, 0)))
         self._asked[prices.round] = replace(prices, guides=guides)
         asked = self._prices_of(prices.round)
         cohorts, bids, slots = asked.shape
@@ -170,10 +173,10 @@ class Cohorts(Members):
                 each[asked.parents] for each in (guides.price_per_kwh, guides.spread_per_kwh)
             )
             random = np.random.default_rng([self._seed, round_])
-            if self._large:
-                prices += [*probes(price, spread, 1, round_, random)]
-            else:
-                prices += [levelled(price), *probes(price, spread, self._probes, round_, random)]
+            prices += [] if self._large else [levelled(price)]
+            prices += [
+                *probes(price, spread, guides.slope_per_kwh_kw, self._probes, round_, random)
+            ]
         return np.stack(prices, axis=1)
 
 

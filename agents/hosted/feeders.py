@@ -158,6 +158,7 @@ class Feeders(Members):
                 damper, mixes.price_per_kwh, congestion, line.slope_per_kwh_kw
             )
             slopes = (slope * total_kw)[parents] / sizes_kw
+            congestion = stabilisation.for_bound(congestion, prices.price_per_kwh[prices.parents])
         self._recipes = {
             n: each
             for n, each in self._recipes.items()

@@ -50,7 +50,7 @@ class Method(ABC):
         return self.ledger.pool(answers, price_per_kwh)
 
     @abstractmethod
-    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
+    def relay(self, price_per_kwh: Vector, guide: Guide, best_round: int) -> LocalPrices:
         """Below the root: turn the parent's guide into prices for the members."""
 
     @abstractmethod

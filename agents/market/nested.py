@@ -32,10 +32,12 @@ class Nested(Method):
         self._stabilisation.learn(surprise)
         return bids
 
-    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
+    def relay(self, price_per_kwh: Vector, guide: Guide, best_round: int) -> LocalPrices:
         if self._stabilisation is None:
             return self._opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
-        return self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)[1]
+        _, local = self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)
+        congestion = self._stabilisation.for_bound(local.congestion_per_kwh, price_per_kwh)
+        return LocalPrices(congestion, local.guides)
 
     def mixes(self, bids: RoundBids, guide: Guide) -> list[Recipe]:
         # At a fixed price all factors ask the same question; the message keeps its size.

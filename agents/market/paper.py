@@ -19,7 +19,7 @@ class Paper(Method):
         self._sums: dict[int, Bid] = {}
         self._duals: Offer | None = None
 
-    def relay(self, guide: Guide, best_round: int) -> LocalPrices:
+    def relay(self, price_per_kwh: Vector, guide: Guide, best_round: int) -> LocalPrices:
         pools = self.ledger.pools.items()
         guides = {name: replace(guide, needed=pool.needed) for name, pool in pools}
         return LocalPrices(self._no_congestion, guides)

@@ -31,6 +31,7 @@ PROBES = 4
 def probes(
     price_per_kwh: Vector,
     spread_per_kwh: Vector,
+    slope_per_kwh_kw: Vector,
     count: int,
     round_: int,
     random: np.random.Generator,
@@ -39,7 +40,9 @@ def probes(
     shape = (count, *price_per_kwh.shape)
     noise = _noise(shape, random)
     if round_ <= _WAVY_ROUNDS:
-        noise = np.where(has_ties(price_per_kwh), _waves(shape, random), noise)
+        # A price that moves with the load loses its ties, and noise then finds the plan sooner.
+        stays_flat = has_ties(price_per_kwh) & ~slope_per_kwh_kw.all(axis=-1, keepdims=True)
+        noise = np.where(stays_flat, _waves(shape, random), noise)
     return price_per_kwh + spread_per_kwh * noise
 
 
@@ -120,6 +123,17 @@ class Stabilisation:
         # A loosened damper's slope would freeze the members, so they are told of the tightest.
         own = damper.slope_per_kwh_kw / self._looseness
         return own * (1 - 1 / (1 + above / own))
+
+    def for_bound(self, congestion: Vector, price_above_per_kwh: Vector) -> Vector:
+        """The congestion price to add to the price that proves the bound.
+
+        Where the limit binds, the members alone settle the local price. So this makes up for
+        whatever the price from above differs from its guide.
+        """
+        typical = self._limits.typical_price_per_kwh(self.price_per_kwh)
+        rest = self._limits.admissible(self.price_per_kwh - price_above_per_kwh)
+        binds = np.abs(congestion) > _CONGESTED * typical
+        return np.where(binds, np.where(rest * congestion > 0, rest, 0.0), congestion)
 
     def learn(self, surprise: Vector | float) -> None:
         """Take longer steps while new bids beat the old ones by little, for the step taken."""

@@ -79,6 +79,15 @@ def test_packing_changes_neither_the_optimum_nor_much_the_rounds(seed):
     assert abs(packed.rounds - linked.rounds) <= 1 + linked.rounds / 3
 
 
+def test_large_cohorts_reach_the_optimum_with_their_fewer_bids(monkeypatch):
+    content = town(120, limit_kw=200)
+    usual = clear(content, gap=1e-6)
+    monkeypatch.setattr("bidtree.agents.hosted.cohorts._LARGE_COHORT", 1)
+    sparing = clear(content, gap=1e-6)
+    assert sparing.status == "optimal"
+    assert sparing.objective == pytest.approx(usual.objective, rel=2e-6)
+
+
 def test_blocks_of_any_size_give_the_same_optimum(monkeypatch):
     lanes = [street(5, f"lane{n}", import_limit_kw=9 + n) for n in range(4)]
     content = tree(feeder("town", *lanes, home("farm"), pack=True, import_limit_kw=38))
