@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from math import ceil
 from zlib import crc32
 
@@ -46,7 +45,7 @@ _STRAY = 0.1
 
 class Home(Coordinator):
     def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
-        self._devices = {device.name: _flexibility(device) for device in node.devices}
+        self._devices = {device.name: Flexibility.of_device(device) for device in node.devices}
         fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
         super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
         switching = {device.name: device.switching for device in node.devices if device.switching}
@@ -201,12 +200,6 @@ class Home(Coordinator):
 
     def _random(self, name: str) -> np.random.Generator:
         return np.random.default_rng([crc32(name.encode()), self._prices.round])
-
-
-def _flexibility(device: Device) -> Flexibility:
-    # Relaxed switches would add nothing to a program but size.
-    stated = device.switching.uncommitted() if device.switching else device
-    return Flexibility(partial(checked_bid, device), stated.constrain if device.built_in else None)
 
 
 def _whole(device: Device, mix: Bid) -> Bid:

@@ -50,6 +50,14 @@ class Node(Settings):
     )
     pack: bool = flag("Host everything below inside this node's process.", default=False)
     fallback_kw: Vector = series("The load counted for it until it first bids.", "kW", default=0.0)
+    failsafe_kw: Vector | None = series(
+        "Under a schedule: its cap when it has heard of none for now. "
+        "Default: an equal share, per home, of the tightest limit above it.",
+        "kW",
+        default=None,
+        least=0,
+        unlimited=inf,
+    )
     link: Link | None = section(
         "Its link to its parent. Default: the tree's `link`.", Link, default=None
     )
@@ -68,11 +76,13 @@ class Node(Settings):
         default=None,
     )
     mqtt: Broker | None = section(
-        "For `deploy`: the broker through which a home reaches its devices.", Broker, default=None
+        "For `deploy`: the broker with its meter and, in a home, its devices.", Broker, default=None
     )
     is_root: bool = False
     children: tuple["Node", ...] = ()
     devices: tuple[Device, ...] = ()
+    actual_devices: tuple[Device, ...] = ()
+    """For `replay`: those of its devices that differ from the forecast, as they really are."""
     warm_congestion_per_kwh: Vector | float = 0.0
     """The price of its limit in the first round, from an earlier clearing."""
 
@@ -85,8 +95,8 @@ class Node(Settings):
                 yield key, str(error)
         if self.public_key is not None and not is_key(self.public_key):
             yield "public_key", "expected the 64 hexadecimal digits that `bidtree keygen` prints"
-        if self.mqtt and (self.children or self.fleet):
-            yield "mqtt", "only a home has devices to drive"
+        if self.is_root and self.failsafe_kw is not None:
+            yield "failsafe_kw", "the root's cap is its import_limit_kw; put this on its children"
         if self.fleet and (self.children or self.devices):
             yield "fleet", "a node has a fleet, children or devices, but only one of them"
         if self.fleet and self.fleet.homes * self.horizon.slots > MAX_FLEET_HOME_SLOTS:
@@ -174,6 +184,11 @@ class Node(Settings):
         """How many homes its process works for."""
         nodes = self.walk() if self.hosts else ()
         return sum(node.fleet.homes if node.fleet else node.role == "home" for node in nodes)
+
+    @cached_property
+    def homes(self) -> int:
+        """How many it has, or is. A linked child, of which a process knows nothing, is one."""
+        return self.fleet.homes if self.fleet else sum(c.homes for c in self.children) or 1
 
     def written_out(self) -> "Node":
         """The same tree with each fleet as a packed feeder of ordinary homes."""

@@ -5,6 +5,7 @@ Their own answers are that if they keep the home's limit. Otherwise a small prog
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Flexibility:
     """Without it, the home finds out from the device's bids, by column generation to the end."""
     closest: Callable[[Vector], Vector] = np.asarray
     """Takes the solver's rounding out of a load."""
+
+    @staticmethod
+    def of_device(device: Device) -> "Flexibility":
+        # Relaxed switches would add nothing to a program but size.
+        stated = device.switching.uncommitted() if device.switching else device
+        constrain = stated.constrain if device.built_in else None
+        return Flexibility(partial(checked_bid, device), constrain)
 
     @staticmethod
     def of(commitment: Commitment) -> "Flexibility":

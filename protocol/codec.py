@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, is_dataclass
-from typing import Any, TypeVar
+from math import prod
+from typing import Any, TypeVar, get_args
 
 import msgpack
 import numpy as np
@@ -10,13 +11,20 @@ import numpy as np
 from bidtree.protocol.messages import (
     BIDS_PER_ROUND,
     MAX_ABSENCES,
+    NEAR_SLOTS,
     NEEDED_BITS,
     ROOMS,
+    RUNGS,
+    SIDES,
+    UNBOUNDED_KW,
     Ack,
     Attendance,
     Award,
     Bid,
     Bids,
+    Caps,
+    Demand,
+    Down,
     Guide,
     Hello,
     Message,
@@ -25,6 +33,7 @@ from bidtree.protocol.messages import (
     Room,
     Rounding,
     Step,
+    Up,
     Vector,
     Weights,
     Welcome,
@@ -45,8 +54,9 @@ _LEFT_OUT_IF_EMPTY = {
     "patterns",
     "home",
     "suggested_per_kwh",
+    "caps",
 }
-_TYPES = {kind.__name__.lower(): kind for kind in (Prices, Bids, Award, Ack, Hello, Welcome)}
+_TYPES = {kind.__name__.lower(): kind for kind in (*get_args(Down), *get_args(Up))}
 
 T = TypeVar("T")
 
@@ -71,8 +81,8 @@ class Codec:
 
     @property
     def max_bytes(self) -> int:
-        """Enough for the most bids or absences in a message, and for 100,000 weights."""
-        return 8 * BIDS_PER_ROUND * self.slots + 1_300_000
+        """Enough for a demand, the most bids or absences in a message, and 100,000 weights."""
+        return 8 * len(SIDES) * (len(RUNGS) + 1) * self.slots + 1_300_000
 
     def encode(self, message: Message) -> bytes:
         header = {"v": VERSION, "type": type(message).__name__.lower()}
@@ -99,7 +109,7 @@ class Codec:
         if (part.get("start_s", int), part.get("step_s", int)) != (self.start_s, self.step_s):
             raise RejectedError("wrong_horizon", "the sender plans for other times")
         message = part.message()
-        if isinstance(message, Prices | Award) and not self._follows(message.shift):
+        if isinstance(message, Prices | Award | Caps | Demand) and not self._follows(message.shift):
             raise RejectedError("wrong_horizon", "the sender plans for other times")
         return message
 
@@ -121,7 +131,10 @@ def _plain(value: Any) -> Any:
         return value
     body = {name: _plain(each) for name, each in vars(value).items()}
     body = {name: each for name, each in body.items() if each or name not in _LEFT_OUT_IF_EMPTY}
-    if isinstance(value, Needed):
+    if isinstance(value, Caps | Demand):
+        arrays = {name: each for name, each in vars(value).items() if isinstance(each, np.ndarray)}
+        body |= {n: _plain(np.clip(kw, -UNBOUNDED_KW, UNBOUNDED_KW)) for n, kw in arrays.items()}
+    elif isinstance(value, Needed):
         body["mask"] = value.mask.to_bytes(NEEDED_BITS // 8, "little")
     elif isinstance(value, Award | Rounding):
         body["numbers"] = np.array(list(value.weights), dtype="<u4").tobytes()
@@ -152,13 +165,17 @@ class _Part:
         self._body, self._slots = body, slots
 
     def message(self) -> Message:
-        kind = _TYPES.get(self.get("type", str))
+        kind, caps = _TYPES.get(self.get("type", str)), self._body.get("caps") is True
         if kind is Hello:
             missing, revision = self._count("missing", 2**32), self._count("revision", 2**32)
-            return Hello(self._step(), self.get("welcomed", bool), missing, revision)
+            return Hello(self._step(), self.get("welcomed", bool), missing, revision, caps)
         if kind is Welcome:
             waiting, known = self.get("waiting", bool), self.get("known", bool)
-            return Welcome(self._step(), waiting, known, self._count("echo", 2**62))
+            return Welcome(self._step(), waiting, known, self._count("echo", 2**62), caps)
+        if kind is Caps:
+            return self._caps()
+        if kind is Demand:
+            return self._demand()
         session, round_ = self._count("session", 2**62), self._count("round", MAX_ROUND)
         if kind is None or not session or not round_:
             raise RejectedError("malformed", "unknown type, or no session or round")
@@ -265,6 +282,35 @@ class _Part:
         price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)
         wait_s = self._number("wait_s", least=0)
         return Award(session, round_, self._weights(), price, best_round, wait_s, self._shift())
+
+    def _caps(self) -> Caps:
+        heard, serial = self._count("heard", 2**62), self._count("serial", 2**62)
+        given = self._body.get("cap_kw") is not None
+        cap_kw = self._bounds_kw("cap_kw", len(SIDES), self._slots + 1) if given else None
+        return Caps(heard, serial, self._shift(), cap_kw)
+
+    def _demand(self) -> Demand:
+        near = len(self.get("held_kw", bytes)) == 8 * len(SIDES) * NEAR_SLOTS
+        slots = NEAR_SLOTS if near else self._slots + 1
+        rungs_kw = self._bounds_kw("rungs_kw", len(RUNGS), len(SIDES), slots)
+        if not np.isfinite(rungs_kw[:-1]).all() or (rungs_kw[1:] < rungs_kw[:-1]).any():
+            raise RejectedError("malformed", "rungs_kw must rise, and only the last be unbounded")
+        return Demand(
+            self._count("number", 2**62),
+            self._shift(),
+            rungs_kw,
+            self._count("serial", 2**62),
+            self._bounds_kw("held_kw", len(SIDES), slots),
+            self._number("slack_s", least=0),
+            self._number("drawn_kw"),
+            self._number("unforeseen_kw"),
+            self._number("short_kwh", least=0),
+            self._count("asks_after", 2**62),
+        )
+
+    def _bounds_kw(self, key: str, *shape: int) -> Vector:
+        values_kw = self._vector(key, length=prod(shape)).reshape(shape)
+        return np.where(values_kw > UNBOUNDED_KW / 10, np.inf, values_kw)
 
     def _shift(self) -> int:
         return self.get("shift", int) if "shift" in self._body else 0

@@ -19,7 +19,15 @@ BIDS_PER_ROUND = 8
 ROOMS = 3
 """How many rooms a round of a search asks a child about."""
 UNBOUNDED_KW = 1e12
-"""Stands for no bound in a room, as the wire carries only finite numbers."""
+"""Stands for no bound, as the wire carries only finite numbers."""
+
+LEAST, NEEDED, WANTED, MOST = RUNGS = range(4)
+"""The rungs of a `Demand`: what cannot be trimmed, what cannot wait, what it would draw without a
+cap, and its own limit."""
+IMPORT, EXPORT = SIDES = range(2)
+"""Each side counts its own direction as positive."""
+NEAR_SLOTS = 2
+"""The present slot and the next, which meters move."""
 
 NEEDED_BITS = 512
 MAX_ABSENCES = 200
@@ -211,6 +219,8 @@ class Hello:
     """Nodes below it that are not connected."""
     revision: int = 0
     """Of its latest `Ack` for that step, if any, so that the loss of one is noticed."""
+    caps: bool = False
+    """Whether it keeps caps."""
 
 
 @dataclass(frozen=True)
@@ -224,10 +234,51 @@ class Welcome:
     """False asks for a `Hello`."""
     echo: int
     """The session that the child named in its latest `Hello`."""
+    caps: bool = False
+    """Whether it gives caps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Caps:
+    """The most that a child may draw and feed in, and the receipt for its `Demand`."""
+
+    heard: int
+    """The `number` of the latest demand, or 0 to ask for one."""
+    serial: int
+    shift: int = 0
+    """That of the first slot."""
+    cap_kw: Vector | None = None
+    """By side and slot, for one slot more than the horizon has. None in a mere receipt."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What everything below the sender asks of its caps, summed, and which caps it holds.
+
+    Its arrays have as many slots as `Caps`, or only the `NEAR_SLOTS` if the rest is as before.
+    """
+
+    number: int
+    shift: int
+    rungs_kw: Vector
+    """By rung, side and slot."""
+    serial: int
+    """Of the latest caps that it has taken."""
+    held_kw: Vector
+    """Those caps, or more where its own children have yet to confirm a fall."""
+    slack_s: float
+    """How long the most urgent device that wants power can wait."""
+    drawn_kw: float
+    unforeseen_kw: float
+    """By how much its meters have lately been above the forecast."""
+    short_kwh: float
+    """Needs that cannot be met."""
+    asks_after: int
+    """It wants a clearing later than this session."""
 
 
 Request = Prices | Award
 Reply = Bids | Ack
-Down = Prices | Award | Welcome
-Up = Bids | Ack | Hello
+Down = Prices | Award | Welcome | Caps
+Up = Bids | Ack | Hello | Demand
 Message = Down | Up

@@ -7,7 +7,7 @@ from zmq.utils import z85
 
 from bidtree.protocol.codec import Codec, RejectedError
 from bidtree.protocol.keys import KeyPair, Seal, as_z85
-from bidtree.protocol.messages import Down, Step, Up, Welcome
+from bidtree.protocol.messages import Caps, Down, Step, Up, Welcome
 from bidtree.protocol.sockets import (
     BROADCAST,
     TOPIC_BYTES,
@@ -100,7 +100,8 @@ class ParentEnd:
 
     def send(self, child: str | None, message: Down) -> None:
         """To one child, or with None to all. Never blocks: a full queue drops the message."""
-        self._step = message.step if isinstance(message, Welcome) else Step.of(message)
+        if not isinstance(message, Caps):
+            self._step = message.step if isinstance(message, Welcome) else Step.of(message)
         payload = self._codec.encode(message)
         if child and self._gate:
             if child not in self._seals:

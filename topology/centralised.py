@@ -49,7 +49,12 @@ def solve_centrally(tree: Tree) -> Result:
     return replace(result, nodes=nodes)
 
 
-def _solve(tree: Tree) -> Result:
+def solve_relaxed(tree: Tree) -> Result:
+    """With on/off devices free to mix their plans, which no plan that they can follow beats."""
+    return _solve(tree.written_out(), relaxed=True)
+
+
+def _solve(tree: Tree, relaxed: bool = False) -> Result:
     started_s = time.monotonic()
     devices = [(node, device) for node in tree.root.walk() for device in node.devices]
     _require_constraints(devices)
@@ -59,7 +64,7 @@ def _solve(tree: Tree) -> Result:
     opening = curve.opening_offer().price_per_kwh
     first_bids = [checked_bid(device, opening) for _, device in devices]
 
-    model = _Model(tree)
+    model = _Model(tree, relaxed)
     load_kw = model.load_kw(tree.root)
     typical_kw = load_kw.typical or 1.0
     balance = curve.constrain(model.program, load_kw, typical_kw)
@@ -76,7 +81,7 @@ def _solve(tree: Tree) -> Result:
 
     records = records_of(solution)
     bound = offer.bound_term + TreeSums(tree, records).total.bound_term
-    on_off = bool(model.program.switch_columns)
+    on_off = bool(model.program.switch_columns) and not relaxed
     if on_off:
         solution, bound = _with_whole_numbers(tree, model.program, solution, bound)
         records = records_of(solution)
@@ -122,9 +127,9 @@ def _with_whole_numbers(
 
 
 class _Model:
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, relaxed: bool) -> None:
         self.program = Program()
-        self._tree = tree
+        self._tree, self._relaxed = tree, relaxed
         self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
         self._congestion: dict[str, Congestion] = {}
 
@@ -165,7 +170,7 @@ class _Model:
     def _schedule(self, device: Device, solution: Solution) -> Schedule:
         load_kw, before, after = self._devices[device]
         plan = Bid(solution.value(load_kw), -solution.cost_between(before, after))
-        if device.switching:
+        if device.switching and not self._relaxed:
             # HiGHS keeps a minimum only within its tolerance.
             plan = Bid(device.switching.nearest(plan.load_kw), plan.benefit)
         # The device adds its states; the benefit stays the solver's own.

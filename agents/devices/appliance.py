@@ -7,9 +7,10 @@ from functools import cached_property
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bidtree.agents.devices.base import PART_SEPARATOR, Device
-from bidtree.agents.devices.controller import Controller, Label, Setpoint, Situation
+from bidtree.agents.devices.controller import Circumstances, Claim, Controller, Label
 from bidtree.agents.devices.load import Load
 from bidtree.agents.devices.switching import Commitment, Switching
 from bidtree.agents.settings.fields import moment, number
@@ -19,6 +20,8 @@ from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
 _INSTANT_S, _TRACE_KW, _TRACE_SHARE = 1e-3, 1e-6, 1e-4
+# At its last chance, it must still be able to ask for a higher cap and get it.
+_LATE_START_S = 30.0
 _SPARE_PROPOSALS = 2
 
 
@@ -220,29 +223,60 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
                 fixed_kw = fixed_kw + self._run_kw(last_s)
         return [Load(horizon=horizon, name=appliance.name, kw=fixed_kw), *runs]
 
-    def timed_setpoint(self, now: Situation) -> Setpoint:
-        kw, at_s = self.device.kw, now.at_s
+    def claim_now(self, now: Circumstances) -> Claim:
+        kw, at_s, edge_s = self.device.kw, now.at_s, now.slot_end_s
         if at_s < self._ends_s:
-            return kw, self._ends_s
-        for opens_s, last_s in self._waiting(at_s, now.slot_end_s):
+            return Claim(kw=kw, until_s=self._ends_s, least_kw=kw, as_planned_kw=kw)
+        for opens_s, last_s in self._waiting(at_s, edge_s, _LATE_START_S):
             if at_s < opens_s:
-                return 0.0, opens_s
-            if now.planned_kw is None:
-                due = kw <= now.headroom_kw
-            else:
-                # Until the window's first boundary, the plan may still show the run before.
-                begun = at_s >= self.device.horizon.edge_after_s(opens_s)
-                due = begun and now.planned_kw > _TRACE_KW
-            if due or at_s >= last_s:
-                return kw, at_s + self.device.length_s
-            return 0.0, last_s
-        return 0.0, now.slot_end_s
+                return Claim(kw=0.0, until_s=opens_s, as_planned_kw=0.0)
+            # Until the window's first boundary, the plan may still show the run before.
+            begun = at_s >= self.device.horizon.edge_after_s(opens_s)
+            due = now.planned_kw is None or (begun and now.planned_kw > _TRACE_KW)
+            urgent = at_s >= last_s
+            if not (due or urgent):
+                return Claim(kw=0.0, until_s=last_s, as_planned_kw=0.0)
+            # A run cannot be trimmed, so it starts only if it fits into the caps to its end.
+            later = self._touched(at_s, at_s + self.device.length_s, len(now.top_kw))[1:]
+            fits = (now.top_kw[1:][later] >= kw - _TRACE_KW).all()
+            return Claim(
+                kw=kw,
+                until_s=at_s + _LATE_START_S if urgent else last_s,
+                reason="" if due else "deadline",
+                as_planned_kw=kw * due,
+                min_kw=kw if fits else inf,
+                kwh=kw * self.device.length_s / 3600,
+                slack_s=last_s - at_s,
+                urgent=urgent,
+                spare_kwh=0.0 if urgent else inf,
+                need="to run inside its window",
+            )
+        return Claim(kw=0.0, until_s=edge_s, as_planned_kw=0.0)
 
-    def undelivered(self, at_s: float, setpoint: Setpoint) -> Setpoint:
-        return setpoint if at_s < self._ends_s else (0.0, inf)
+    def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
+        kw, slots, length_s = self.device.kw, len(planned_kw), self.device.length_s
+        running = self._touched(at_s, self._ends_s, slots)
+        wanted = running | (planned_kw > _TRACE_KW)
+        for _, last_s in self._waiting(at_s, at_s + 1):
+            if planned_kw[0] > _TRACE_KW or not wanted.any():
+                start_s = at_s if wanted.any() else last_s
+                wanted |= self._touched(at_s, start_s + length_s, slots)
+                wanted &= ~self._touched(at_s, start_s, slots) | (start_s == at_s)
+        return np.where(running, kw, 0.0), np.where(wanted, kw, 0.0)
+
+    def undelivered_kw(self, at_s: float, kw: float) -> float:
+        return kw if at_s < self._ends_s else 0.0
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        if at_s < self._ends_s:
+            return self.device.kw, min(self._ends_s, until_s)
+        if setpoint_kw and next(self._waiting(at_s, at_s + 1, _LATE_START_S), None):
+            return self.device.kw, min(at_s + self.device.length_s, until_s)
+        return 0.0, until_s
 
     def advance(self, from_s: float, to_s: float, kw: float) -> None:
-        if kw and from_s >= self._ends_s:
+        # A measured standby is no run.
+        if kw > self.device.kw / 2 and from_s >= self._ends_s:
             self.state["started_s"] = from_s
             self.count("runs", 1)
         for opens_s, closes_s in self.device.windows_s(from_s, to_s):
@@ -257,11 +291,19 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
     def _ends_s(self) -> float:
         return self._started_s + self.device.length_s
 
-    def _waiting(self, at_s: float, to_s: float) -> Iterator[tuple[float, float]]:
+    def _touched(self, at_s: float, to_s: float, slots: int) -> NDArray[np.bool_]:
+        """Of the slots from the present one on, those that begin before a time."""
+        horizon = self.device.horizon
+        starts_s = np.maximum(horizon.edge_before_s(at_s) + horizon.step_s * np.arange(slots), at_s)
+        return np.asarray(starts_s < to_s - _INSTANT_S)
+
+    def _waiting(
+        self, at_s: float, to_s: float, late_s: float = 0.0
+    ) -> Iterator[tuple[float, float]]:
         """Each window that still has its run to come: when it opens, and its last start."""
         for opens_s, closes_s in self.device.windows_s(at_s, to_s):
             first_s, last_s = max(opens_s, at_s), closes_s - self.device.length_s
-            if self._started_s < opens_s and first_s <= last_s:
+            if self._started_s < opens_s and first_s <= last_s + late_s:
                 yield opens_s, max(self.device.horizon.edge_before_s(last_s), first_s)
 
     def _run_kw(self, from_s: float) -> Vector:

@@ -8,10 +8,7 @@ import numpy as np
 
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns, number_like
-from bidtree.agents.devices.controller import (
-    Label,
-    Reading,
-)
+from bidtree.agents.devices.controller import Circumstances, Claim, Label, Reading
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.storage import StoreController, Stores, clip, end_cost
 from bidtree.agents.settings.fields import number
@@ -19,6 +16,7 @@ from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
 _LEVEL = Label("level_kwh", "stored energy", "kWh")
+_NO_POWER_KW = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -132,6 +130,28 @@ class BatteryController(StoreController[Battery], controls=Battery):
     def readings(self) -> Sequence[Reading]:
         full_kwh = self.device.capacity_kwh
         return (Reading("level", "kWh", least=0, most=full_kwh, full=full_kwh),)
+
+    def priority(self, at_s: float) -> int:
+        return 4
+
+    def claim_now(self, now: Circumstances) -> Claim:
+        least_kw, _, most_kw = self._bounds_kw(now.at_s, now.slot_end_s)
+        planned_kw = wanted_kw = now.planned_kw or 0.0
+        if now.unplanned_kw is not None and abs(planned_kw) > _NO_POWER_KW:
+            covering_kw = planned_kw - now.planned_net_kw - now.unplanned_kw
+            if abs(now.planned_net_kw) < _NO_POWER_KW:
+                wanted_kw = covering_kw
+            elif planned_kw < 0 < now.planned_net_kw:
+                # It covers a part of the house, and was never meant to export.
+                wanted_kw = clip(covering_kw, planned_kw, 0.0)
+        kw = clip(wanted_kw, least_kw, most_kw)
+        reason = "meter" if abs(wanted_kw - planned_kw) > _NO_POWER_KW else ""
+        if not reason and abs(kw - planned_kw) > _NO_POWER_KW:
+            reason = "full" if planned_kw > 0 else "empty"
+        return Claim(kw=kw, until_s=now.slot_end_s, reason=reason, least_kw=least_kw, most_kw=0.0)
+
+    def stored_kwh(self, at_s: float) -> float:
+        return self._level_now(at_s)
 
     def _plannable_level(self) -> float:
         return clip(self.level, 0.0, self.device.capacity_kwh)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from math import ceil, inf, isfinite
+from math import inf, isfinite
 from numbers import Real
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
@@ -19,8 +19,11 @@ from bidtree.protocol.messages import Vector
 D = TypeVar("D", bound=Device)
 State = dict[str, Any]
 """Plain values, so that a journal can hold them."""
-Setpoint = tuple[float, float]
-"""A power in kW, and the time until which it holds."""
+
+OFF_PLAN_KWH = 1.0
+"""A device that is this far from what the latest clearing expected has left its plan."""
+
+_ANY_PRICE = 1e6
 
 CONTROLLERS: dict[type[Device], "type[Controller[Any]]"] = {}
 """Each controller enters itself here, so that `Device` takes no name from a plug-in's fields."""
@@ -89,11 +92,6 @@ class Plan:
     def slot(self, at_s: float) -> int:
         return int((at_s - self.start_s) // self.step_s)
 
-    def kwh_between(self, device: str, from_s: float, to_s: float) -> float:
-        """In all the slots that the span touches."""
-        last = ceil((to_s - self.start_s) / self.step_s)
-        return sum(self.kw[device][self.slot(from_s) : last]) * self.step_s / 3600
-
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
@@ -106,6 +104,61 @@ class Situation:
     planned_kw: float | None = None
     """The device's mean in this slot. Without a plan for it, control is local."""
     plan: Plan | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Circumstances(Situation):
+    """What the built-in controllers are told besides. Vectors begin with the present slot."""
+
+    ahead_kw: Vector
+    """The device's plan."""
+    price_per_kwh: Vector
+    """Minus infinity where a plan is yet to come."""
+    room_kw: Vector
+    """What the caps leave it, on average, beside the other devices' plans."""
+    top_kw: Vector
+    """What they leave it if the others give way. In the present slot, both assume that the home
+    gets the cap that it asks for."""
+    last_kw: float
+    done_kwh: float
+    """Drawn in this slot, under this plan."""
+    off_kwh: float
+    """How far it is ahead of what the latest clearing expected."""
+    patient: bool
+    """Whether a better plan or higher caps are about to come."""
+    planned_net_kw: float
+    unplanned_kw: float | None
+    """By how much the rest of the home is above that, if it is measured."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Claim:
+    """What a device asks of the home's cap."""
+
+    kw: float
+    until_s: float
+    reason: str = ""
+    """Why, if that is not simply its plan or its local control."""
+    as_planned_kw: float | None = None
+    """What the plan means for this moment, if that is not the slot's mean."""
+    least_kw: float = 0.0
+    most_kw: float = -inf
+    """How far a cap may lower it, and an export cap raise it."""
+    min_kw: float = 0.0
+    """It takes nothing rather than less."""
+    kwh: float = inf
+    """It is asked again once it has drawn this."""
+    slack_s: float = inf
+    """How long it could wait."""
+    urgent: bool = False
+    insists: bool = False
+    """Whether it will want as much in the next slot, whatever the plan has there."""
+    spare_kwh: float = inf
+    """What it could lose of this claim and still meet its need. Negative if that falls short."""
+    need: str = ""
+    """What would suffer, in words."""
+    extra_kw: Vector | float = 0.0
+    """What it means to take ahead, beyond its plan."""
 
 
 class Controller(Generic[D]):
@@ -172,8 +225,11 @@ class Controller(Generic[D]):
 
     # The rest is not public.
 
+    is_commanded: ClassVar[bool] = True
+    """Otherwise its setpoint is only a forecast, which a meter replaces."""
+
     def priority(self, at_s: float) -> int:
-        """The order in which the home's limit is shared: fixed loads at 0, and stores at 2."""
+        """The order in which the home's cap is shared: fixed loads at 0, and stores at 2."""
         return 2
 
     def planned_parts(self, at_s: float) -> list[Device]:
@@ -183,20 +239,60 @@ class Controller(Generic[D]):
             raise DeviceError(f"device {self.device.name!r} must be planned as a device so named")
         return [planned]
 
-    def timed_setpoint(self, now: Situation) -> Setpoint:
-        """For a device that switches inside a slot."""
+    def foreseen_parts(self, at_s: float) -> list[Device]:
+        """As it would bid if nothing could surprise it."""
+        return self.planned_parts(at_s)
+
+    def claim_now(self, now: Circumstances) -> Claim:
         kw = self.setpoint_kw(now)
         if not (isinstance(kw, Real) and isfinite(kw)):
             raise DeviceError(f"device {self.device.name!r} must give a finite setpoint, not {kw}")
-        return float(kw), now.slot_end_s
+        kw = float(kw)
+        return Claim(kw=kw, until_s=now.slot_end_s, least_kw=min(kw, 0.0), most_kw=0.0)
 
-    def undelivered(self, at_s: float, setpoint: Setpoint) -> Setpoint:
+    def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
+        """For the slots from the present one on: what cannot be trimmed, and its highest power."""
+        return np.minimum(planned_kw, 0.0), planned_kw
+
+    def undelivered_kw(self, at_s: float, kw: float) -> float:
         """What to count on if a setpoint cannot reach the device."""
-        return setpoint
-
-    def curtailed_kw(self, kw: float, excess_kw: float) -> float:
-        """The setpoint that takes up as much as it can of an excess over the export limit."""
         return kw
+
+    def stored_kwh(self, at_s: float) -> float:
+        """What it holds, less what it needs. Only its changes through readings matter."""
+        no_price = np.zeros(self.device.horizon.slots)
+        return -float(np.sum(self.planned(at_s).bid(no_price).load_kw)) * self.device.horizon.step_h
+
+    def plan_premise(self) -> object:
+        """When a reading changes this to something else than None, a clearing is due."""
+        return None
+
+    def uptake_kw(self, setpoint_kw: float) -> float:
+        """What it is expected to take of a setpoint."""
+        return setpoint_kw
+
+    def note_setpoint(self, from_s: float, to_s: float, kw: float) -> None:
+        """Called before `advance`, with what it was told."""
+
+    def note_power(self, setpoint_kw: float, kw: float | None, at_s: float) -> None:
+        """What it was measured to take of a settled setpoint. None when that reading lapses."""
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        """For `replay`: what the real device would take, and until when."""
+        return setpoint_kw, until_s
+
+    def unrestrained_kw(self, setpoint_kw: float) -> float:
+        """For `replay`: what a setpoint that holds nothing back allows the real device."""
+        return setpoint_kw
+
+    def simulated_readings(self, at_s: float) -> Mapping[str, float]:
+        """For `replay`: what its sensors would say. A lone number reads its lone level."""
+        names = [each.name for each in self.readings if each.kind == "number"]
+        levels = list(self.levels().values())
+        return {names[0]: float(levels[0])} if len(names) == len(levels) == 1 else {}
+
+    def series_ahead(self, series: Vector, at_s: float, slots: int) -> Vector:
+        return series[(self.slot(at_s) + np.arange(slots)) % len(series)]
 
     def durable_state(self) -> object:
         """The part of its state that a restart must not lose. The rest can be worked out again."""
@@ -223,13 +319,35 @@ class Controller(Generic[D]):
 
 
 class StatelessController(Controller[D], controls=Device):
-    """For a type without one of its own. Nothing is known of its needs, so none is held back."""
+    """For a type without one of its own. Nothing is known of its needs, so it is trimmed last."""
 
     def priority(self, at_s: float) -> int:
         return 0
 
-    def setpoint_kw(self, now: Situation) -> float:
-        return super().setpoint_kw(replace(now, headroom_kw=inf))
+    def claim_now(self, now: Circumstances) -> Claim:
+        claim = super().claim_now(replace(now, headroom_kw=inf))
+        least_kw, most_kw = self._range_kw(now.at_s)
+        least_kw, most_kw = min(least_kw, claim.kw), min(most_kw, 0.0)
+        slack_s = 0.0 if claim.kw > max(least_kw, 0.0) else inf
+        return replace(claim, least_kw=least_kw, most_kw=most_kw, slack_s=slack_s, urgent=True)
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        least_kw, most_kw = self._range_kw(at_s)
+        return min(max(setpoint_kw, least_kw), most_kw), until_s
+
+    def _range_kw(self, at_s: float) -> tuple[float, float]:
+        """What it bids for this slot when nothing could be dearer, and when nothing cheaper."""
+        slot = self.slot(at_s)
+        if slot not in self._ranges_kw:
+            spike = _ANY_PRICE * (np.arange(self.device.horizon.slots) == slot)
+            bids = (self.device.bid(sign * spike) for sign in (1, -1))
+            least_kw, most_kw = (float(bid.load_kw[slot]) for bid in bids)
+            self._ranges_kw[slot] = least_kw, most_kw
+        return self._ranges_kw[slot]
+
+    @cached_property
+    def _ranges_kw(self) -> dict[int, tuple[float, float]]:
+        return {}
 
 
 def controller_class(kind: type[Device]) -> type[Controller[Any]]:

@@ -104,6 +104,9 @@ class HeatPumpController(ThermalController[HeatPump], controls=HeatPump):
     readings = (Reading("temperature", "°C", least=-40, most=60),)
     total_labels = (Label("discomfort_c_hours", "Rooms outside their band", "°C h"),)
 
+    def _band_edge_c(self, at_s: float) -> float:
+        return self.at(self.device.min_c if self.device.mode == "heat" else self.device.max_c, at_s)
+
     def _step(self, kwh: float, hours: float, at_s: float) -> float:
         room_c = self._balance(hours, at_s).after_c(self.level, kwh)
         self.count("discomfort_c_hours", hours * abs(room_c - self._comfortable(room_c, at_s)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, Columns
+from bidtree.agents.devices.controller import Circumstances, Claim, Controller
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.form import Form
 from bidtree.agents.settings.fields import series
@@ -29,3 +30,21 @@ class Load(BatchedDevice):
 
     def constrain(self, program: Program) -> Linear:
         return Linear.fixed(self.kw)
+
+
+class LoadController(Controller[Load], controls=Load):
+    is_commanded = False
+
+    def priority(self, at_s: float) -> int:
+        return 0
+
+    def claim_now(self, now: Circumstances) -> Claim:
+        kw = self.at(self.device.kw, now.at_s)
+        return Claim(kw=kw, until_s=now.slot_end_s, least_kw=kw)
+
+    def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
+        load_kw = self.series_ahead(self.device.kw, at_s, len(planned_kw))
+        return load_kw, load_kw
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        return self.at(self.device.kw, at_s), until_s

@@ -98,11 +98,16 @@ class StoreController(Controller[B], ABC):
         return replace(self.device, **ends)  # type: ignore[arg-type]
 
     def setpoint_kw(self, now: Situation) -> float:
-        left_h, drawn_kwh = (now.slot_end_s - now.at_s) / 3600, self.state.get("kwh", 0.0)
-        bounds_kwh = self._bounds_kwh(self.state.get("hours", 0.0) + left_h, now.at_s)
-        least_kw, local_kw, most_kw = ((kwh - drawn_kwh) / left_h for kwh in bounds_kwh)
-        kw = clip(local_kw, 0.0, now.headroom_kw) if now.planned_kw is None else now.planned_kw
-        return clip(clip(kw, min(least_kw, 0.0), max(most_kw, 0.0)), *self._range_kw())
+        least_kw, local_kw, most_kw = self._bounds_kw(now.at_s, now.slot_end_s)
+        return clip(local_kw if now.planned_kw is None else now.planned_kw, least_kw, most_kw)
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        least_kw, _, most_kw = self._bounds_kw(at_s, until_s)
+        return clip(setpoint_kw, least_kw, most_kw), until_s
+
+    def simulated_readings(self, at_s: float) -> Mapping[str, float]:
+        """Only between slots, where the level is exact."""
+        return {} if self.state.get("hours") else super().simulated_readings(at_s)
 
     def advance(self, from_s: float, to_s: float, kw: float) -> None:
         self.count("hours", (to_s - from_s) / 3600)
@@ -119,6 +124,21 @@ class StoreController(Controller[B], ABC):
     @property
     def _final(self) -> float:
         return float(self.device.value(self.final_field))
+
+    def _bounds_kw(self, at_s: float, edge_s: float) -> tuple[float, float, float]:
+        """For the rest of the slot: the least, the power under local control, and the most."""
+        left_h, drawn_kwh = (edge_s - at_s) / 3600, self.state.get("kwh", 0.0)
+        bounds_kwh = self._bounds_kwh(self.state.get("hours", 0.0) + left_h, at_s)
+        least_kw, local_kw, most_kw = ((kwh - drawn_kwh) / left_h for kwh in bounds_kwh)
+        lowest_kw, highest_kw = self._range_kw()
+        return clip(least_kw, lowest_kw, 0.0), max(local_kw, 0.0), clip(most_kw, 0.0, highest_kw)
+
+    def _level_now(self, at_s: float) -> float:
+        if not self.state.get("hours"):
+            return self.level
+        # On a copy, since a step counts discomfort.
+        copy = type(self)(self.device, dict(self.state))
+        return copy._step(self.state["kwh"], self.state["hours"], at_s)
 
     def _plannable_level(self) -> float:
         return self.level

@@ -4,17 +4,21 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
-from bidtree.agents.devices.controller import Label
+from bidtree.agents.devices.controller import OFF_PLAN_KWH, Circumstances, Claim, Label
 from bidtree.agents.devices.storage import StoreController, Stores
 from bidtree.protocol.messages import Vector
 
 _TEMPERATURE = Label("temperature_c", "temperature", "°C")
+# What it may lack of its band before it recovers, and when it has.
+_COLD_KWH, _RECOVERED_KWH = 0.25, 0.01
+_SLACK_INSIDE_BAND_S = 3600.0
 
 
 class HeatBalance(NamedTuple):
@@ -78,8 +82,47 @@ T = TypeVar("T", bound=ThermalDevice)
 
 
 class ThermalController(StoreController[T]):
+    """It is `recovering` from when a surprise takes it out of its band until it is back."""
+
     initial_field, final_field = "initial_c", "final_c"
     level_labels = (_TEMPERATURE,)
+
+    @abstractmethod
+    def _band_edge_c(self, at_s: float) -> float:
+        """The temperature that it draws power to keep."""
+
+    def claim_now(self, now: Circumstances) -> Claim:
+        at_s, kw, level_c = now.at_s, self.setpoint_kw(now), self._level_now(now.at_s)
+        edge_c = self._band_edge_c(at_s)
+        lacking_kwh = self._balance(0.0, at_s).drawn_kwh(level_c, edge_c)
+        # A plan may leave the band on purpose. Only a surprise sets the price aside.
+        if lacking_kwh > _COLD_KWH and now.off_kwh < -OFF_PLAN_KWH:
+            self.state["recovering"] = True
+        elif lacking_kwh < _RECOVERED_KWH:
+            self.state.pop("recovering", None)
+        reason = "full" if kw < (now.planned_kw or 0.0) - _RECOVERED_KWH else ""
+        if recovering := "recovering" in self.state:
+            left_h = (now.slot_end_s - at_s) / 3600
+            back_kw = self._balance(left_h, at_s).drawn_kwh(level_c, edge_c) / left_h
+            if (back_kw := min(back_kw, self.device.value("max_kw"))) > kw:
+                kw, reason = back_kw, "comfort"
+        urgent = lacking_kwh > -_RECOVERED_KWH
+        return Claim(
+            kw=kw,
+            until_s=now.slot_end_s,
+            reason=reason,
+            slack_s=inf if not kw else 0.0 if urgent else _SLACK_INSIDE_BAND_S,
+            urgent=urgent,
+            insists=recovering,
+            spare_kwh=0.0 if lacking_kwh > _COLD_KWH else inf,
+            need=f"to reach {edge_c:g} °C",
+        )
+
+    def stored_kwh(self, at_s: float) -> float:
+        return self._balance(0.0, at_s).drawn_kwh(0.0, self._level_now(at_s))
+
+    def durable_state(self) -> object:
+        return self.state.get("recovering")
 
     def _balance(self, hours: float, at_s: float) -> HeatBalance:
         return self.device.balance(partial(self.device.value, slot=self.slot(at_s)), hours)

@@ -134,6 +134,9 @@ class WaterHeaterController(ThermalController[WaterHeater], controls=WaterHeater
     readings = (Reading("temperature", "°C", least=0, most=100),)
     total_labels = (Label("shortfall_kwh", "Hot water short", "kWh"),)
 
+    def _band_edge_c(self, at_s: float) -> float:
+        return self.device.min_c
+
     def _plannable_level(self) -> float:
         # Water is never colder than it comes in; below that, the bid's equations have no solution.
         return max(self.level, self.device.inlet_c)

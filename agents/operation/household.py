@@ -1,72 +1,95 @@
-"""One home through time: it follows its latest plan, and controls itself where there is none."""
+"""One home through time. Its devices claim what their plan and state ask, within the home's cap."""
 
-import json
-import reprlib
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from math import inf
-from typing import Any
 
-from bidtree.agents.devices.checks import DeviceError, blaming
+import numpy as np
+
+from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import (
-    Controller,
+    OFF_PLAN_KWH,
+    Claim,
     Plan,
     Reading,
-    Situation,
     State,
-    controller_class,
 )
 from bidtree.agents.node import Node
+from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
+from bidtree.agents.operation.claims import Claims, Forecast, Progress
+from bidtree.agents.operation.connection import OWN, Connection, Sensor, Wish
+from bidtree.agents.operation.device_power import REST_S, DevicePower
+from bidtree.agents.operation.meter import DEADBAND_KW
+from bidtree.agents.operation.states import check_storable, controllers_of
+from bidtree.agents.operation.trimming import trimmed
+from bidtree.protocol.messages import EXPORT, IMPORT, Vector
 
-Sensor = tuple[str, str]
-"""A device, and one of its readings."""
+POWER = "power"
+"""The reading that every device has."""
 
-_INSTANT_S = 1e-5
+# How long a home waits for the clearing that it has asked for, and then for that plan's caps.
+_PATIENCE_S, _CAPS_PATIENCE_S = 180.0, 10.0
+_REVIEW_S = 5.0
+# No real device is started for less.
+_CRUMB_KWH = 0.02
+_INSTANT_S, _NOTICEABLE_KW, _NOTICEABLE_KWH = 1e-5, 1e-3, 0.05
+_POWER_READING = Reading("drawn", "kW", least=-1e6, most=1e6)
 
 
-class Household:
-    def __init__(self, home: Node, at_s: float, saved: State | None = None) -> None:
+class Household(Connection):
+    def __init__(
+        self, home: Node, at_s: float, saved: State | None = None, lag_s: float = 0.0
+    ) -> None:
         saved = deepcopy(saved or {})
-        self.at_s: float = saved.get("at_s", at_s)
-        self.until_s: float = saved["until_s"] if saved else at_s
-        """When the setpoints may next change."""
+        super().__init__(home, saved.get("at_s", at_s), saved, lag_s)
+        self.until_s = saved.get("until_s", at_s)
         self.setpoints_kw: dict[str, float] = saved.get("setpoints_kw", {})
+        self.reasons: dict[str, str] = {}
+        """Why each device has its setpoint."""
         self.states: dict[str, State] = saved.get("states", {})
         self.plans = [Plan(**each) for each in saved.get("plans", ())]
-        self.reachable = True
-        """Whether setpoints get to the devices."""
-        self.keeps_limits = True
-        self.corrected = False
-        """Whether a reading has come or lapsed, which no restart could work out again."""
-        self._coming: Node | None = None
+        self.on_span: Callable[[float, float], None] | None = None
+        """Is told of each span of constant setpoints."""
+        self._progress = Progress(saved.get("done_kwh", {}), saved.get("off_kwh", {}))
+        if saved and "done_kwh" not in saved:
+            self._progress.done_kwh = self._done_by_setpoints_kwh()
+        self._powers = {device.name: DevicePower(lag_s) for device in home.devices}
+        self._claims: Claims | None = None
+        self._forecast: Forecast | None = None
+        self._fitted, self._review_s = True, -inf
+        self.shortfalls: dict[str, str] = {}
+        """By device: a sentence about a need that cannot be met."""
         self._enter(home)
 
     def saved(self) -> State:
         kept = {key: vars(self)[key] for key in ("at_s", "until_s", "setpoints_kw")}
-        return kept | {"states": self.checked_states(), "plans": [asdict(p) for p in self.plans]}
+        kept |= {"done_kwh": self._progress.done_kwh, "off_kwh": self._progress.off_kwh}
+        plans = [vars(plan) for plan in self.plans]
+        return super().saved() | kept | {"states": self.checked_states(), "plans": plans}
 
     def checked_states(self) -> dict[str, State]:
-        """The states, if a restart would find each as it is now."""
-        for name, controller in self.controllers.items():
-            if cause := _unstorable(controller):
-                device = f"node {self.home.name!r}, device {name!r}"
-                raise DeviceError(f"{device} has a state that cannot be stored: {cause}")
+        check_storable(self.node.name, self.controllers)
         return self.states
 
-    def know(self, home: Node) -> None:
-        """Take the home's settings for another horizon, which hold from its start."""
-        if home.horizon.start.timestamp() > self.at_s:
-            self._coming = home
-        elif home.horizon.end.timestamp() > self.at_s:
-            self._enter(home)
-            self.reconsider()
+    def durable_state(self) -> object:
+        """Not each setpoint, since those that follow a meter change all the time."""
+        running = [
+            kw > 0 for name, kw in self.setpoints_kw.items() if self.reasons.get(name) != "meter"
+        ]
+        own = [each.durable_state() for each in self.controllers.values()]
+        return super().durable_state(), self.shift, running, own
 
     def adopt(self, plan: Plan) -> None:
         """The plan before it holds until this one starts."""
         earlier = [each for each in self.plans if each.start_s < plan.start_s]
         begun = [each for each in earlier if each.start_s <= self.at_s]
         self.plans = [*begun[-1:], *earlier[len(begun) :], plan]
+        if plan.start_s <= self.at_s:
+            self._progress.done_kwh = {}
+        asking = self.asks_after >= self.session > 0
+        self._progress.patient_until_s = self.at_s + (_PATIENCE_S if asking else _CAPS_PATIENCE_S)
+        self._forecast = None
         self.reconsider()
 
     @property
@@ -78,112 +101,295 @@ class Household:
     def control(self) -> str:
         return "plan" if self.plan else "local"
 
-    def durable_state(self) -> object:
-        """When this changes, the state is worth a write."""
-        slot = self.home.horizon.shift_at(self.at_s)
-        rounded_kw = [round(kw, 3) for kw in self.setpoints_kw.values()]
-        own = [each.durable_state() for each in self.controllers.values()]
-        return slot, round(self.until_s), rounded_kw, own
-
-    def reconsider(self) -> None:
-        self.until_s = min(self.until_s, self.at_s)
-
-    def advance(self, to_s: float, ran: Callable[[float, float], None] | None = None) -> None:
-        """Run the devices up to a time, and tell `ran` of each span of constant setpoints."""
-        while True:
-            if self.at_s >= self.until_s:
-                self._decide()
-            if self.at_s >= to_s:
-                return
-            from_s, self.at_s = self.at_s, min(self.until_s, to_s)
-            for name, controller in self.controllers.items():
-                with blaming(name, self.home.name):
-                    controller.advance(from_s, self.at_s, self.setpoints_kw.get(name, 0.0))
-            if ran:
-                ran(from_s, self.at_s)
+    def enter_clearing(self, session: int) -> None:
+        if session != self.session:
+            self._progress.off_kwh = {}
+        super().enter_clearing(session)
 
     def outlook(self, start_s: float) -> State:
         """The states that are expected when a plan starts: all that its bids need to know."""
-        ahead = Household(self.home, self.at_s, self.saved())
-        ahead.keeps_limits, ahead._coming = self.keeps_limits, self._coming
-        ahead.advance(start_s)
+        ahead = Household(self.node, self.at_s, self.saved())
+        ahead.keeps_limits, ahead.cap, ahead._coming = self.keeps_limits, self.cap, self._coming
+        ahead.run_to(start_s)
         return {"at_s": ahead.at_s, "states": ahead.checked_states()}
 
-    def _enter(self, home: Node) -> None:
-        self.home, self.controllers = home, controllers_of(home, self.states, self.at_s)
-        self.readings: dict[Sensor, Reading] = {}
+    def run_to(self, to_s: float) -> None:
+        """Run the devices up to a time, within the cap that it has."""
+        while self.at_s < to_s:
+            self.decide()
+            self._tell()
+            from_s, self.at_s = self.at_s, min(self.until_s, to_s)
+            self._account(from_s, self.at_s)
+
+    def decide(self) -> None:
+        """Set the setpoints, if they are due."""
+        if self.at_s >= self.until_s:
+            self._claim()
+        if not self._fitted:
+            self._fit()
+
+    def wish(self, at_s: float) -> Wish:
+        if at_s >= self.until_s or self._claims is None:
+            self.run_to(at_s)
+            self._claim()
+        assert self._claims is not None
+        return self._claims.wish
+
+    def hold(self, cap_kw: Vector, at_s: float) -> None:
+        shift = self.node.horizon.shift_at(at_s)
+        if cap_kw is not self.cap.kw or shift != self.cap.shift:
+            self.run_to(at_s)
+            before_kw, self.cap = self.cap_kw, BySlot(shift, cap_kw)
+            after_kw = self.cap_kw
+            if self.reachable and self._moves(before_kw[:, 0], after_kw[:, 0]):
+                self.reconsider()
+            elif self.reachable and differ(before_kw[IMPORT, 1:], after_kw[IMPORT, 1:]):
+                # Later caps can change a claim, and a claim the caps. This keeps that from racing.
+                self._review_s = (
+                    self._review_s
+                    if self._review_s > at_s
+                    else max(self._review_s + _REVIEW_S, at_s)
+                )
+                self.until_s = min(self.until_s, self._review_s)
+        if not self._fitted and self.until_s > at_s:
+            self._fit()
+
+    def heard_s(self, device: str) -> dict[str, float]:
+        """In a device's state, so that its readings grow stale across a restart too."""
+        if device == OWN:
+            return super().heard_s(device)
+        heard_s: dict[str, float] = self.states[device].setdefault("heard_s", {})
+        return heard_s
+
+    def measure(self, sensor: Sensor, value: float) -> None:
+        self._tell()
+        (device, reading), at_s = sensor, self.at_s
+        if device == OWN:
+            super().measure(sensor, value)
+            return
+        controller = self.controllers[device]
+        with blaming(device, self.node.name):
+            premise = controller.plan_premise()
+            if reading == POWER:
+                self._measure_power(device, value)
+            else:
+                stored_kwh = controller.stored_kwh(at_s)
+                controller.measure(reading, value, at_s)
+                self._stray(device, controller.stored_kwh(at_s) - stored_kwh)
+                self.reconsider()
+            if controller.plan_premise() not in (None, premise):
+                self._ask()
+
+    def lapse(self, sensor: Sensor) -> None:
+        device, reading = sensor
+        if device == OWN:
+            super().lapse(sensor)
+            return
+        with blaming(device, self.node.name):
+            if reading == POWER:
+                self._measure_power(device, None)
+            else:
+                self.controllers[device].lapse(reading, self.at_s)
+        self.reconsider()
+
+    def warnings(self) -> dict[str, str]:
+        return super().warnings() | self.shortfalls
+
+    def device_kw(self, name: str) -> float:
+        """What it draws, as far as the home knows without its own meter."""
+        controller, power = self.controllers[name], self._powers[name]
+        if controller.is_commanded:
+            return power.drawn_kw(controller, self.setpoints_kw.get(name, 0.0))
+        return power.latest_kw if power.is_measured else self._forecast_kw(name)
+
+    def _done_by_setpoints_kwh(self) -> dict[str, float]:
+        """The first release did not count it, but its setpoints finish the slot's plan."""
+        plan, left_h = self.plan, (self.until_s - self.at_s) / 3600
+        return {
+            name: kw[plan.slot(self.at_s)] * plan.step_s / 3600
+            - self.setpoints_kw.get(name, 0.0) * left_h
+            for name, kw in (plan.kw.items() if plan else ())
+            if plan and self.at_s > self.node.horizon.edge_before_s(self.at_s)
+        }
+
+    def _forecast_kw(self, name: str) -> float:
+        return self.controllers[name].simulated_kw(0.0, self.at_s, self.at_s)[0]
+
+    def _enter(self, node: Node) -> None:
+        self.node, self.controllers = node, controllers_of(node, self.states, self.at_s)
+        self.readings = {sensor: each for sensor, each in self.readings.items() if sensor[0] == OWN}
         for name, controller in self.controllers.items():
-            with blaming(name, home.name):
+            with blaming(name, node.name):
                 self.readings |= {(name, each.name): each for each in controller.readings}
+            self.readings[name, POWER] = _POWER_READING
 
-    def _decide(self) -> None:
-        at_s = self.at_s
-        if self._coming and self._coming.horizon.start.timestamp() <= at_s:
-            self._enter(self._coming)
-            self._coming = None
-        horizon, plan, setpoints_kw = self.home.horizon, self.plan, dict[str, float]()
-        until_s = edge_s = horizon.edge_before_s(at_s) + horizon.step_s
-        slot = (horizon.shift_at(at_s) - (horizon.shift or 0)) % horizon.slots
-        limit_kw = float(self.home.import_limit_kw[slot]) if self.keeps_limits else inf
-        for name in sorted(self.controllers, key=lambda n: self.controllers[n].priority(at_s)):
-            controller = self.controllers[name]
-            now = Situation(
-                at_s=at_s,
-                slot_end_s=edge_s,
-                headroom_kw=max(limit_kw - sum(setpoints_kw.values()), 0.0),
-                planned_kw=plan.kw[name][plan.slot(at_s)] if plan and name in plan.kw else None,
-                plan=plan,
-            )
-            with blaming(name, self.home.name):
-                setpoint = controller.timed_setpoint(now)
-            setpoints_kw[name], own_s = (
-                setpoint if self.reachable else controller.undelivered(at_s, setpoint)
-            )
-            until_s = min(until_s, own_s)
-        if self.keeps_limits and not plan:
-            export_kw = float(self.home.export_limit_kw[slot])
-            for name, controller in self.controllers.items():
-                excess_kw = max(-sum(setpoints_kw.values()) - export_kw, 0.0)
-                setpoints_kw[name] = controller.curtailed_kw(setpoints_kw[name], excess_kw)
-        self.setpoints_kw = {name: setpoints_kw[name] for name in self.controllers}
-        self.until_s = until_s if until_s > at_s else min(at_s + _INSTANT_S, edge_s)
+    def _claim(self) -> None:
+        slot, at_s = self._slot, self.at_s
+        self._catch_up()
+        if slot != self._slot and self.meter.reading_kw is None:
+            self._observe()  # it rests on the forecast of loads without a reading
+        if self._forecast is None or self._forecast.shift != self._slot:
+            self._forecast = Forecast(self.node, self.plans, at_s)
+        told_kw = {name: power.setpoint.value for name, power in self._powers.items()}
+        earlier = self._claims.by_device if self._claims and slot == self._slot else {}
 
+        def steady(name: str, claim: Claim) -> Claim:
+            """Real devices are spared small changes and crumbs."""
+            if not self.reachable:
+                kw = self.controllers[name].undelivered_kw(at_s, claim.kw)
+                return replace(claim, kw=kw, least_kw=kw, most_kw=kw, urgent=False)
+            if not self.lag_s or claim.kw <= max(claim.least_kw, 0.0) or claim.reason == "meter":
+                return claim
+            if not told_kw[name] and claim.kwh < _CRUMB_KWH:
+                return replace(claim, kw=0.0)
+            kw = earlier[name].kw if name in earlier else 0.0
+            near = kw >= max(claim.min_kw, TRACE_KW) and abs(kw - claim.kw) < DEADBAND_KW
+            return replace(claim, kw=kw) if near else claim
 
-def controllers_of(home: Node, states: dict[str, State], at_s: float) -> dict[str, Controller[Any]]:
-    """A device that is new, or has changed its type, starts from its settings."""
-    controllers = {}
-    for device in home.devices:
-        kind = type(device)
-        if states.get(device.name, {}).get("type") != kind.__name__:
-            states[device.name] = {"type": kind.__name__, "since_s": at_s}
-        with blaming(device.name, home.name):
-            controllers[device.name] = controller_class(kind)(device, states[device.name])
-    return controllers
+        self._claims = Claims(
+            self.node,
+            self.controllers,
+            self._forecast,
+            self._progress,
+            self.meter,
+            self.limits_kw,
+            self.cap_kw,
+            told_kw,
+            at_s,
+            steady,
+        )
+        self._fitted = False
+        self._wait_until(min(self._edge_s, self.meter.until_s, self._claims.until_s))
 
+    def _fit(self) -> None:
+        assert self._claims is not None
+        at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw
+        room_kw = self.cap_kw[:, 0] - errors_kw
+        resting = {name for name, power in self._powers.items() if at_s < power.rests_until_s}
+        kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]), resting)
+        setpoints_kw = {name: float(kw[name]) for name in self.controllers}
+        self.corrected |= setpoints_kw != self.setpoints_kw
+        self.setpoints_kw, self._fitted = setpoints_kw, True
+        self.reasons = {name: self._reason(claims[name], kw[name], name in resting) for name in kw}
+        self.shortfalls, self.short_kwh = {}, 0.0
+        for name, claim in claims.items():
+            if (drawn_kw := self.device_kw(name)) > TRACE_KW:
+                done_s = at_s + 3600 * claim.kwh / drawn_kw
+                # Finishing a hair before the slot does, for rounding's sake, is no setpoint.
+                if drawn_kw * (self.until_s - done_s) / 3600 > 1e-6:
+                    self._wait_until(done_s)
+            if (lost_kw := claim.kw - kw[name]) > _NOTICEABLE_KW:
+                rest_s = self._powers[name].rests_until_s
+                self._wait_until(rest_s if name in resting else self._quarter_s)
+            self._note_shortfall(name, claim, lost_kw)
+        total_kw = sum(
+            kw[n] if not c.is_commanded else self.device_kw(n) for n, c in self.controllers.items()
+        )
+        self.drawn_kw = min(total_kw + self._claims.error_kw, float(self.limits_kw[IMPORT, 0]))
+        self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
-def bidding(home: Node, outlook: State) -> Node:
-    """The home as it bids for its horizon."""
-    at_s, parts = outlook["at_s"], []
-    for name, controller in controllers_of(home, deepcopy(outlook["states"]), at_s).items():
-        with blaming(name, home.name):
-            parts += controller.planned_parts(at_s)
-    return replace(home, devices=tuple(parts))
+    def _reason(self, claim: Claim, kw: float, resting: bool) -> str:
+        if abs(kw - claim.kw) <= _NOTICEABLE_KW:
+            return claim.reason or self.control
+        if resting:
+            return "resting"
+        side = IMPORT if kw < claim.kw else EXPORT
+        own = self.limits_kw[side, 0] <= self.cap.since(self.shift)[side, 0]
+        cause = "limit" if own and claim.min_kw < inf else "cap"
+        return cause if side == IMPORT else f"export {cause}"
 
+    def _note_shortfall(self, name: str, claim: Claim, lost_kw: float) -> None:
+        lost_kwh = max(lost_kw, 0.0) * (self._edge_s - self.at_s) / 3600
+        # A cap that is about to rise is no cause for a warning.
+        short_kwh = lost_kwh * (self.at_s >= self._progress.patient_until_s) - claim.spare_kwh
+        if short_kwh > _NOTICEABLE_KWH:
+            self.short_kwh += short_kwh
+            self.shortfalls[name] = f"{name} gets {short_kwh:.1f} kWh too little {claim.need}."
 
-def _unstorable(controller: Controller[Any]) -> str | None:
-    if controller.state.get("type") != type(controller.device).__name__:
-        return "its key `type` is bidtree's, and was changed"
-    if _survives_json(controller.state):
-        return None
-    key, value = next(each for each in controller.state.items() if not _survives_json(dict([each])))
-    return (
-        f"its key {key!r} holds {reprlib.repr(value)}; use only finite floats, ints, bools, "
-        "texts, None, lists, and dicts with texts as keys"
-    )
+    def _moves(self, before_kw: Vector, after_kw: Vector) -> bool:
+        """Whether another cap for the present slot would change a setpoint."""
+        if self._claims is None or not self._fitted or not differ(before_kw, after_kw):
+            return False
+        claims, total_kw = self._claims.by_device, sum(self.setpoints_kw.values())
+        held_back = any(claims[name].kw != kw for name, kw in self.setpoints_kw.items())
+        used_kw = self._claims.errors_kw + np.array([total_kw, -total_kw])
+        return held_back or bool((used_kw > after_kw).any())
 
+    def _wait_until(self, until_s: float) -> None:
+        until_s = (
+            float(until_s) if until_s > self.at_s else min(self.at_s + _INSTANT_S, self._edge_s)
+        )
+        self.until_s = min(self.until_s, until_s) if self._fitted else until_s
 
-def _survives_json(state: State) -> bool:
-    try:
-        return bool(json.loads(json.dumps(state, allow_nan=False)) == state)
-    except (TypeError, ValueError):
-        return False
+    def _tell(self) -> None:
+        """The setpoints are final: time passes under them, or a reading comes."""
+        step_s = self.node.horizon.step_s
+        for name, controller in self.controllers.items():
+            kw, power = self.setpoints_kw.get(name, 0.0), self._powers[name]
+            if kw == power.setpoint.value:
+                continue
+            stopped = power.setpoint.value > 0 >= kw and self.reasons.get(name) in ("cap", "limit")
+            # Caps change hands between slots, which is no reason to stay off.
+            from_edge_s = abs((self._edge_s - self.at_s + step_s / 2) % step_s - step_s / 2)
+            if stopped and from_edge_s > self.lag_s:
+                power.rests_until_s = self.at_s + REST_S
+                self.until_s = min(self.until_s, power.rests_until_s)
+            power.tell(controller, kw, self.at_s)
+
+    def _account(self, from_s: float, to_s: float) -> None:
+        hours, progress = (to_s - from_s) / 3600, self._progress
+        for name, controller in self.controllers.items():
+            kw = self.device_kw(name)
+            with blaming(name, self.node.name):
+                controller.note_setpoint(from_s, to_s, self.setpoints_kw.get(name, 0.0))
+                controller.advance(from_s, to_s, kw)
+            progress.done_kwh[name] = progress.done_kwh.get(name, 0.0) + kw * hours
+            if self._claims and (planned_kw := self._claims.as_planned_kw.get(name)) is not None:
+                self._stray(name, (kw - planned_kw) * hours)
+        if self._claims:
+            self.meter.note_span(to_s - from_s, self._claims.forecast_kw)
+        if self.on_span:
+            self.on_span(from_s, to_s)
+        if to_s == self.node.horizon.edge_before_s(to_s):
+            progress.done_kwh = {}
+
+    def _stray(self, name: str, kwh: float) -> None:
+        if abs(kwh) > 1e-9:
+            off_kwh = self._progress.off_kwh[name] = self._progress.off_kwh.get(name, 0.0) + kwh
+            if abs(off_kwh) > OFF_PLAN_KWH:
+                self._ask()
+
+    def _ask(self) -> None:
+        if self.asks_after < self.session:
+            self._progress.patient_until_s = self.at_s + _PATIENCE_S
+        super()._ask()
+
+    def _measure_power(self, device: str, kw: float | None) -> None:
+        controller, power = self.controllers[device], self._powers[device]
+        before = self.device_kw(device), self.meter.estimates, dict(controller.state)
+        power.measure(controller, kw, self.at_s)
+        if self.meter.reading_kw is None:
+            self._observe()
+        changed = abs(self.device_kw(device) - before[0]) > DEADBAND_KW / 2
+        if changed or before[1:] != (self.meter.estimates, controller.state):
+            self.reconsider()
+
+    def _observe(self) -> None:
+        at_s, total_kw = self.at_s, self.meter.reading_kw
+        if total_kw is None and not any(power.is_measured for power in self._powers.values()):
+            self.meter.lapse()
+            return
+        forecast_kw = least_kw = most_kw = 0.0
+        for name, controller in self.controllers.items():
+            if controller.is_commanded:
+                low_kw, high_kw = self._powers[name].counted_kw(at_s)
+                least_kw, most_kw = least_kw + low_kw, most_kw + high_kw
+            else:
+                forecast_kw += self._forecast_kw(name)
+        if total_kw is None:
+            # Without a meter, the devices' own readings and the model stand in for one.
+            total_kw = sum(map(self.device_kw, self.controllers))
+        self.meter.observe(total_kw - most_kw, total_kw - least_kw, forecast_kw, at_s)
+
+    def _untrimmable_kw(self) -> float:
+        return self._claims.untrimmable_kw if self._claims else 0.0

@@ -10,7 +10,10 @@ import numpy as np
 from bidtree.agents.devices.controller import Plan, State
 from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
-from bidtree.agents.operation.household import Household, bidding
+from bidtree.agents.operation.cap_links import CapLinks
+from bidtree.agents.operation.site import Site
+from bidtree.agents.operation.states import bidding
+from bidtree.agents.own_limit import within_own_limits
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.timetable import Timetable
@@ -21,32 +24,49 @@ STATE_FORMAT = 1
 
 
 class Rolling:
-    """Its nodes have their fleets written out, since each home has a state of its own."""
-
-    def __init__(self, node: Node, timetable: Timetable, at_s: float, saved: State) -> None:
+    def __init__(
+        self,
+        node: Node,
+        timetable: Timetable,
+        at_s: float,
+        saved: State,
+        lag_s: float = 0.0,
+        links: CapLinks | None = None,
+    ) -> None:
         self._timetable, self._horizon = timetable, node.horizon
-        homes = saved.get("homes", {})
-        self.households = {
-            home.name: Household(home, at_s, homes.get(home.name))
-            for home in node.walk()
-            if home.role == "home"
-        }
+        self.site = Site(node, at_s, saved, lag_s, links)
+        self.households = self.site.households
+        self._children = links.children if links else {}
         self._prices: State = saved.get("prices", {})
 
     def saved(self) -> State:
-        homes = {name: each.saved() for name, each in self.households.items()}
-        return {"format": STATE_FORMAT, "homes": homes, "prices": self._prices}
+        return {"format": STATE_FORMAT, "prices": self._prices} | self.site.saved()
 
     def know(self, node: Node) -> None:
-        for home in node.walk():
-            if home.name in self.households:
-                self.households[home.name].know(home)
+        for each in node.walk():
+            if connection := self.site.connections.get(each.name):
+                connection.know(each)
+
+    def enter_clearing(self, session: int) -> None:
+        for connection in self.site.connections.values():
+            connection.enter_clearing(session)
 
     def basis(self, horizon: Horizon) -> State:
         """All that goes into a clearing beside the settings, as plain values."""
-        start_s = horizon.start.timestamp()
-        homes = {name: each.outlook(start_s) for name, each in self.households.items()}
-        return {"homes": homes, "prices": self._prices}
+        start_s, shift = horizon.start.timestamp(), horizon.shift or 0
+        limits = {
+            name: {"outside_kw": each.outside_kw, "unforeseen_kw": each.unforeseen_kw}
+            for name, each in self.site.connections.items()
+            if each.keeps_limits and (each.unforeseen_kw or each.outside_kw != [None, None])
+        }
+        return {
+            "homes": {name: each.outlook(start_s) for name, each in self.households.items()},
+            "prices": self._prices,
+            "limits": limits,
+            "assumed_kw": {
+                n: each.assumed_kw(shift).tolist() for n, each in self._children.items()
+            },
+        }
 
     def adopt(self, plan: Mapping[str, Any], prices_per_kwh: Mapping[str, Vector]) -> None:
         """Follow a plan as `plan_of` gives it. A home without its own price has the plan's."""
@@ -83,16 +103,38 @@ def wholesale_per_kwh(supply: Supply, market: MarketSettings) -> Vector:
     return CostCurve(supply, market.penalty_per_kwh).opening_offer().price_per_kwh
 
 
-def node_on(basis: State, node: Node) -> Node:
+def node_on(basis: State, node: Node, market: MarketSettings) -> Node:
     """The node as it enters the clearing."""
+    return within_own_limits(as_it_stands(basis, node), market)
+
+
+def as_it_stands(basis: State, node: Node) -> Node:
     if node.role == "home":
         node = bidding(node, basis["homes"][node.name])
+    if limits := basis.get("limits", {}).get(node.name):
+        node = _tightened(node, **limits)
+    if assumed_kw := basis.get("assumed_kw", {}).get(node.name):
+        node = replace(node, fallback_kw=np.maximum(node.fallback_kw, assumed_kw))
     earlier = basis["prices"].get("congestion_per_kwh", {}).get(node.name)
     return replace(
         node,
-        children=tuple(node_on(basis, child) for child in node.children),
+        children=tuple(as_it_stands(basis, child) for child in node.children),
         warm_congestion_per_kwh=_moved(earlier, basis, node.horizon),
     )
+
+
+def _tightened(node: Node, outside_kw: list[float | None], unforeseen_kw: float) -> Node:
+    """A limit from outside is planned for as if it lasted, and so is load that no forecast has."""
+    limits_kw = [
+        np.maximum(np.minimum(own_kw, np.inf if kw is None else kw) - max(less_kw, 0.0), 0.0)
+        for own_kw, kw, less_kw in zip(
+            (node.import_limit_kw, node.export_limit_kw),
+            outside_kw,
+            (unforeseen_kw, -unforeseen_kw),
+            strict=True,
+        )
+    ]
+    return replace(node, import_limit_kw=limits_kw[0], export_limit_kw=limits_kw[1])
 
 
 def supply_on(basis: State, supply: Supply) -> Supply:

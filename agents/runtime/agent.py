@@ -7,6 +7,7 @@ under the launcher, on a deployed box and in a simulation.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.hosted.packing import prepare
@@ -16,8 +17,11 @@ from bidtree.agents.runtime.roll_call import RollCall
 from bidtree.agents.runtime.stopwatch import Stopwatch
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool
-from bidtree.protocol.messages import Ack, Award, Down, Step, Up
+from bidtree.protocol.messages import Ack, Award, Demand, Down, Step, Up
 from bidtree.protocol.tally import Tally
+
+if TYPE_CHECKING:
+    from bidtree.agents.operation.cap_links import CapLinks
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Environment:
     """Without one, a fleet's homes' schedules are not worked out."""
     node_for: Callable[[int, int], Node | None] | None = None
     """Under a schedule: the node for a session and a shift, or None if its inputs are broken."""
+    caps: "CapLinks | None" = None
+    """Under a schedule."""
 
 
 class Agent(ABC):
@@ -45,7 +51,11 @@ class Agent(ABC):
         self.log = environment.tally.log
         repeats_s = {child.name: child.repeat_s for child in node.linked_children}
         self.roll_call = RollCall(
-            repeats_s, environment.send_down, environment.clock, environment.tally
+            repeats_s,
+            environment.send_down,
+            environment.clock,
+            environment.tally,
+            bool(environment.caps),
         )
         self.stopwatch = Stopwatch(environment.clock)
         self._coordinator: Coordinator | None = None
@@ -55,6 +65,12 @@ class Agent(ABC):
     @abstractmethod
     def advance(self) -> float:
         """Do what is due, and return the time by which to be called again."""
+
+    def hear_child(self, name: str, message: Up) -> None:
+        if caps := self.environment.caps:
+            caps.hear_child(name, message)
+        if not isinstance(message, Demand):
+            self.roll_call.hear(name, message)
 
     def _pass_award(self, award: Award, wait_s: float) -> None:
         assert self._coordinator is not None

@@ -17,6 +17,7 @@ from bidtree.protocol.messages import (
     Ack,
     Award,
     Bids,
+    Caps,
     Down,
     Hello,
     Prices,
@@ -71,6 +72,10 @@ class ChildAgent(Agent):
     def hear(self, message: Down) -> None:
         """Take a message from the parent. Of several requests, only the latest is worked on."""
         self.heard_s = self.environment.clock()
+        if caps := self.environment.caps:
+            caps.hear_parent(message)
+        if isinstance(message, Caps):
+            return
         if isinstance(message, Welcome):
             self._welcomed(message)
             return
@@ -194,7 +199,8 @@ class ChildAgent(Agent):
     def _hello(self) -> Hello:
         reply = self._reply_to(self.step)
         revision = reply.revision if isinstance(reply, Ack) else 0
-        return Hello(self.step, self.connected, self.roll_call.missing, revision)
+        caps = self.environment.caps is not None
+        return Hello(self.step, self.connected, self.roll_call.missing, revision, caps)
 
     def _resume(self) -> None:
         """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from math import inf
 
-from bidtree.protocol.messages import Ack, Bids, Down, Hello, Prices, Request, Step, Up, Welcome
+from bidtree.protocol.messages import Ack, Bids, Down, Hello, Prices, Reply, Request, Step, Welcome
 from bidtree.protocol.tally import Tally
 
 KEEPALIVE_S = 5.0
@@ -68,6 +68,7 @@ class RollCall:
         send: Callable[[str | None, Down], None],
         clock: Callable[[], float],
         tally: Tally,
+        gives_caps: bool = False,
     ) -> None:
         self.children = {name: Child(repeat_s) for name, repeat_s in repeats_s.items()}
         self.step = Step()
@@ -76,7 +77,7 @@ class RollCall:
         self._bids: dict[str, Bids] = {}
         self._send, self._clock, self._tally = send, clock, tally
         self._asked_s = self._deadline_s = -inf
-        self._patient = False
+        self._patient, self._gives_caps = False, gives_caps
 
     def resume(self, taken: Mapping[str, Step], acks: Mapping[str, Ack]) -> None:
         """Carry on from what a journal says was heard."""
@@ -108,7 +109,7 @@ class RollCall:
             for name, request in requests.items():
                 self._send(name, timed[id(request)])
 
-    def hear(self, name: str, message: Up) -> None:
+    def hear(self, name: str, message: Hello | Reply) -> None:
         child = self.children[name]
         child.heard_s = self._clock()
         if isinstance(message, Hello):
@@ -234,4 +235,4 @@ class RollCall:
         if child.hello and child.hello.revision and name in self.acks:
             waiting |= child.hello.revision != self.acks[name].revision
         echo = child.hello.step.session if child.hello else 0
-        self._send(name, Welcome(self.step, waiting, child.known, echo))
+        self._send(name, Welcome(self.step, waiting, child.known, echo, self._gives_caps))

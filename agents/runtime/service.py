@@ -59,7 +59,7 @@ class Service:
             for name, listens in below.subscriptions():
                 agent.roll_call.listening(name, listens)
             for name, message in below.receive():
-                agent.roll_call.hear(name, message)
+                agent.hear_child(name, message)
         if above and isinstance(agent, ChildAgent):
             for request in above.receive():
                 agent.hear(request)

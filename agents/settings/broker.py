@@ -1,4 +1,4 @@
-"""What a tree file says about a home's MQTT broker."""
+"""What a tree file says about a node's MQTT broker."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from bidtree.agents.settings.fields import Settings, flag, integer, number, text
 
 @dataclass(frozen=True, kw_only=True)
 class Broker(Settings):
-    """An MQTT broker. Files are on the home's box, and relative to its bundle."""
+    """An MQTT broker. Files are on the node's box, and relative to its bundle."""
 
     shorthand = "host"
 
@@ -26,6 +26,18 @@ class Broker(Settings):
     discovery_prefix: str = text("Home Assistant's discovery prefix.", default="homeassistant")
     stale_minutes: float = number(
         "A reading that is older gives way to the model.", "min", default=30.0, above=0
+    )
+    meter_stale_minutes: float | None = number(
+        "The same for `meter`. Default: 2, or `stale_minutes` if that is less.",
+        "min",
+        default=None,
+        above=0,
+    )
+    meter_margin_kw: float | None = number(
+        "Kept free while the meter is stale. Default: the square root of the node's homes.",
+        "kW",
+        default=None,
+        least=0,
     )
 
     def problems(self) -> Iterator[tuple[str, str]]:

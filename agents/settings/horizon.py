@@ -36,6 +36,8 @@ class Horizon:
     """Whether a day ends at the same local time, or after 24 elapsed hours."""
     shift: int | None = None
     """For a rolling horizon, by how many slots it has moved on from the first."""
+    stretched_from: int | None = None
+    """The slots of the tree's own horizon, if this one has another length."""
 
     @property
     def step_s(self) -> int:
@@ -46,17 +48,29 @@ class Horizon:
         """The start of the first horizon."""
         return self.at(-(self.shift or 0) * self.step_s)
 
+    @cached_property
+    def _origin_s(self) -> float:
+        return self.origin.timestamp()
+
     def shifted(self, shift: int) -> "Horizon":
         """The rolling horizon that begins this many slots after the first."""
         return replace(self, start=self.at((shift - (self.shift or 0)) * self.step_s), shift=shift)
 
+    def stretched(self, slots: int) -> "Horizon":
+        """From the same start. The tree's lists repeat to fill it."""
+        return replace(self, slots=slots, stretched_from=self.own_slots)
+
+    @property
+    def own_slots(self) -> int:
+        return self.stretched_from or self.slots
+
     def shift_at(self, unix_s: float) -> int:
         """The shift of the horizon whose first slot holds this time."""
-        return floor((unix_s - self.origin.timestamp()) / self.step_s)
+        return floor((unix_s - self._origin_s) / self.step_s)
 
     def edge_before_s(self, unix_s: float) -> float:
         """The last slot boundary that is not after this time, inside the horizon or not."""
-        return self.origin.timestamp() + self.shift_at(unix_s) * self.step_s
+        return self._origin_s + self.shift_at(unix_s) * self.step_s
 
     def edge_after_s(self, unix_s: float) -> float:
         """The first slot boundary that is not before this time."""

@@ -15,11 +15,11 @@ def windows_s(
     Dates give one window, and clock times one a day. An end that is left out is that of the first
     horizon: its date beside a date, and else the time of day at which it starts.
     """
-    origin = horizon.origin
+    origin, length_s = horizon.origin, horizon.own_slots * horizon.step_s
     if isinstance(opens, datetime) or isinstance(closes, datetime):
         opens_s = (opens if isinstance(opens, datetime) else origin).timestamp()
-        end_s = origin.timestamp() + horizon.length_s
-        end_s = end_s if opens_s < end_s else opens_s + horizon.length_s
+        end_s = origin.timestamp() + length_s
+        end_s = end_s if opens_s < end_s else opens_s + length_s
         spans_s = [(opens_s, closes.timestamp() if isinstance(closes, datetime) else end_s)]
     else:
         own = Clock(origin.hour * 3600 + origin.minute * 60 + origin.second)

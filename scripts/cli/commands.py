@@ -122,9 +122,9 @@ def init(path: Path) -> None:
 def check(tree_file: Path) -> None:
     """Validate a tree file and print the tree."""
     from bidtree.scripts.cli.outline import outline
-    from bidtree.topology.treefile.loader import load, with_market
+    from bidtree.topology.treefile.loader import load_with_actual, with_market
 
-    click.echo(outline(with_market(load(tree_file))))
+    click.echo(outline(with_market(load_with_actual(tree_file))))
 
 
 @main.command()
@@ -133,9 +133,9 @@ def check(tree_file: Path) -> None:
 def expand(tree_file: Path) -> None:
     """Print an equivalent tree file with every template, table and file written out."""
     from bidtree.topology.treefile.expand import to_yaml, tree_values
-    from bidtree.topology.treefile.loader import load
+    from bidtree.topology.treefile.loader import load_with_actual
 
-    tree = load(tree_file)
+    tree = load_with_actual(tree_file)
     for warning in tree.warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo(to_yaml(tree_values(tree.written_out())), nl=False)

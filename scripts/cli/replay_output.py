@@ -55,6 +55,7 @@ def _make_folder(out: Path) -> None:
 
 
 def _values(replay: Replay) -> dict[str, Any]:
+    foresight = replay.foresight
     return {
         "format": REPLAY_FORMAT,
         "currency": replay.first.currency,
@@ -67,5 +68,7 @@ def _values(replay: Replay) -> dict[str, Any]:
             name: run.totals() | {"load_kw": run.load_kw.tolist()}
             for name, run in replay.runs.items()
         },
+        "perfect_foresight": foresight
+        and {"generation_cost": foresight.generation_cost, "load_kw": foresight.load_kw.tolist()},
         "warnings": replay.warnings,
     }

@@ -10,6 +10,23 @@ from bidtree.scripts.text import aligned, plural
 from bidtree.topology.results.warnings import absences
 
 _MOST_DEVICES = 8
+_CAP_FROM = {
+    "limit": "its own limit",
+    "outside": "a limit set from outside",
+    "parent": "from above",
+    "failsafe": "its failsafe, as it has heard of none for now",
+}
+_REASONS = {
+    "cap": "held to the cap",
+    "limit": "held to the limit",
+    "export cap": "held to the export cap",
+    "export limit": "held to the export limit",
+    "resting": "resting after a stop",
+    "meter": "following the meter",
+    "deadline": "at its last chance",
+    "comfort": "returning to its temperature band",
+    "full": "needs no more",
+}
 
 
 def status_text(status: Mapping[str, Any]) -> str:
@@ -37,6 +54,7 @@ def _links(live: Mapping[str, Any]) -> Iterator[str]:
         notes = [] if link["heard_s_ago"] is None else [f"heard {link['heard_s_ago']:.0f} s ago"]
         if link.get("missing_below"):
             notes.append(f"{link['missing_below']} below it not connected")
+        notes += _cap_notes(live, name)
         rows.append([f"  {name}", link["state"], ", ".join(notes)])
     yield from aligned(rows, left=3)
     if live["dropped"]:
@@ -48,12 +66,47 @@ def _rolling(live: Mapping[str, Any]) -> Iterator[str]:
         yield f"Next clearing: for {datetime.fromisoformat(due):%Y-%m-%d %H:%M}"
     if problem := live.get("input_problem"):
         yield f"The last plan stands, because the input cannot be used: {problem}"
+    for name, feeder in islice(live.get("feeders", {}).items(), _MOST_DEVICES):
+        broker = f"; broker {feeder['broker']}" if feeder["broker"] else ""
+        yield f"{name}: {_connection(feeder)}{broker}"
+        yield from (f"warning: {text}" for text in feeder["warnings"])
     for name, home in islice(live.get("homes", {}).items(), _MOST_DEVICES):
         control = "follows its plan" if home["control"] == "plan" else "is under local control"
         broker = f"; broker {home['broker']}" if home["broker"] else ""
         powers = ", ".join(f"{device} {kw:z.2f} kW" for device, kw in home["setpoints_kw"].items())
         yield f"{name} {control}{broker}. Now: {powers}"
+        if "cap_kw" in home:  # a node of the first release may still be running
+            yield from (f"  {text}" for text in (_connection(home), *_differences(home)))
         yield from (f"warning: {text}" for text in home["warnings"])
+
+
+def _cap_notes(live: Mapping[str, Any], name: str) -> Iterator[str]:
+    child = live.get("child_caps", {}).get(name, {})
+    if name == "(parent)" and live.get("parent_gives_caps") is False:
+        yield "gives no caps"
+    elif child.get("keeps_caps") is False:
+        yield "keeps no cap"
+    elif child.get("cap_kw") is not None:
+        yield f"cap {child['cap_kw']:z.2f} kW"
+
+
+def _connection(node: Mapping[str, Any]) -> str:
+    parts = ["no cap"]
+    if node["cap_kw"] is not None:
+        parts = [f"cap {node['cap_kw']:z.2f} kW ({_CAP_FROM[node['cap_from']]})"]
+    if node["export_cap_kw"] is not None:
+        parts.append(f"export cap {node['export_cap_kw']:z.2f} kW")
+    unread = "meter stale" if node["meter_stale"] else "no meter"
+    parts.append(unread if node["meter_kw"] is None else f"meter {node['meter_kw']:z.2f} kW")
+    return ", ".join(parts)
+
+
+def _differences(home: Mapping[str, Any]) -> Iterator[str]:
+    for device, reason in home["reasons"].items():
+        if reason != home["control"]:
+            planned_kw = home["planned_kw"].get(device)
+            plan = "" if planned_kw is None else f"; its plan is {planned_kw:z.2f} kW"
+            yield f"{device}: {_REASONS.get(reason, reason)}{plan}"
 
 
 def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:

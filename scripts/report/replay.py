@@ -1,5 +1,7 @@
 """The report of a replay."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from bidtree.agents.devices.controller import Label
@@ -18,6 +20,7 @@ _CONTROLS = {
     "price_alone": ("Price alone", ORANGE),
     "bidtree": ("bidtree", BLUE),
 }
+_FORESIGHT = "Perfect foresight"
 
 
 def comparison(replay: Replay) -> list[list[str]]:
@@ -31,13 +34,20 @@ def comparison(replay: Replay) -> list[list[str]]:
     ]
     totals = [replay.runs[name].totals() for name in _CONTROLS]
     rows = [[str(each), *(figure(t[each.key], each.decimals) for t in totals)] for each in labels]
-    return [["", *(label for label, _ in _CONTROLS.values())], *rows]
+    rows = [["", *(label for label, _ in _CONTROLS.values())], *rows]
+    if foresight := replay.foresight:
+        energy_kwh = replay.period.step_h * float(foresight.load_kw.sum())
+        own = [_FORESIGHT, figure(foresight.generation_cost, 2), figure(energy_kwh, 1)]
+        rows = [[*row, cell] for row, cell in zip_longest(rows, own, fillvalue="")]
+    return rows
 
 
 def rounds_sentence(replay: Replay) -> str:
     rounds, count = sum(each.rounds for each in replay.clearings), len(replay.clearings)
+    requested = sum(each.requested for each in replay.clearings)
+    on_request = f" ({requested:,} on request)" if requested else ""
     return (
-        f"{plural(count, 'clearing')}, started {'warm' if replay.warm else 'cold'}, "
+        f"{plural(count, 'clearing')}{on_request}, started {'warm' if replay.warm else 'cold'}, "
         f"took {plural(rounds, 'round')}: {rounds / count:.1f} each."
     )
 
@@ -72,8 +82,12 @@ def replay_html(replay: Replay) -> str:
                 "With no control, cars charge on arrival, appliances start at once, thermostats "
                 "hold one temperature and batteries rest. On the price alone, each device plans "
                 "as often as bidtree does, for the wholesale price and without regard to limits. "
-                "Cars and stores may end at different levels, so compare the energy as well."
+                "Cars and stores may end at different levels, so compare the energy as well. "
+                "Peak and overload are of the power at each instant; the charts show slots' means."
             ),
+            note("Perfect foresight is one plan for the whole period, from what really happened.")
+            if replay.foresight
+            else "",
         ),
         section("load", "Load", page.charts(_loads(replay, replay.first.root.name))),
         section(

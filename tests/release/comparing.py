@@ -4,6 +4,8 @@ import csv
 
 import pytest
 
+from release.pinned import parsed
+
 
 def lost(old, new, path=""):
     """Each place at which `new` lacks a value of `old`, or has another."""
@@ -15,6 +17,16 @@ def lost(old, new, path=""):
         return [each for n, entry in enumerate(old) for each in lost(entry, new[n], f"{path}/{n}")]
     same = new == (pytest.approx(old, rel=1e-9, abs=1e-12) if isinstance(old, float) else old)
     return [] if same else [f"{path} was {old!r} and is {new!r}"]
+
+
+def lost_on_mqtt(old, new):
+    """Setpoints were rounded to the nearest watt, and now are rounded down."""
+
+    def rounded_down(topic):
+        return topic.endswith("/setpoint") and 0 < float(old[topic]) - float(new[topic]) < 0.0011
+
+    kept = {topic: old[topic] for topic in old if not (topic in new and rounded_down(topic))}
+    return lost(parsed(kept), parsed(new))
 
 
 def key_paths(value, path=""):

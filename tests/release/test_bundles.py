@@ -16,11 +16,14 @@ def states_in(output):
 
 
 @pytest.mark.parametrize("tree", ["paper", "nested", "rolling"])
-def test_deploying_again_changes_nothing(release, command, tmp_path, tree):
+def test_deploying_again_changes_no_file_and_adds_only_failsafes(release, command, tmp_path, tree):
     bundles = release.copy(f"deployed/{tree}", tmp_path)
     done = command("deploy", release.inputs / f"{tree}.yaml", "--out", bundles)
-    expected = {e.name: "revoked" if e.name == "gone" else "unchanged" for e in bundles.iterdir()}
+    state = "changed" if tree == "rolling" else "unchanged"
+    expected = {e.name: "revoked" if e.name == "gone" else state for e in bundles.iterdir()}
     assert states_in(done.stdout) == expected
+    for added in bundles.glob("*/failsafe.json") if tree == "rolling" else ():
+        added.unlink()
     assert files_in(bundles) == files_in(release.stored / "deployed" / tree)
 
 

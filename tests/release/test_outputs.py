@@ -68,7 +68,10 @@ def test_replay_still_writes_every_key_and_column(release, command, tmp_path):
     assert key_paths(then) - key_paths(now) == set()
     same = ("format", "currency", "times", "step_minutes", "wholesale_per_kwh", "warm")
     assert lost({key: then[key] for key in same}, now) == []
-    assert lost(then["controls"]["no_control"], now["controls"]["no_control"]) == []
+    old, new = then["controls"]["no_control"], now["controls"]["no_control"]
+    # The peak was that of the slots' means, which hid the true one.
+    assert old.pop("peak_kw") == pytest.approx(max(new["load_kw"]))
+    assert lost(old, new) == []
     assert_same_layout(release.stored / "replay/schedules.csv", folder / "schedules.csv")
 
 

@@ -12,6 +12,7 @@ import pytest
 import bidtree
 from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.mqtt.sensors import Sensors
+from bidtree.agents.settings.broker import Broker
 from bidtree.scripts.cli.replay_output import run_replay
 
 from support.commands import write_tree
@@ -38,16 +39,16 @@ def household(name="elm-1", **settings):
 class Sensed:
     def __init__(self, own=None):
         self.home, self.warned = own or household(), []
-        self.sensors = Sensors(self.home, 1800, self.warned.append)
+        self.sensors = Sensors(self.home, Broker(host="localhost"), self.warned.append)
 
     def say(self, topic, payload, retained=False):
         self.sensors.hear(tuple(topic.split("/")), payload.encode(), retained)
 
     def charged_kwh(self, until_s):
         spans = []
-        self.home.advance(
-            until_s, lambda a_s, b_s: spans.append(self.home.setpoints_kw["ev"] * (b_s - a_s))
-        )
+        own = self.home
+        own.on_span = lambda a_s, b_s: spans.append(own.setpoints_kw["ev"] * (b_s - a_s))
+        own.run_to(until_s)
         self.sensors.expire()
         return sum(spans) / 3600
 

@@ -67,9 +67,12 @@ class Simulation:
 
     def run(self, until, limit_s=600.0):
         while not until():
-            self.now_s, _, action, arguments = heapq.heappop(self._events)
+            self.step()
             assert self.now_s < limit_s, "the tree hangs"
-            action(*arguments)
+
+    def step(self):
+        self.now_s, _, action, arguments = heapq.heappop(self._events)
+        action(*arguments)
 
     def cleared(self):
         return self.root is not None and self.root.outcome is not None and not self.root.busy
@@ -80,7 +83,7 @@ class Simulation:
         return build_result(self.tree, self.tree.market.method, self.root.outcome, records)
 
     def _start(self, name):
-        node, tree = self.nodes[name].own_part(), self.tree
+        node = self.nodes[name]
         tally = Tally(QUIET, lambda: self.now_s)
         tally.dropped = self.dropped
 
@@ -96,21 +99,21 @@ class Simulation:
             tally,
             lambda accounts: self.accounts.update({each.name: each for each in accounts}),
         )
-        if name in self.parents:
-            self.agents[name] = ChildAgent(
-                node, tree.market, environment, serial=next(self._serial) * 7919
-            )
-        else:
-            self.agents[name] = RootAgent(
-                node, tree.market, tree.supply, environment, self.rounds.append
-            )
-            self.root.clear(next(self._serial), within_s=tree.market.round_timeout_s)
+        self.agents[name] = self._agent(name, environment)
         # A subscription reaches the parent whichever of the two starts last.
         for child, parent in self.parents.items():
             if name in (child, parent) and child in self.agents and parent in self.agents:
                 self.agents[parent].roll_call.listening(child, True)
         self._wake_s[name] = inf
         self._advance(name)
+
+    def _agent(self, name, environment):
+        node, tree, serial = self.nodes[name].own_part(), self.tree, next(self._serial)
+        if name in self.parents:
+            return ChildAgent(node, tree.market, environment, serial=serial * 7919)
+        root = RootAgent(node, tree.market, tree.supply, environment, self.rounds.append)
+        root.clear(serial, within_s=tree.market.round_timeout_s)
+        return root
 
     def _post(self, sender, receiver, message):
         self.sent[sender, receiver].append(message)
@@ -122,11 +125,14 @@ class Simulation:
             if self.parents.get(receiver) == sender:
                 agent.hear(message)
             else:
-                agent.roll_call.hear(sender, message)
+                agent.hear_child(sender, message)
             self._advance(receiver)
 
     def _advance(self, name):
-        wake_s = max(self.agents[name].advance(), self.now_s)
+        self._wake_at(name, self.agents[name].advance())
+
+    def _wake_at(self, name, wake_s):
+        wake_s = max(wake_s, self.now_s)
         if wake_s < self._wake_s[name]:
             self._wake_s[name] = wake_s
             self.at(wake_s, self._wake, name, wake_s)

@@ -50,7 +50,7 @@ def test_password_and_tls(tmp_path, password, ca_file, state):
         login = {"username": "elm", "password_file": "password", "tls": True, "ca_file": ca_file}
         own, log = household(mqtt={"host": broker.host, "port": PORT, **login}), io.StringIO()
         tally = Tally(json_log(log, "elm-1"), time.monotonic)
-        with closing(Bridge(own, own.home.mqtt, tmp_path, "EUR", tally)) as bridge:
+        with closing(Bridge(own, own.node.mqtt, tmp_path, "EUR", tally)) as bridge:
             assert select.select([bridge.wakeup], [], [], 60)[0]
             bridge.exchange()
             assert bridge.state == state

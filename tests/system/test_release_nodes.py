@@ -15,14 +15,13 @@ import pytest
 
 import bidtree
 
-from release.comparing import key_paths, lost
+from release.comparing import key_paths, lost_on_mqtt
 from release.history import Checkout, NoHistoryError
 from release.pinned import (
     BRIDGED_FOLDER,
     BRIDGED_TOPIC,
     RELEASES,
     ROLLING_STOPPED_S,
-    parsed,
 )
 from support import commands
 from support.commands import result_in, write_tree
@@ -123,7 +122,7 @@ def test_upgraded_nodes_carry_on_from_the_releases_rolling_state(release, tmp_pa
         broker.start()
         field.start(BRIDGED_FOLDER)
         broker.until(f"{BRIDGED_TOPIC}/availability", "online")
-        assert lost(parsed(release.json("mqtt.json")), parsed(dict(broker.seen))) == []
+        assert lost_on_mqtt(release.json("mqtt.json"), dict(broker.seen)) == []
 
         field.start("street", "central")
         field.logged("central", "cleared", status="optimal")

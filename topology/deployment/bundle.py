@@ -3,11 +3,13 @@
 import pickle
 import subprocess
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidtree.agents.market.supply import Supply
 from bidtree.agents.node import Node
+from bidtree.agents.operation.failsafe import Failsafe
 from bidtree.agents.settings.fields import Settings, text
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.timetable import Timetable
@@ -39,6 +41,8 @@ class Bundle:
     supply: Supply | None
     """The root has a supply, and every other node a parent."""
     timetable: Timetable | None = None
+    failsafes: Mapping[str, Failsafe] = field(default_factory=dict)
+    """Of the node and its linked children."""
 
     def state_folder(self, given: Path | None) -> Path:
         """As given; else the one that its systemd unit made; else one inside the bundle."""

@@ -17,6 +17,7 @@ from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.sockets import parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
+from bidtree.topology.deployment.failsafe_file import read_failsafes
 from bidtree.topology.errors import InputError, mistake
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.expand import Substitute, horizon_values, to_yaml, values_of
@@ -50,9 +51,8 @@ def bundle_text(
 
     def real(each: Node) -> Node:
         hosted = tuple(map(real, each.children))
-        return replace(
-            each, link=None, faults=None, public_key=keys.get(each.name), children=hosted
-        )
+        elsewhere = {"link": None, "faults": None, "failsafe_kw": None, "actual_devices": ()}
+        return replace(each, public_key=keys.get(each.name), children=hosted, **elsewhere)  # type: ignore[arg-type]
 
     own = real(node.own_part())
     values: dict[str, Any] = {
@@ -127,6 +127,7 @@ def _bundle(top: Place, reader: Reader, file: Path, shift: int | None) -> Bundle
         parent,
         supply,
         header.schedule,
+        read_failsafes(file.parent) if header.schedule else {},
     )
 
 

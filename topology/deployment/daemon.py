@@ -10,6 +10,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bidtree.agents.own_limit import within_own_limits
 from bidtree.agents.runtime.agent import Agent, Environment
 from bidtree.agents.runtime.child_agent import ChildAgent
 from bidtree.agents.runtime.journal import DamagedJournalError, Journal, JournalError
@@ -22,7 +23,7 @@ from bidtree.protocol.sockets import Address, parse_address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
-from bidtree.topology.deployment.status import JOURNAL_FILE, serving_status, snapshot
+from bidtree.topology.deployment.status import JOURNAL_FILE, Snapshot, serving_status, snapshot
 from bidtree.topology.errors import RunError, mistake
 from bidtree.topology.launch.logs import json_log
 from bidtree.topology.results.folders import locked
@@ -46,25 +47,24 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
                 uplink = Uplink(parse_address(parent.address), keys, parent.public_key)
                 service.above = ChildEnd(node.name, uplink, codec, tally, time.monotonic)
             environment = service.environment(journal, settled=lambda _: None)
-            if operation := _operation(bundle, journal, tally, stack):
-                environment = replace(
-                    environment, settled=operation.settled, node_for=operation.node_for
-                )
-            agent = _agent(bundle, environment)
-            stack.enter_context(
-                serving_status(
-                    state, lambda: snapshot(agent) | (operation.status if operation else {})
-                )
-            )
+            operation = _operation(bundle, environment, stack)
+            agent = _agent(bundle, operation.environment if operation else environment)
+
+            def take() -> Snapshot:
+                return snapshot(agent) | (operation.status if operation else {})
+
+            stack.enter_context(serving_status(state, take))
             if metrics:
                 from bidtree.topology.deployment.metrics import serving_metrics
 
-                stack.enter_context(serving_metrics(*metrics, lambda: snapshot(agent)))
+                stack.enter_context(serving_metrics(*metrics, take))
         except OSError as error:
             raise RunError(str(error)) from None
         tally.log.info("started", pid=os.getpid(), state=str(state))
         while operation:
-            service.turn(agent, operation.readers, within_s=operation.advance(agent))
+            within_s = operation.advance(agent)
+            operation.report()
+            service.turn(agent, operation.readers, within_s)
         while True:
             if isinstance(agent, RootAgent) and agent.wants_clearing:
                 # After a restart without a real-time clock, the journal is ahead of the time.
@@ -73,22 +73,20 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
             service.turn(agent, {})
 
 
-def _operation(
-    bundle: Bundle, journal: Journal, tally: Tally, stack: ExitStack
-) -> "Operation | None":
+def _operation(bundle: Bundle, environment: Environment, stack: ExitStack) -> "Operation | None":
     if bundle.timetable is None:
         return None
-    from bidtree.topology.deployment.operation import Operation
+    from bidtree.topology.deployment.operation import Box, Operation
 
-    return stack.enter_context(closing(Operation(bundle, bundle.timetable, journal, tally)))
+    return stack.enter_context(closing(Operation(bundle, bundle.timetable, environment, Box())))
 
 
 def _agent(bundle: Bundle, environment: Environment) -> Agent:
+    # Under a timetable, the node is made anew for each clearing.
+    node = bundle.node if bundle.timetable else within_own_limits(bundle.node, bundle.market)
     if bundle.supply:
-        return RootAgent(
-            bundle.node, bundle.market, bundle.supply, environment, on_round=lambda _: None
-        )
-    return ChildAgent(bundle.node, bundle.market, environment, serial=secrets.randbits(32))
+        return RootAgent(node, bundle.market, bundle.supply, environment, on_round=lambda _: None)
+    return ChildAgent(node, bundle.market, environment, serial=secrets.randbits(32))
 
 
 def _keys(bundle: Bundle) -> KeyPair:

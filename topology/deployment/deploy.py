@@ -11,6 +11,7 @@ from bidtree.protocol.sockets import DEFAULT_PORT, parse_address
 from bidtree.topology.deployment.bundle import NODE_FILE
 from bidtree.topology.deployment.bundle_file import bundle_text
 from bidtree.topology.deployment.extracts import DATA_FOLDER, Extracts
+from bidtree.topology.deployment.failsafe_file import FAILSAFE_FILE, failsafe_text
 from bidtree.topology.deployment.key_files import (
     PUBLIC_FILE,
     SECRET_FILE,
@@ -21,6 +22,7 @@ from bidtree.topology.deployment.key_files import (
 from bidtree.topology.deployment.systemd import unit_name, unit_text
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.results.folders import file_stem
+from bidtree.topology.treefile.failsafes import failsafes
 from bidtree.topology.treefile.tree import Tree
 
 REVOKED_FILE = "revoked"
@@ -44,7 +46,7 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
     if problems := list(_problems(tree, public)):
         raise InputError(Problem(text, file, where=f"node {name!r}") for name, text in problems)
 
-    deployed, extracts = [], Extracts(tree)
+    deployed, extracts, all_failsafes = [], Extracts(tree), failsafes(tree.root, tree.origins)
     try:
         out.mkdir(parents=True, exist_ok=True, mode=0o700)
         for node in nodes:
@@ -63,6 +65,8 @@ def deploy(tree: Tree, out: Path, file: str | None = None) -> list[Deployed]:
                 unit_name(folder.name): unit_text(folder.name, node, rolls=bool(tree.timetable)),
                 NODE_FILE: text,
             }
+            if tree.timetable:
+                files[FAILSAFE_FILE] = failsafe_text(node, all_failsafes)
             changed = [name for name in files if write_if_changed(folder / name, files[name])]
             (folder / REVOKED_FILE).unlink(missing_ok=True)
             state = "new" if not existed else "changed" if changed else "unchanged"

@@ -10,6 +10,14 @@ from prometheus_client.registry import Collector
 from bidtree.agents.runtime.roll_call import STATES
 from bidtree.topology.deployment.status import Snapshot
 
+_BY_NODE = {
+    "cap_kw": "The most that the node may import now.",
+    "export_cap_kw": "The most that it may export.",
+    "meter_kw": "Its meter's reading, while that is fresh.",
+    "meter_stale": "1 while the model and a margin stand in for its meter.",
+    "short_kwh": "Needs at or below it that cannot be met.",
+}
+
 
 class _Status(Collector):
     def __init__(self, take: Callable[[], Snapshot]) -> None:
@@ -40,7 +48,29 @@ class _Status(Collector):
         dropped = CounterMetricFamily("bidtree_dropped", "Messages dropped.", labels=["reason"])
         for reason, count in live["dropped"].items():
             dropped.add_metric([reason], count)
-        yield from (children, dropped)
+        yield from (children, dropped, *_control(live))
+
+
+def _control(live: Snapshot) -> Iterator[Metric]:
+    """Under a schedule, for each node in the process. What is unlimited or unknown is left out."""
+    nodes = live.get("feeders", {}) | live.get("homes", {})
+    for key, meaning in _BY_NODE.items():
+        gauge = GaugeMetricFamily(f"bidtree_{key}", meaning, labels=["node"])
+        for name, node in nodes.items():
+            if node[key] is not None:
+                gauge.add_metric([name], float(node[key]))
+        yield gauge
+    labels = ["node", "device"]
+    setpoints = GaugeMetricFamily("bidtree_setpoint_kw", "What a device is told.", labels=labels)
+    plans = GaugeMetricFamily("bidtree_planned_kw", "Its plan for this slot.", labels=labels)
+    why = GaugeMetricFamily("bidtree_setpoint_reason", "Always 1.", labels=[*labels, "reason"])
+    for name, home in live.get("homes", {}).items():
+        for device, reason in home["reasons"].items():
+            setpoints.add_metric([name, device], home["setpoints_kw"][device])
+            why.add_metric([name, device, reason], 1)
+        for device, kw in home["planned_kw"].items():
+            plans.add_metric([name, device], kw)
+    yield from (setpoints, plans, why)
 
 
 @contextmanager

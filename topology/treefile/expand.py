@@ -67,7 +67,18 @@ def values_of(settings: Settings, substitute: Substitute = lambda _: None) -> di
     if isinstance(settings, Node):
         members = {"children": settings.children, "devices": settings.devices}
         block |= {key: _plain(each, substitute) for key, each in members.items() if each}
+        actual = {each.name: each for each in settings.actual_devices}
+        for device, own in zip(settings.devices, block.get("devices", ()), strict=True):
+            if device.name in actual:
+                own["actual"] = _differences(actual[device.name], device)
     return block
+
+
+def _differences(actual: Device, planned: Device) -> dict[str, Any]:
+    values = (
+        (key, *(_plain(getattr(d, key)) for d in (actual, planned))) for key in settings_of(actual)
+    )
+    return {key: own for key, own, other in values if own not in (None, other)}
 
 
 @cache

@@ -18,6 +18,7 @@ from bidtree.agents.settings.market import MarketSettings
 from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.parsing.validation import mismatch
 from bidtree.topology.treefile.document import line_of, read_document
+from bidtree.topology.treefile.failsafes import failsafe_warnings
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader, checked
@@ -31,8 +32,19 @@ _MOST_ALIKE = 10
 
 def load(path: str | PathLike[str]) -> Tree:
     """Read and check a tree file. Raises `InputError` with every mistake in it."""
+    return _load(path, reads_actual=False)
+
+
+def load_with_actual(path: Path) -> Tree:
+    """With what really happens too, for `check` and `expand`."""
+    return _load(path, reads_actual=True)
+
+
+def _load(path: str | PathLike[str], reads_actual: bool) -> Tree:
     content, problems = read_document(Path(path))
-    return _read(content, Reader(str(path), problems, Path(path).parent))
+    reader = Reader(str(path), problems, Path(path).parent)
+    reader.reads_actual = reads_actual
+    return _read(content, reader)
 
 
 def from_dict(content: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Tree:
@@ -56,8 +68,14 @@ class RollingFile:
     def at(self, shift: int) -> Tree:
         return self._resolved(self.outline.horizon.shifted(shift), opens_files=True)
 
-    def _resolved(self, horizon: Horizon | None, opens_files: bool) -> Tree:
+    def with_actual(self, period: Horizon) -> Tree:
+        return self._resolved(period, opens_files=True, reads_actual=True)
+
+    def _resolved(
+        self, horizon: Horizon | None, opens_files: bool, reads_actual: bool = False
+    ) -> Tree:
         reader = Reader(str(self._path), self._problems, self._path.parent)
+        reader.reads_actual = reads_actual
         reader.file_cache, reader.opens_files = self._file_cache, opens_files
         return _read(self._content, reader, horizon)
 
@@ -121,11 +139,12 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     reader.horizon = horizon = moved or (timing.horizon() if timing else None)
     if header and header.schedule and horizon:
         reader.origins = Origins()
-        if cause := header.schedule.misfit(horizon):
+        if not horizon.stretched_from and (cause := header.schedule.misfit(horizon)):
             reader.complain(top, "schedule", cause)
     market = reader.read(MarketSettings, places["market"])
     supply = read_supply(reader, places["supply"], market)
-    root = NodeReader(reader, places["templates"]).root(places["tree"])
+    nodes = NodeReader(reader, places["templates"])
+    root = nodes.root(places["tree"])
     if not (header and horizon and market and supply and root):
         return None
     if root.link or any(fault.action == "partition" for fault in root.faults or ()):
@@ -147,12 +166,18 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
                 places["tree"], None, f"node {name!r} has the name of one of the {what}"
             )
     root = _with_links(root, header.link) if header.link else root
-    warnings = (*unit_warnings(market, supply, root), *reader.file_cache.warnings, *reader.warnings)
+    warnings = (
+        *unit_warnings(market, supply, root),
+        *failsafe_warnings(root, reader.origins or Origins()),
+        *reader.file_cache.warnings,
+        *reader.warnings,
+    )
     method_place = reader.file, line_of(top.value, "market", "method")
     file_notes = tuple(reader.file_cache.file_notes)
     tree = Tree(header.currency, horizon, market, supply, root, warnings, file_notes, method_place)
     tree = replace(tree, timetable=header.schedule, origins=reader.origins or tree.origins)
-    return replace(tree, start_given=timing is not None and timing.start is not None)
+    start_given = timing is not None and timing.start is not None
+    return replace(tree, start_given=start_given, has_actual=nodes.has_actual)
 
 
 def _with_links(node: Node, default: Link) -> Node:

@@ -17,7 +17,7 @@ from bidtree.topology.datafiles.splitting import FileError
 from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
 from bidtree.topology.treefile.document import Block, line_of
 from bidtree.topology.treefile.reader import Place, Reader
-from bidtree.topology.treefile.templates import Filler, Templates, without
+from bidtree.topology.treefile.templates import Filler, Templates, over, without
 
 MAX_LEVELS = 32
 MAX_NODES = 100_000
@@ -37,6 +37,7 @@ class NodeReader:
         self._listed: dict[str, list[Place]] = defaultdict(list)
         """Homes from tables, by the name of the node that they hang from."""
         self._table_failed = False
+        self.has_actual = False
 
     def root(self, place: Place) -> Node | None:
         # Counting first refuses an oversized tree before any work is spent on it.
@@ -83,7 +84,7 @@ class NodeReader:
 
         has_listed = str(name) in self._listed
         children = self._children(place, level)
-        devices = self._devices(place)
+        devices, actual = self._devices(place)
         node = reader.read(
             Node,
             place,
@@ -91,6 +92,7 @@ class NodeReader:
             is_root=level == 1,
             children=tuple(filter(None, children)),
             devices=tuple(filter(None, devices)),
+            actual_devices=tuple(filter(None, actual)),
         )
         self._check_role(place, level, has_listed)
         return node
@@ -203,13 +205,14 @@ class NodeReader:
             )
         return place.entries(key, noun)
 
-    def _devices(self, home: Place) -> list[Device | None]:
+    def _devices(self, home: Place) -> tuple[list[Device | None], list[Device | None]]:
+        """As they are planned for, and those with `actual` as they are."""
         entries = [e for e in self._entries(home, "devices", "device") if self._reader.is_block(e)]
         self._count(home, 0, len(entries))
         given = {str(entry.value.get("name")) for entry in entries}
         lines: dict[str, int | None] = {}
         seen: Counter[str] = Counter()
-        devices = []
+        devices, actual = [], []
         for entry in entries:
             cls = self._device_class(entry)
             if cls is None:
@@ -221,13 +224,36 @@ class NodeReader:
                 name = next(each for each in numbered if each not in given and each not in lines)
             entry = replace(entry, where=home.named(f"device {str(name)!r}"))
             self._claim(str(name), entry, lines, "device in this home")
-            devices.append(
-                device := self._reader.read(cls, entry, others=("type",), name=str(name))
-            )
+            # A plug-in may have a field of that name.
+            others = ("type",) if "actual" in settings_of(cls) else ("type", "actual")
+            devices.append(device := self._reader.read(cls, entry, others, name=str(name)))
+            if device and "actual" in others and "actual" in entry.value:
+                actual.append(self._actual(device, entry))
             if device is not None and not device.built_in:
                 for message in controller_mistakes(device):
                     self._reader.complain(entry, "type", message)
-        return devices
+        return devices, actual
+
+    def _actual(self, device: Device, entry: Place) -> Device | None:
+        reader, place = self._reader, entry.inside("actual", entry.named("actual"))
+        self.has_actual = True
+        if not reader.is_block(place):
+            return None
+        for key in ("type", "name", "actual"):
+            if key in place.value:
+                reader.complain(place, key, "belongs to the device itself, not inside actual")
+        ways = getattr(device, "ALTERNATIVES", ())
+        used = [way for way in ways if way & set(place.value)]
+        replaced = {key for way in ways if used and way not in used for key in way}
+        block = over(without(entry.value, *replaced), place.value)
+        opens_files, warnings = reader.opens_files, list(reader.warnings)
+        reader.opens_files &= reader.reads_actual
+        actual = reader.read(
+            type(device), replace(place, value=block), ("type", "actual"), name=device.name
+        )
+        # What cannot be met in reality is for `replay` to find.
+        reader.opens_files, reader.warnings = opens_files, warnings
+        return actual if reader.reads_actual else None
 
     def _device_class(self, entry: Place) -> type[Device] | None:
         kind = entry.value.get("type")

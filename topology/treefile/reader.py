@@ -82,6 +82,8 @@ class Reader:
         """If set, it is told what each series was made from."""
         self.opens_files = True
         """Otherwise a series from a file has its default, and blocks of series go unjudged."""
+        self.reads_actual = False
+        """Otherwise a device's `actual` is only checked, without its files, and then dropped."""
 
     def complain(self, place: Place, key: str | None, message: str) -> None:
         line = (key and line_of(place.value, key)) or place.line

@@ -89,7 +89,11 @@ class _SchemaBuilder:
         whole: Schema = {"required": ["type"], "allOf": []}
         for name, cls in BUILT_IN.items():
             block = self.definitions[cls.__name__] = self.block(cls)
-            block["properties"]["type"] = {"const": name}
+            fields = {key: each for key, each in block["properties"].items() if key != "name"}
+            meaning = "For `replay`: the fields in which the real device differs."
+            actual: Schema = {"type": "object", "properties": dict.fromkeys(fields, True)}
+            actual |= {"description": meaning, "additionalProperties": False}
+            block["properties"] |= {"type": {"const": name}, "actual": actual}
             is_type = {"properties": {"type": {"const": name}}, "required": ["type"]}
             device["allOf"].append({"if": is_type, "then": _ref(cls.__name__)})
             whole["allOf"].append({"if": is_type, "then": {"required": block.pop("required")}})

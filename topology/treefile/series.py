@@ -42,10 +42,10 @@ def unresolved(value: Any) -> Any:
 
 def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
     mistakes = []
-    if horizon and len(items) != horizon.slots:
+    if horizon and len(items) != horizon.own_slots:
         mistakes.append(
-            f"expected {horizon.slots} values, one for each {horizon.step_minutes}-minute slot, "
-            f"got {len(items)}"
+            f"expected {horizon.own_slots} values, one for each {horizon.step_minutes}-minute "
+            f"slot, got {len(items)}"
         )
     values = plain_numbers(items[:MAX_SLOTS]) or []
     if not (values and all(within(end(values), setting) for end in (min, max))):
@@ -57,7 +57,9 @@ def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> 
                 mistakes.append(f"value {position}: {mismatch(number_wanted(setting), item, hint)}")
     _report(mistakes)
     # Under a rolling horizon a list repeats.
-    return np.roll(values, -horizon.shift) if horizon and horizon.shift else np.array(values)
+    if horizon and horizon.shift is not None:
+        return np.array(values)[(horizon.shift + np.arange(horizon.slots)) % len(values)]
+    return np.array(values)
 
 
 def _daily_steps(block: Mapping[Any, Any], setting: Setting) -> dict[Clock, float]:

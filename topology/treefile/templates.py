@@ -65,7 +65,7 @@ def without(block: Mapping[str, Any], *keys: str) -> Block:
     return Block.of(block, {key: value for key, value in block.items() if key not in keys})
 
 
-def _over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
+def over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     block = Block.of(own, {**base, **own})
     block.lines = getattr(base, "lines", {}) | block.lines
     return block
@@ -73,7 +73,7 @@ def _over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
 
 def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     """A device changes the template's one of the same name, or else of the same type."""
-    block, below, above = _over(base, own), base.get("devices"), own.get("devices")
+    block, below, above = over(base, own), base.get("devices"), own.get("devices")
     if not isinstance(below, list | tuple) or not isinstance(above, list | tuple):
         return block
     devices = block["devices"] = Items.of(below, below)
@@ -81,7 +81,7 @@ def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     for position, device in enumerate(above):
         same = (n for n, other in unchanged.items() if _is_same_device(device, other))
         if (n := next(same, None)) is not None:
-            devices[n] = _over(unchanged.pop(n), device)
+            devices[n] = over(unchanged.pop(n), device)
         else:
             devices.append(device)
         if line := line_of(above, position):

@@ -29,6 +29,8 @@ class Tree:
     """The file's `schedule`."""
     origins: Origins = field(default_factory=Origins)
     """Under a timetable, what the series were made from."""
+    has_actual: bool = False
+    """Whether any device has `actual`, read or not."""
 
     def written_out(self) -> "Tree":
         """The same tree with its fleets' homes as ordinary ones."""

@@ -1,4 +1,4 @@
-"""One home's connection to its broker.
+"""One node's link to its broker.
 
 paho connects and reconnects in a thread of its own, so a broker that is down never holds up a bid.
 That thread only queues what happens; `exchange` and `publish` do the rest in the node's own.
@@ -17,7 +17,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from bidtree.agents.operation.household import Household
+from bidtree.agents.operation.connection import Connection
 from bidtree.agents.operation.mqtt.sensors import Sensors
 from bidtree.agents.operation.mqtt.topics import OFFLINE, ONLINE, Topics
 from bidtree.agents.settings.broker import Broker
@@ -28,13 +28,13 @@ _KEEPALIVE_S, _LONGEST_PAUSE_S = 20, 15
 
 class Bridge:
     def __init__(
-        self, household: Household, broker: Broker, folder: Path, currency: str, tally: Tally
+        self, connection: Connection, broker: Broker, folder: Path, currency: str, tally: Tally
     ) -> None:
         """Raises `ValueError` if the password or the certificates cannot be read."""
-        self._household, self._broker, self._tally = household, broker, tally
-        self._log = tally.log.bind(home=household.home.name)
-        self._topics = Topics(household, broker, currency)
-        self.sensors = Sensors(household, 60 * broker.stale_minutes, self._warn)
+        self._connection, self._broker, self._tally = connection, broker, tally
+        self._log = tally.log.bind(home=connection.node.name)
+        self._topics = Topics(connection, broker, currency)
+        self.sensors = Sensors(connection, broker, self._warn)
         self.state = "not reached yet"
         self._published: dict[str, str] = {}
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
@@ -57,7 +57,7 @@ class Bridge:
         client.loop_start()
 
     def exchange(self) -> None:
-        """Take in what has happened, as at the household's present time."""
+        """Take in what has happened, as at the node's present time."""
         with suppress(BlockingIOError):
             os.read(self.wakeup, 1 << 16)
         for _ in range(self._events.qsize()):
@@ -66,13 +66,16 @@ class Bridge:
 
     def publish(self) -> None:
         """Send what has changed. At QoS 0 nothing is queued, to arrive when it is out of date."""
-        if not self._household.reachable:
+        if not self._connection.reachable:
             return
         topics = self._topics
-        messages = ({} if self._published else topics.discovery()) | topics.states()
+        messages = ({} if self._published else topics.discovery()) | topics.states(
+            self.sensors.warnings.values()
+        )
         # Last, so that nobody acts on a setpoint that was retained before an outage.
         messages[topics.availability] = ONLINE
-        for topic, payload in messages.items():
+        # Setpoints that fall go first, so that those at the broker never sum to more than the cap.
+        for topic, payload in sorted(messages.items(), key=lambda each: not self._falls(*each)):
             if self._published.get(topic) != payload:
                 self._client.publish(topic, payload, retain=True)
                 self._published[topic] = payload
@@ -84,6 +87,11 @@ class Bridge:
         self._client.loop_stop()
         for end in (self.wakeup, self._waker):
             os.close(end)
+
+    def _falls(self, topic: str, payload: str) -> bool:
+        return topic.endswith("/setpoint") and float(payload) < float(
+            self._published.get(topic, "inf")
+        )
 
     @property
     def _unreachable(self) -> str:
@@ -101,8 +109,8 @@ class Bridge:
         self._client.subscribe(
             [(topic, 1) for topic in (*self._topics.sensors, self._topics.birth)]
         )
-        self.state, self._published, self._household.reachable = "connected", {}, True
-        self._household.reconsider()
+        self.state, self._published, self._connection.reachable = "connected", {}, True
+        self._connection.reconsider()
         self._log.info("connected to the broker")
 
     def _hung_up(self) -> None:
@@ -111,7 +119,7 @@ class Bridge:
             self._lost("closed the connection")
 
     def _lost(self, cause: str) -> None:
-        self.state, self._household.reachable = cause, False
+        self.state, self._connection.reachable = cause, False
         self._tally.warn(f"the broker {cause}", self._broker.host)
 
     def _heard(self, message: MQTTMessage) -> None:

@@ -1,19 +1,23 @@
-"""A home's topics and what it publishes on them, Home Assistant's discovery included."""
+"""A node's topics and what it publishes on them, Home Assistant's discovery included."""
 
 import json
 import re
+from collections.abc import Iterable
 from datetime import datetime
 from hashlib import sha256
+from math import floor, isfinite
 from typing import Any
 
 from bidtree.agents.devices.controller import Plan
-from bidtree.agents.operation.household import Household, Sensor
+from bidtree.agents.operation.connection import OWN, Connection, Sensor
+from bidtree.agents.operation.household import Household
 from bidtree.agents.settings.broker import Broker
 
 PLAN_FORMAT = 1
 ONLINE, OFFLINE = "online", "offline"
 # Home Assistant shows a sensor that is sent this as unknown.
 _NO_VALUE = "None"
+_LONGEST_STATE = 255
 
 
 def slug(name: str) -> str:
@@ -22,49 +26,76 @@ def slug(name: str) -> str:
     return name if plain == name else f"{plain}-{sha256(name.encode()).hexdigest()[:6]}"
 
 
+def _power(kw: float | None) -> str:
+    """Rounded down to a watt, so that what is published keeps the limits too."""
+    return (
+        f"{floor(1000 * kw + 0.01) / 1000:z.3f}" if kw is not None and isfinite(kw) else _NO_VALUE
+    )
+
+
 class Topics:
-    def __init__(self, household: Household, broker: Broker, currency: str) -> None:
-        self._household, self._currency = household, currency
-        self._id, self._prefix = slug(household.home.name), broker.discovery_prefix
+    def __init__(self, connection: Connection, broker: Broker, currency: str) -> None:
+        self._connection, self._currency = connection, currency
+        self._household = connection if isinstance(connection, Household) else None
+        self._id, self._prefix = slug(connection.node.name), broker.discovery_prefix
         self.base = broker.topic or f"bidtree/{self._id}"
         self.availability, self.birth = f"{self.base}/availability", f"{self._prefix}/status"
         self.sensors: dict[str, Sensor] = {
-            f"{self.base}/{slug(device)}/{reading}": (device, reading)
-            for device, reading in household.readings
+            "/".join([self.base, *[slug(device)] * (device != OWN), reading]): (device, reading)
+            for device, reading in connection.readings
         }
 
     def discovery(self) -> dict[str, str]:
         power = {"device_class": "power", "unit_of_measurement": "kW", "state_class": "measurement"}
-        price = {"unit_of_measurement": f"{self._currency}/kWh", "state_class": "measurement"}
         configs = [
+            self._sensor("cap", "Cap", **power),
+            self._sensor("export_cap", "Export cap", **power),
+            self._sensor("metered", "Metered power", **power),
+            self._sensor("warning", "Warning"),
+        ]
+        if not self._household:
+            return dict(configs)
+        price = {"unit_of_measurement": f"{self._currency}/kWh", "state_class": "measurement"}
+        configs += [
             self._sensor("price", "Price", json_attributes_topic=f"{self.base}/prices", **price),
             self._sensor("control", "Control"),
         ]
         for device in self._household.controllers:
             own, name = slug(device), f"{device} setpoint"
             plan = f"{self.base}/{own}/plan"
-            configs.append(
-                self._sensor(f"{own}/setpoint", name, json_attributes_topic=plan, **power)
-            )
+            configs += [
+                self._sensor(f"{own}/setpoint", name, json_attributes_topic=plan, **power),
+                self._sensor(f"{own}/reason", f"{device} reason"),
+            ]
         return dict(configs)
 
-    def states(self) -> dict[str, str]:
-        household, base = self._household, self.base
+    def states(self, warnings: Iterable[str] = ()) -> dict[str, str]:
+        connection, household, base = self._connection, self._household, self.base
+        import_kw, export_kw = connection.cap_kw[:, 0]
+        warning = " ".join([*connection.warnings().values(), *warnings])[:_LONGEST_STATE]
+        states = {
+            f"{base}/cap": _power(import_kw),
+            f"{base}/export_cap": _power(export_kw),
+            f"{base}/metered": _power(connection.meter.reading_kw),
+            f"{base}/warning": warning or _NO_VALUE,
+        }
+        if not household:
+            return states
         plan, latest = household.plan, household.plans[-1] if household.plans else None
         price = f"{plan.price_per_kwh[plan.slot(household.at_s)]:z.5f}" if plan else _NO_VALUE
-        states = {f"{base}/price": price, f"{base}/control": household.control}
+        states |= {f"{base}/price": price, f"{base}/control": household.control}
         if latest:
             states[f"{base}/prices"] = self._series(latest, "price_per_kwh", latest.price_per_kwh)
         for device, kw in household.setpoints_kw.items():
+            own = f"{base}/{slug(device)}"
             if latest and device in latest.kw:
-                states[f"{base}/{slug(device)}/plan"] = self._series(
-                    latest, "kw", latest.kw[device]
-                )
-            states[f"{base}/{slug(device)}/setpoint"] = f"{kw:z.3f}"
+                states[f"{own}/plan"] = self._series(latest, "kw", latest.kw[device])
+            states[f"{own}/reason"] = household.reasons.get(device, household.control)
+            states[f"{own}/setpoint"] = _power(kw)
         return states
 
     def _series(self, plan: Plan, key: str, values: list[float]) -> str:
-        start = datetime.fromtimestamp(plan.start_s, self._household.home.horizon.start.tzinfo)
+        start = datetime.fromtimestamp(plan.start_s, self._connection.node.horizon.start.tzinfo)
         head = {
             "format": PLAN_FORMAT,
             "start": start.isoformat(),
@@ -78,7 +109,7 @@ class Topics:
             "unique_id": f"bidtree/{self._id}/{topic}",
             "state_topic": f"{self.base}/{topic}",
             "availability_topic": self.availability,
-            "device": {"identifiers": [f"bidtree/{self._id}"], "name": self._household.home.name},
+            "device": {"identifiers": [f"bidtree/{self._id}"], "name": self._connection.node.name},
             "origin": {"name": "bidtree"},
         }
         where = f"{self._prefix}/sensor/bidtree_{self._id}/{topic.replace('/', '_')}/config"

@@ -98,14 +98,14 @@ def test_a_reading_corrects_the_state_which_a_restart_keeps(well_pump, payload):
     sensed.say("well_pump/level", "5001")
     assert ["not between 0 and 5000" in warning for warning in sensed.warned] == [True]
     restarted = Household(
-        sensed.home.home, at("12:00"), json.loads(json.dumps(sensed.home.saved()))
+        sensed.home.node, at("12:00"), json.loads(json.dumps(sensed.home.saved()))
     )
     assert restarted.controllers["well_pump"].levels() == {"water_l": pytest.approx(1500)}
 
 
 def test_without_a_plan_it_gets_what_fixed_loads_leave_wherever_they_are_listed(well_pump):
     household = household_of(PUMP, {"type": "load", "kw": 2.5}, import_limit_kw=3)
-    household.advance(at("12:00"))
+    household.decide()
     assert household.setpoints_kw == {"well_pump": 0.5, "load": 2.5}
 
 
@@ -126,7 +126,7 @@ def test_without_a_plan_it_gets_what_fixed_loads_leave_wherever_they_are_listed(
     ],
 )
 def test_a_payload_is_read_as_its_reading_declares(reading, payload, value):
-    arguments = payload.encode(), reading, household_of().home.horizon, at("12:00")
+    arguments = payload.encode(), reading, household_of().node.horizon, at("12:00")
     if isinstance(value, str):
         with pytest.raises(ValueError, match=value):
             read_payload(*arguments)
@@ -181,7 +181,7 @@ def controlled_by(monkeypatch):
 def test_only_a_device_with_a_controller_is_held_to_the_headroom(controlled_by):
     for members, kw in (({}, 2), ({"readings": ()}, 1.5)):
         household = household_of(controlled_by(**members), import_limit_kw=1.5)
-        household.advance(at("13:00"))
+        household.run_to(at("13:00"))
         assert household.setpoints_kw == {"mine": kw}
 
 
@@ -277,7 +277,7 @@ def test_a_controller_that_fails_on_a_reading_is_named(controlled_by, method):
 
     def hear_and_wait():
         sensed.say("mine/people", "3")
-        sensed.home.advance(at("13:00"))
+        sensed.home.run_to(at("13:00"))
         sensed.sensors.expire()
 
     with pytest.raises(DeviceError, match=f"^node 'farm', device 'mine' {RAISED}"):

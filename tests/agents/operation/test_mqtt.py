@@ -89,10 +89,10 @@ def test_plugging_in_again_keeps_what_was_charged():
 
 def test_discovery_keeps_to_home_assistants_rules_for_any_name():
     own = household("Müller +/#", mqtt="localhost")
-    own.advance(own.at_s)
-    topics = Topics(own, own.home.mqtt, "EUR")
+    own.decide()
+    topics = Topics(own, own.node.mqtt, "EUR")
     configs = {topic: json.loads(payload) for topic, payload in topics.discovery().items()}
-    assert len({config["unique_id"] for config in configs.values()}) == 5
+    assert len({config["unique_id"] for config in configs.values()}) == 12
     for topic, config in configs.items():
         assert re.fullmatch(r"homeassistant/sensor/[\w-]+/[\w-]+/config", topic, re.ASCII)
         assert config["state_topic"] in topics.states()

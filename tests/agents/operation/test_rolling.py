@@ -11,7 +11,8 @@ import pytest
 
 import bidtree
 from bidtree.agents.devices.controller import Plan
-from bidtree.agents.operation.household import Household, bidding
+from bidtree.agents.operation.household import Household
+from bidtree.agents.operation.states import bidding
 from bidtree.agents.runtime.service import codec_for
 from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.agents.settings.timetable import Timetable
@@ -128,7 +129,8 @@ def trace(household, hours):
     def note(from_s, to_s):
         spans.append(((from_s - NOON_S) / 3600, (to_s - from_s) / 3600, household.setpoints_kw))
 
-    household.advance(NOON_S + 3600 * hours, note)
+    household.on_span = note
+    household.run_to(NOON_S + 3600 * hours)
     return spans
 
 
@@ -180,7 +182,7 @@ def test_nothing_counts_as_done_while_the_devices_are_out_of_reach():
 def test_a_plan_that_leaves_a_job_out_does_not_put_it_past_its_window():
     household, idle = Household(house(WASHER), NOON_S), [0.0] * 24
     household.adopt(Plan(NOON_S, 3600, NOON_S + 3600, {"appliance": idle}, idle))
-    assert [at_h for at_h, _, kw in trace(household, 24) if kw["appliance"]] == [16, 17]
+    assert {int(at_h) for at_h, _, kw in trace(household, 24) if kw["appliance"]} == {16, 17}
 
 
 @pytest.mark.parametrize(

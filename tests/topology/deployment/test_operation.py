@@ -8,19 +8,20 @@ import pytest
 
 import bidtree
 from bidtree.agents.operation.mqtt.sensors import Sensors
+from bidtree.agents.runtime.agent import Environment
 from bidtree.agents.runtime.journal import Journal
 from bidtree.agents.runtime.service import codec_for
 from bidtree.protocol.tally import Tally
-from bidtree.topology.deployment import operation
 from bidtree.topology.deployment.bundle import load_bundle
 from bidtree.topology.deployment.deploy import deploy
+from bidtree.topology.deployment.operation import Box, Operation
 from bidtree.topology.launch.logs import json_log
 
 from support.operation import BATTERY, at
 from support.trees import home, tree
 
 
-class Box:
+class Home:
     """A battery rests without a plan, so its readings never change a setpoint."""
 
     def __init__(self, bundle, journal):
@@ -28,11 +29,13 @@ class Box:
 
     def start(self):
         tally = Tally(json_log(io.StringIO(), "a"), lambda: self.now_s)
-        self.running = operation.Operation(self.bundle, self.bundle.timetable, self.journal, tally)
+        environment = Environment(lambda: self.now_s, None, None, self.journal, tally, None)
+        box = Box(wall_clock=lambda: self.now_s, bridge=self.bridge)
+        self.running = Operation(self.bundle, self.bundle.timetable, environment, box)
         self.after(0)
 
     def bridge(self, household, *_):
-        self.household, sensors = household, Sensors(household, 1800, pytest.fail)
+        self.household, sensors = household, Sensors(household, household.node.mqtt, pytest.fail)
 
         def exchange():
             while self.payloads:
@@ -51,14 +54,12 @@ class Box:
 
 
 @pytest.fixture
-def box(tmp_path, monkeypatch):
+def box(tmp_path):
     content = tree(home("a", BATTERY, mqtt="localhost"), hours=24, address="127.0.0.1:7710")
     deploy(bidtree.from_dict(content | {"schedule": {"every_minutes": 60}}), tmp_path)
     bundle = load_bundle(tmp_path / "a")
     with closing(Journal(None, codec_for(bundle.node.horizon))) as journal:
-        box = Box(bundle, journal)
-        monkeypatch.setattr(operation, "time", SimpleNamespace(time=lambda: box.now_s))
-        monkeypatch.setattr(operation, "_bridge", box.bridge)
+        box = Home(bundle, journal)
         box.start()
         yield box
 

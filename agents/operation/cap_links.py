@@ -1,0 +1,258 @@
+"""Caps and demands across a process's links: what it holds from its parent, and what to send.
+
+Every message tells the whole state and is repeated until it is confirmed, so any may be lost.
+`clock` times the repeats; the caps themselves go by the wall clock.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from bidtree.agents.devices.controller import State
+from bidtree.agents.node import Node
+from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
+from bidtree.agents.operation.connection import Connection
+from bidtree.agents.operation.failsafe import Failsafe, FailsafeBySlot
+from bidtree.agents.operation.linked_child import LinkedChild
+from bidtree.protocol.messages import NEAR_SLOTS, Caps, Demand, Down, Hello, Up, Vector, Welcome
+
+CAPS_FORMAT = 1
+PAUSE_S = 0.25
+"""The least time between two caps on a link, or two demands, however many homes are below it."""
+SILENT_AFTER_S = 3.0
+"""A child that has not confirmed by then is worked around."""
+
+_REPEAT_S, _QUICK_REPEATS = 1.0, 3
+_LONGEST_SLACK_S = 86_400.0
+
+
+class _Repeats:
+    """When to send something that is not yet confirmed. A dead link soon gets no more repeats."""
+
+    def __init__(self) -> None:
+        self._sent_s, self._count = -inf, 0
+
+    def due_s(self, changed: bool) -> float:
+        if changed:
+            return self._sent_s + PAUSE_S
+        return self._sent_s + _REPEAT_S if self._count <= _QUICK_REPEATS else inf
+
+    def sent(self, now_s: float, changed: bool) -> None:
+        self._sent_s, self._count = now_s, 1 if changed else self._count + 1
+
+    def sign_of_life(self) -> None:
+        self._count = min(self._count, _QUICK_REPEATS)
+
+
+class Uplink:
+    """The caps that a node holds from its parent."""
+
+    def __init__(self, node: Node, failsafe: Failsafe, at_s: float, saved: State) -> None:
+        self._failsafe = FailsafeBySlot(failsafe, node.horizon)
+        self.gives_caps: bool | None = saved.get("gives_caps")
+        """Whether the parent does. One of the first release does not."""
+        self.serial: int = saved.get("serial", 0)
+        self._caps = self._stored = BySlot.restored(saved.get("caps"), node.horizon.slots + 1)
+        self._number, self._heard = int(1000 * at_s), 0
+        self._said: Demand | None = None
+        self._tail_known = False
+        self._repeats = _Repeats()
+
+    def saved(self) -> State:
+        """What is returned counts as stored."""
+        self._stored = self._caps
+        caps = self._caps and self._caps.saved()
+        return {"gives_caps": self.gives_caps, "serial": self.serial, "caps": caps}
+
+    def outruns_storage(self, shift: int) -> bool:
+        """Whether a restart would bring back a cap that it has given up."""
+        stored_kw = self._kw(self._stored, shift)
+        return self._caps is not self._stored and bool(
+            (self.kw(shift) < stored_kw - TRACE_KW).any()
+        )
+
+    def kw(self, shift: int) -> Vector:
+        """Under a parent that gives none, the plan is all that keeps the limits, as it was."""
+        cap_kw = self._kw(self._caps, shift)
+        return np.full_like(cap_kw, inf) if self.gives_caps is False else cap_kw
+
+    def on_failsafe(self, shift: int) -> bool:
+        held = self._caps and shift < self._caps.shift + self._caps.kw.shape[-1]
+        return not held and self.gives_caps is not False
+
+    def hear(self, message: Down) -> None:
+        if isinstance(message, Welcome):
+            self.gives_caps = message.caps
+            self._repeats.sign_of_life()
+        elif isinstance(message, Caps):
+            self.gives_caps, self._heard = True, message.heard
+            self._tail_known = message.heard == self._number or (
+                self._tail_known and message.heard > 0
+            )
+            self._repeats.sign_of_life()
+            if message.cap_kw is not None and message.serial > self.serial:
+                self.serial, self._caps = message.serial, BySlot(message.shift, message.cap_kw)
+
+    def demand(self, top: Connection, held_kw: Vector, now_s: float) -> tuple[Demand | None, float]:
+        """What to send now, if anything, and when to look again."""
+        if not self.gives_caps:
+            return None, inf
+        wish, said = top.wish(top.at_s), self._said
+        demand = Demand(
+            number=0,
+            shift=top.shift,
+            rungs_kw=wish.rungs_kw,
+            serial=self.serial,
+            held_kw=held_kw,
+            slack_s=min(wish.slack_s, _LONGEST_SLACK_S),
+            drawn_kw=round(top.drawn_kw, 3),
+            unforeseen_kw=round(top.unforeseen_kw, 3),
+            short_kwh=round(top.short_kwh, 1),
+            asks_after=top.asks_after,
+        )
+        changed = said is None or not _same(said, demand, slice(None))
+        if not changed and self._heard == self._number:
+            return None, inf
+        if now_s < (due_s := self._repeats.due_s(changed)):
+            return None, due_s
+        self._tail_known &= said is not None and _same_slots(said, demand, slice(NEAR_SLOTS, None))
+        self._number += changed
+        self._said = demand = replace(demand, number=self._number)
+        self._repeats.sent(now_s, changed)
+        if self._tail_known:
+            near_kw = demand.rungs_kw[..., :NEAR_SLOTS], held_kw[..., :NEAR_SLOTS]
+            demand = replace(demand, rungs_kw=near_kw[0], held_kw=near_kw[1])
+        return demand, self._repeats.due_s(changed=False)
+
+    def _kw(self, caps: BySlot | None, shift: int) -> Vector:
+        failsafe_kw = self._failsafe.kw(shift)
+        return failsafe_kw if caps is None else caps.since(shift, failsafe_kw)
+
+
+def _same_slots(first: Demand, second: Demand, slots: slice) -> bool:
+    arrays = (first.rungs_kw, second.rungs_kw), (first.held_kw, second.held_kw)
+    return first.shift == second.shift and not any(
+        a is not b and differ(a[..., slots], b[..., slots]) for a, b in arrays
+    )
+
+
+def _same(first: Demand, second: Demand, slots: slice) -> bool:
+    keys = ("serial", "slack_s", "drawn_kw", "unforeseen_kw", "short_kwh", "asks_after")
+    same = all(getattr(first, key) == getattr(second, key) for key in keys)
+    return same and _same_slots(first, second, slots)
+
+
+class _Downlink:
+    def __init__(self, child: LinkedChild) -> None:
+        self.child, self.repeats = child, _Repeats()
+        self.heard, self.owes_receipt = 0, False
+        self.sent_serial, self.confirmed_serial, self.waiting_since_s = 0, 0, inf
+        self.greeted = False
+
+    def caps(self, now_s: float) -> tuple[Caps | None, float]:
+        child, message, due_s = self.child, None, inf
+        if child.keeps_caps and self.greeted and not child.confirmed:
+            changed = child.serial != self.sent_serial
+            if now_s >= (due_s := self.repeats.due_s(changed)):
+                offer, self.sent_serial = child.offer, child.serial
+                message = Caps(self.heard, child.serial)
+                if offer:
+                    message = replace(message, shift=offer.shift, cap_kw=offer.kw)
+                self.repeats.sent(now_s, changed)
+                self.waiting_since_s = min(self.waiting_since_s, now_s)
+                due_s = self.repeats.due_s(changed=False)
+        if self.owes_receipt and not message:
+            message = Caps(self.heard, child.serial)
+        self.owes_receipt = False
+        if not child.silent:
+            due_s = min(due_s, self.waiting_since_s + SILENT_AFTER_S)
+        return message, due_s
+
+
+class CapLinks:
+    def __init__(
+        self,
+        node: Node,
+        failsafes: Mapping[str, Failsafe],
+        at_s: float,
+        saved: State,
+        clock: Callable[[], float],
+    ) -> None:
+        def failsafe(each: Node) -> Failsafe:
+            return failsafes.get(each.name, Failsafe())
+
+        self._clock = clock
+        self.uplink = (
+            None if node.is_root else Uplink(node, failsafe(node), at_s, saved.get("up", {}))
+        )
+        self.children = {
+            each.name: LinkedChild(
+                each, failsafe(each), at_s, saved.get("down", {}).get(each.name, {})
+            )
+            for each in node.linked_children
+        }
+        self._downlinks = {name: _Downlink(child) for name, child in self.children.items()}
+        self.due_s = inf
+        """By the clock: when `messages` next has any."""
+
+    def saved(self) -> State:
+        """What is returned counts as stored."""
+        down = {name: child.saved() for name, child in self.children.items()}
+        return {
+            "format": CAPS_FORMAT,
+            "up": self.uplink.saved() if self.uplink else {},
+            "down": down,
+        }
+
+    @property
+    def version(self) -> tuple[object, ...]:
+        """It changes with anything that is worth storing."""
+        up = self.uplink and (self.uplink.serial, self.uplink.gives_caps)
+        return up, [(child.serial, child.keeps_caps) for child in self.children.values()]
+
+    def outrun_storage(self, shift: int) -> bool:
+        """Whether they must be stored before any message goes out."""
+        up = self.uplink is not None and self.uplink.outruns_storage(shift)
+        return up or any(child.outruns_storage for child in self.children.values())
+
+    def hear_parent(self, message: Down) -> None:
+        assert self.uplink is not None
+        self.uplink.hear(message)
+
+    def hear_child(self, name: str, message: Up) -> None:
+        link = self._downlinks[name]
+        if isinstance(message, Hello):
+            link.child.keeps_caps, link.greeted = message.caps, True
+            link.repeats.sign_of_life()
+        elif isinstance(message, Demand):
+            link.greeted = link.owes_receipt = True
+            link.heard = message.number if link.child.hear(message) else 0
+            link.repeats.sign_of_life()
+            if message.serial >= link.sent_serial:
+                link.waiting_since_s = inf
+            elif link.heard and message.serial > link.confirmed_serial:
+                link.waiting_since_s = self._clock()
+            link.confirmed_serial = message.serial
+
+    def call_the_roll(self, gone: Callable[[str], bool]) -> None:
+        now_s = self._clock()
+        for name, link in self._downlinks.items():
+            link.child.silent = gone(name) or now_s >= link.waiting_since_s + SILENT_AFTER_S
+
+    def messages(
+        self, top: Connection, held_kw: Vector
+    ) -> Iterator[tuple[str | None, Caps | Demand]]:
+        """Each with the child that it is for, or None for the parent."""
+        now_s, self.due_s = self._clock(), inf
+        for name, link in self._downlinks.items():
+            caps, due_s = link.caps(now_s)
+            self.due_s = min(self.due_s, due_s)
+            if caps:
+                yield name, caps
+        if self.uplink:
+            demand, due_s = self.uplink.demand(top, held_kw, now_s)
+            self.due_s = min(self.due_s, due_s)
+            if demand:
+                yield None, demand

@@ -1,0 +1,105 @@
+"""How a node divides its cap among its members, and how fast it may raise theirs.
+
+Arrays end in the axes side and slot. They have one slot more than the horizon, from the present
+one on, so that they cover a plan that begins with the next. An unlimited side is infinite.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bidtree.protocol.messages import NEAR_SLOTS, WANTED, Vector
+
+TRACE_KW = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class BySlot:
+    """Powers that stay with their slots as time moves on."""
+
+    shift: int
+    """That of the first slot."""
+    kw: Vector
+
+    def since(self, shift: int, after_kw: Vector | None = None) -> Vector:
+        """As many slots from another one on. Past its end is `after_kw`, or else its last slot."""
+        if shift == self.shift:
+            return self.kw
+        slots = np.arange(self.kw.shape[-1]) + shift - self.shift
+        kw = np.take(self.kw, np.clip(slots, 0, len(slots) - 1), axis=-1)
+        return kw if after_kw is None else np.where(slots < len(slots), kw, after_kw)
+
+    def saved(self) -> dict[str, Any]:
+        return {"shift": self.shift, "kw": np.where(np.isfinite(self.kw), self.kw, None).tolist()}  # type: ignore[call-overload]
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any] | None, slots: int) -> Self | None:
+        if not saved:
+            return None
+        kw = np.nan_to_num(np.array(saved["kw"], dtype=float), nan=np.inf)
+        return cls(saved["shift"], kw) if kw.shape[-1] == slots else None
+
+
+def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, order: NDArray[np.intp]) -> Vector:
+    """Each member's share of a cap. Together they never exceed it.
+
+    All members get one rung before any gets the next, and what is left goes out by homes. Where a
+    rung does not fit, the near slots serve the members in `order`, since three chargers can do
+    nothing with two thirds of their minimum each. Later slots are only a forecast, and go pro rata.
+    """
+    limited = np.isfinite(cap_kw)
+    cap_kw, by_homes = np.where(limited, cap_kw, 0.0), (homes / homes.sum())[:, None, None]
+    least_kw, needed_kw, wanted_kw, most_kw = rungs_kw.swapaxes(0, 1)
+    spare_kw = cap_kw - least_kw.sum(axis=0)
+    given_kw, below_kw = least_kw + by_homes * np.minimum(spare_kw, 0.0), least_kw
+    # A negative cap obliges a member to feed in, so none is left with one while there is room.
+    for rung_kw in (needed_kw, wanted_kw, np.maximum(wanted_kw, 0.0)):
+        asked_kw, spare_kw = rung_kw - below_kw, np.maximum(spare_kw, 0.0)
+        part_kw = _pro_rata(asked_kw, spare_kw)
+        near_kw = asked_kw[order, :, :NEAR_SLOTS]
+        left_kw = spare_kw[:, :NEAR_SLOTS] - near_kw.cumsum(axis=0) + near_kw
+        part_kw[order, :, :NEAR_SLOTS] = np.minimum(np.maximum(left_kw, 0.0), near_kw)
+        given_kw, below_kw, spare_kw = given_kw + part_kw, rung_kw, spare_kw - part_kw.sum(axis=0)
+    headroom_kw = np.minimum(
+        by_homes * np.maximum(spare_kw, 0.0), np.maximum(most_kw - given_kw, 0)
+    )
+    return np.where(limited, given_kw + headroom_kw, np.inf)
+
+
+def steadied(new_kw: Vector, old_kw: Vector, cap_kw: Vector, rungs_kw: Vector) -> Vector:
+    """The old shares in each slot where they fit and leave everybody half of the new headroom.
+
+    Otherwise every kettle would send new caps to the whole street.
+    """
+    enough_kw = np.minimum(new_kw, (rungs_kw[:, WANTED] + new_kw) / 2)
+    fits = old_kw.sum(axis=0) <= cap_kw + TRACE_KW
+    return np.where(fits & (old_kw >= enough_kw - TRACE_KW).all(axis=0), old_kw, new_kw)
+
+
+def offers(cap_kw: Vector, shares_kw: Vector, believed_kw: Vector, least_kw: Vector) -> Vector:
+    """What members across links may be told now, on the way to their shares.
+
+    `believed_kw` is the largest cap that each may still act on. A fall goes out at once. A rise
+    goes out only as far as falls have been confirmed, so those beliefs never sum beyond the cap.
+    """
+    limited = np.isfinite(cap_kw)
+    taken_kw = np.maximum(believed_kw, np.minimum(least_kw, shares_kw))
+    known = limited & np.isfinite(taken_kw).all(axis=0)
+    taken_kw = np.where(known, taken_kw, 0.0)
+    spare_kw = np.where(known, cap_kw, -1.0) - taken_kw.sum(axis=0)
+    rises_kw = np.maximum(np.where(known, shares_kw, 0.0) - taken_kw, 0.0)
+    raised_kw = taken_kw + _pro_rata(rises_kw, np.maximum(spare_kw, 0.0))
+    allowed_kw = np.where(spare_kw >= -TRACE_KW, raised_kw, believed_kw)
+    return np.where(limited, np.minimum(allowed_kw, shares_kw), np.inf)
+
+
+def differ(first_kw: Vector, second_kw: Vector) -> bool:
+    return bool(((first_kw > second_kw + TRACE_KW) | (second_kw > first_kw + TRACE_KW)).any())
+
+
+def _pro_rata(asked_kw: Vector, spare_kw: Vector) -> Vector:
+    all_kw = asked_kw.sum(axis=0)
+    given_kw: Vector = asked_kw * (np.minimum(spare_kw, all_kw) / np.where(all_kw > 0, all_kw, 1.0))
+    return given_kw

@@ -1,0 +1,219 @@
+"""Seeded days of wrong forecasts, loss, delay, partitions and restarts, and what must hold."""
+
+import random
+from collections import Counter
+from math import inf
+
+import numpy as np
+
+from bidtree.agents.operation.site import HANDOVER_S
+
+from support.live_tree import MQTT, LiveTree, seldom_keep_alive
+from support.trees import feeder, home, tree
+
+REACTION_S = 30
+"""As the manual states it: the doubt after a change of setpoints, and the trips over the links."""
+DAY_S, _TRACE_KW = 86_400, 2e-3
+
+
+def _devices(rng, days, slots):
+    def stay(day):
+        arrive, hours = 14 + rng.uniform(0, 9), rng.uniform(2, 15)
+        times = [divmod(round((24 * day + each) * 60), 1440) for each in (arrive, arrive + hours)]
+        dates = [f"2025-01-{15 + d}T{m // 60:02}:{m % 60:02}" for d, m in times]
+        return {"arrive": dates[0], "depart": dates[1], "energy_kwh": rng.uniform(1, 25)}
+
+    load_kw = rng.choice([[rng.uniform(0, 1.5) for _ in range(slots)], rng.uniform(0, 1.5)])
+    load = {"type": "load", "kw": 0.5, "actual": {"kw": load_kw}}
+    car = {"type": "ev", "max_kw": 7, "energy_kwh": 10, "arrive": "18:00", "depart": "07:00"}
+    car |= {
+        "actual": {
+            "sessions": [stay(day) for day in range(days) if rng.random() < 0.5],
+            "max_kw": rng.choice([7, 7, 4.5]),
+        }
+    }
+    tank = {"type": "water_heater", "volume_l": 200, "max_kw": 3, "draw_l_per_h": 5}
+    others = [
+        tank | {"actual": {"draw_l_per_h": {"06:00": 50, "09:00": rng.uniform(0, 9)}}},
+        {"type": "battery", "capacity_kwh": 6, "max_kw": 3},
+        {"type": "appliance", "kw": 2, "minutes": 100, "earliest": "19:00", "latest": "06:00"},
+        {"type": "pv", "available_kw": {"12:00": 5, "20:00": 0}},
+    ]
+    return (
+        load,
+        car | {"min_kw": rng.choice([0, 0, 1.4])},
+        *rng.sample(others, rng.choice([0, 0, 1])),
+    )
+
+
+def bad_tree(rng, days):
+    """Two or three homes, one to three links below the root."""
+    step_minutes, depth = 480, rng.choice([1, 2, 3])
+    homes = [
+        home(name, *_devices(rng, days, 3), mqtt=MQTT, import_limit_kw=rng.choice([9, 14, inf]))
+        for name in "abc"[: rng.choice([2, 2, 3])]
+    ]
+    below = homes
+    for level in range(depth - 1):
+        kept = rng.choice([len(below), len(below), max(len(below) - 1, 1)])
+        limits = {
+            "import_limit_kw": rng.choice([7, 10, inf]),
+            "export_limit_kw": rng.choice([3, inf]),
+        }
+        pack = not level and rng.random() < 0.15
+        below = [feeder(f"f{level}", *below[:kept], mqtt=MQTT, pack=pack, **limits), *below[kept:]]
+    prices = [{"price_per_kwh": {"20:00": 0.1, "04:00": 0.2, "12:00": 0.3}, "min_kw": -50}]
+    limit_kw = rng.choice([8, 11, {"20:00": 7, "04:00": 12}])
+    content = tree(
+        *below,
+        hours=24,
+        step_minutes=step_minutes,
+        sources=prices,
+        mqtt=MQTT,
+        import_limit_kw=limit_kw,
+    )
+    schedule = rng.choice([{"daily_at": "12:00"}, {"daily_at": "12:00"}, {"every_minutes": 960}])
+    return content | {"schedule": schedule, "market": {"max_rounds": 2}}
+
+
+class Watch:
+    def __init__(self, live):
+        self.live, self.seen = live, Counter()
+        self.outside_kw, self.troubles = {}, 0
+        self._calm_s, self._risen_s, self._fixed_kw = 0.0, {}, {}
+        live.watchers.append(self._check)
+
+    def trouble(self, more=0):
+        self.troubles, self._calm_s = self.troubles + more, self.live.now_s
+
+    def _untrimmable_kw(self, name):
+        """A battery or panels that stop feeding in raise it too, so they count as they are."""
+        own = self.live.homes[name].drawn_kw if name in self.live.homes else {}
+        fixed_kw = (kw if each in ("load", "appliance") else min(kw, 0) for each, kw in own.items())
+        return sum(fixed_kw) + self.live.other_kw[name]
+
+    def _check(self, passing_s):
+        live, now_s = self.live, self.live.now_s
+        end_s, caps_kw = now_s + passing_s, {}
+        fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}
+        for name, kw in fixed_kw.items():
+            if kw > self._fixed_kw.get(name, -inf) + _TRACE_KW:
+                self._risen_s[name] = now_s
+        self._fixed_kw = fixed_kw
+        for name in live.homes.keys() & live.bridges.keys():
+            caps_kw[name] = live.connection(name).cap_kw[:, 0]
+            if end_s > self._risen_s[name] + REACTION_S:
+                most_kw = max(caps_kw[name][0], fixed_kw[name])
+                assert live.load_kw(name) <= most_kw + _TRACE_KW, f"{name} breaks its cap"
+        steady = (
+            not self.troubles and end_s > max(self._calm_s, *self._risen_s.values()) + REACTION_S
+        )
+        for name, node in live.whole.items():
+            # Boxes disagree a little on when a slot begins, and so on when its limit does.
+            slots = [
+                live.period.shift_at(live.start_s + max(now_s + s, 0))
+                for s in (-HANDOVER_S, 0, HANDOVER_S)
+            ]
+            limits_kw = node.import_limit_kw[slots].max(), node.export_limit_kw[slots].max()
+            held_kw = sum(
+                (caps_kw[each] for each in live.below[name] if each in caps_kw), np.zeros(2)
+            )
+            if all(each in caps_kw for each in live.below[name] if each in live.homes):
+                assert (held_kw <= np.add(limits_kw, _TRACE_KW)).all(), (
+                    f"the caps below {name} exceed its limit"
+                )
+            if not steady:
+                continue
+            load_kw, limit_kw = (
+                live.load_kw(name),
+                min(limits_kw[0], self.outside_kw.get(name, inf)),
+            )
+            most_kw = max(limit_kw, sum(fixed_kw[each] for each in live.below[name]))
+            assert load_kw <= most_kw + _TRACE_KW, f"{name} is overloaded"
+            assert -load_kw <= limits_kw[1] + _TRACE_KW, f"{name} exports too much"
+            self.seen["hours at a limit"] += passing_s / 3600 * (load_kw > limit_kw - 0.2)
+        self.seen["hours in trouble"] += passing_s / 3600 * bool(self.troubles)
+
+
+def _schedule_day(live, watch, rng, day_s):
+    def during(seconds, begin, end):
+        from_s = day_s + rng.uniform(0, DAY_S)
+        live.at(from_s, begin)
+        live.at(from_s + seconds, end)
+
+    def trouble(seconds, begin, end):
+        during(seconds, lambda: (watch.trouble(1), begin()), lambda: (end(), watch.trouble(-1)))
+
+    def start(name):
+        if name not in live.agents:
+            live.start(name)
+            # The broker retains a limit.
+            for each in live.below[name]:
+                live.say(each, "import_limit", watch.outside_kw.get(each, "none"))
+
+    def limit(name, kw):
+        watch.outside_kw.pop(name, None) if kw == "none" else watch.outside_kw.update({name: kw})
+        watch.trouble()
+        live.say(name, "import_limit", kw)
+
+    def lossy(loss, slowest_s):
+        copies = lambda: 0 if rng.random() < loss else rng.choice([1, 1, 1, 2])  # noqa: E731
+        live.delays_s = lambda: [rng.uniform(0, slowest_s) for _ in range(copies())]
+
+    def sound():
+        live.delays_s = lambda: [0.02]
+        for name in live.parents.keys() - live.cut:
+            live.heal(name)  # in place of the signs of life
+
+    name, kw = rng.choice(sorted(live.metered)), rng.uniform(1, 4)
+    if rng.random() < 0.5:
+        during(
+            rng.choice([30, 3000]), lambda: live.switch(name, kw), lambda: live.switch(name, 0.0)
+        )
+    seconds = rng.choice([1, 20, 600, 20_000, 20_000, 110_000])
+    match rng.choice(["loss", "partition", "restart", "limit", "none"]):
+        case "loss":
+            loss, slowest_s = rng.choice([0, 0.1, 0.4]), rng.choice([0.1, 2, 6])
+            trouble(min(seconds, 20_000), lambda: lossy(loss, slowest_s), sound)
+        case "partition":
+            child = rng.choice(sorted(live.parents))
+            trouble(seconds, lambda: live.partition(child), lambda: live.heal(child))
+        case "restart":
+            node = rng.choice(sorted(live.nodes))
+            trouble(seconds, lambda: live.kill(node), lambda: start(node))
+        case "limit":
+            limited, limit_kw = rng.choice(sorted(live.whole)), rng.uniform(5.6, 8)
+            during(
+                min(seconds, 20_000),
+                lambda: limit(limited, limit_kw),
+                lambda: limit(limited, "none"),
+            )
+
+
+def thin_out(monkeypatch):
+    """Fewer signs of life and fewer clearings, neither of which any cap relies on."""
+    seldom_keep_alive(monkeypatch)
+    monkeypatch.setattr("bidtree.agents.operation.clearing_times.ROOT_EVERY_S", DAY_S)
+
+
+def play_days(folder, seed, days):
+    """Returns how much of what is worth seeing was seen."""
+    rng = random.Random(seed)
+    content = bad_tree(rng, days)
+    with LiveTree(folder, content, days) as live:
+        live.metered = {n for n in live.whole if n in live.homes or rng.random() < 0.3}
+        live.skew_s.update({name: rng.uniform(0, HANDOVER_S / 2) for name in live.nodes})
+        live.counts_down, watch = seed % 4 == 0, Watch(live)
+        for day in range(days):
+            _schedule_day(live, watch, rng, day * DAY_S)
+        live.start()
+        try:
+            live.run_to(days * DAY_S)
+        except BaseException as error:
+            error.add_note(f"seed {seed}, after {live.now_s:.3f} s")
+            raise
+        for name, own in live.homes.items():
+            wanted = live.whole[name].actual_devices[1].sessions
+            watch.seen["kWh wanted"] += sum(each.energy_kwh for each in wanted)
+            watch.seen["kWh unmet"] += own.states["ev"].get("unmet_kwh", 0.0)
+        return watch.seen + Counter(days=days)

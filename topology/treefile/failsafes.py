@@ -1,0 +1,85 @@
+"""Each node's failsafe: as the tree gives it, or its share of the tightest limit above it."""
+
+from collections.abc import Iterator
+from math import inf
+
+from bidtree.agents.node import Node
+from bidtree.agents.operation.failsafe import UNLIMITED, DailySteps, Failsafe
+from bidtree.agents.settings.horizon import DAY_S, Clock
+from bidtree.protocol.messages import Vector
+from bidtree.topology.parsing.values import to_clock
+from bidtree.topology.treefile.origins import Origins
+
+_Sides = tuple[DailySteps, DailySteps]
+
+
+def failsafes(root: Node, origins: Origins) -> dict[str, Failsafe]:
+    """Of every node that is a process below the root."""
+    found: dict[str, Failsafe] = {}
+
+    def share_out(node: Node, caps_kw: _Sides) -> None:
+        for child in node.linked_children:
+            import_kw, export_kw = (_scaled(side, child.homes / node.homes) for side in caps_kw)
+            if child.failsafe_kw is not None:
+                import_kw = _steps(child.failsafe_kw, origins)
+            own = _within_limits(child, (import_kw, export_kw), origins)
+            found[child.name] = Failsafe(child.homes, *own)
+            share_out(child, own)
+
+    share_out(root, _within_limits(root, (UNLIMITED, UNLIMITED), origins))
+    return found
+
+
+def failsafe_warnings(root: Node, origins: Origins) -> Iterator[str]:
+    """Shares fit by themselves, so only failsafes that are given can be too much."""
+    if not any(node.failsafe_kw is not None for node in root.walk()):
+        return
+    found = failsafes(root, origins)
+    for node in root.walk():
+        if node.failsafe_kw is not None and node.name not in found:
+            yield f"node {node.name!r}: it has no link to lose, so failsafe_kw has no effect."
+    for node in root.processes():
+        own = (
+            found[node.name].import_kw
+            if node.name in found
+            else _steps(node.import_limit_kw, origins)
+        )
+        below = [found[child.name].import_kw for child in node.linked_children]
+        for clock in sorted(set(own).union(*below)):
+            all_kw, most_kw = sum(_at(each, clock) for each in below), _at(own, clock)
+            if all_kw > most_kw + 1e-6:
+                yield (
+                    f"node {node.name!r}: its children's failsafe_kw sum to {all_kw:g} kW, "
+                    f"above its own {most_kw:g} kW, so that is not kept when they are cut off."
+                )
+                break
+
+
+def _within_limits(node: Node, caps_kw: _Sides, origins: Origins) -> _Sides:
+    import_kw, export_kw = (
+        _steps(each, origins) for each in (node.import_limit_kw, node.export_limit_kw)
+    )
+    return _least(caps_kw[0], import_kw), _least(caps_kw[1], export_kw)
+
+
+def _steps(series_kw: Vector, origins: Origins) -> DailySteps:
+    """A map of clock times stays one. A list or a file counts with its least value."""
+    origin = origins.of(series_kw)
+    if isinstance(origin, dict):
+        return {Clock(to_clock(key).seconds % DAY_S): kw for key, kw in origin.items()}
+    return {Clock(0): float(series_kw.min(initial=inf))}
+
+
+def _at(steps: DailySteps, clock: Clock) -> float:
+    return steps[max((each for each in steps if each <= clock), default=max(steps))]
+
+
+def _least(first: DailySteps, second: DailySteps) -> DailySteps:
+    least = {
+        clock: min(_at(first, clock), _at(second, clock)) for clock in sorted({*first, *second})
+    }
+    return least if len(set(least.values())) > 1 else {Clock(0): min(least.values())}
+
+
+def _scaled(steps: DailySteps, share: float) -> DailySteps:
+    return {clock: kw * share for clock, kw in steps.items()}
