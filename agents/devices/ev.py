@@ -26,8 +26,8 @@ from bidtree.protocol.messages import Vector
 
 _ROUNDING_KWH, _TRACE_KWH, _TRACE_KW = 1e-9, 1e-6, 1e-7
 _MARGIN_MINUTES = 15.0
-# A countdown is coarse, so it shows what the car takes only after it was offered this much.
-_OFFERED_KWH = 1.5
+# A countdown is coarse and late. It counts once it is this far out, or has been followed for long.
+_COUNTDOWN_OFF_KWH, _COUNTDOWN_FOR_KWH = 0.6, 5.0
 # A car slows down as it fills, which says nothing of its next stay.
 _NEARLY_FULL_KWH = 5.0
 _LONGEST_STAY_S = 366 * DAY_S
@@ -297,7 +297,8 @@ class EvController(Controller[Ev], controls=Ev):
     """Its state is what is `left_kwh` of the tree file's stays that have begun, and a `visit`.
 
     A visit is a stay as it was measured. It takes the place of those that it overlaps.
-    `uptake` is what the car has been seen to take of its setpoints.
+    `uptake` is what the car has been seen to take of its setpoints, and `tried_kw` the highest
+    of those at which its power was measured.
     """
 
     readings = (
@@ -368,7 +369,10 @@ class EvController(Controller[Ev], controls=Ev):
     def note_power(self, setpoint_kw: float, kw: float | None, at_s: float) -> None:
         # While its power is measured, the countdown need not be asked.
         self.state["offered"] = None
-        if kw is not None:
+        if kw is None:
+            self.state.pop("tried_kw", None)
+        else:
+            self.state["tried_kw"] = max(self.state.get("tried_kw", 0.0), setpoint_kw * bool(kw))
             self._learn(setpoint_kw, kw, at_s)
 
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
@@ -503,7 +507,7 @@ class EvController(Controller[Ev], controls=Ev):
         fastest_kw = uptake.of(most_kw)
         slack_s = self._slack_s(stay, at_s) - self._margin_s
         claim = Claim(
-            kw=min(max(uptake.setpoint_for(fastest_kw), self.device.min_kw), most_kw),
+            kw=self._setpoint_for(fastest_kw, at_s),
             until_s=until_s,
             min_kw=min(self.device.min_kw, most_kw),
             kwh=stay.left_kwh,
@@ -527,7 +531,11 @@ class EvController(Controller[Ev], controls=Ev):
         if now.patient and kw > (patient_kw := max(planned_kw, uptake.of(now.last_kw))):
             kw, kwh, lacking_kwh = patient_kw, patient_kw * hours[0], 0.0
         urgent = bool(lacking_kwh > _TRACE_KWH)
-        setpoint_kw = min(max(uptake.setpoint_for(kw), claim.min_kw), most_kw)
+        setpoint_kw = self._setpoint_for(kw, at_s)
+        later_kw = (planned_kwh[1:] / np.maximum(hours[1:], _TRACE_KWH)).max() / uptake.share
+        if trial := max(setpoint_kw, self.state.get("tried_kw", most_kw)) < 0.9 * later_kw:
+            # A ceiling shows only above it. It is better found now than when the plan needs it.
+            setpoint_kw = min(later_kw, most_kw)
         if kw * hours[0] <= _TRACE_KWH:
             setpoint_kw = 0.0
         if (spare_kw := fastest_kw - uptake.of(setpoint_kw)) > _TRACE_KW:
@@ -536,7 +544,9 @@ class EvController(Controller[Ev], controls=Ev):
             claim,
             kw=setpoint_kw,
             until_s=until_s,
-            reason="catching up" if kw > planned_kw + 1e-3 else "",
+            reason="trial"
+            if trial and setpoint_kw
+            else "catching up" * bool(kw > 1.1 * planned_kw + 1e-3),
             as_planned_kw=min(planned_kw / kw, 1.0) * uptake.of(setpoint_kw) if kw else 0.0,
             kwh=stay.left_kwh if urgent else min(kwh, stay.left_kwh),
             urgent=urgent,
@@ -600,10 +610,19 @@ class EvController(Controller[Ev], controls=Ev):
     def _count_down(self, left_kwh: float, at_s: float) -> None:
         """`offered` is the energy and hours of the setpoints since a reading, and that reading."""
         offered_kwh, hours, before_kwh = self.state.get("offered") or (0.0, 0.0, -1.0)
-        if offered_kwh >= _OFFERED_KWH and 0 < left_kwh < before_kwh:
-            self._learn(offered_kwh / hours, (before_kwh - left_kwh) / hours, at_s)
-        if offered_kwh >= _OFFERED_KWH or left_kwh > before_kwh:
-            self.state["offered"] = [0.0, 0.0, left_kwh]
+        if hours and 0 < left_kwh <= before_kwh:
+            taken_kwh, setpoint_kw = before_kwh - left_kwh, offered_kwh / hours
+            off_kwh = abs(taken_kwh - self._uptake.of(setpoint_kw) * hours)
+            if off_kwh < _COUNTDOWN_OFF_KWH and offered_kwh < _COUNTDOWN_FOR_KWH:
+                return
+            self._learn(setpoint_kw, taken_kwh / hours, at_s)
+        self.state["offered"] = [0.0, 0.0, left_kwh]
+
+    def _setpoint_for(self, kw: float, at_s: float) -> float:
+        """A ceiling leaves more to the neighbours, but only a measured one may hold it back."""
+        uptake, most_kw = self._uptake, self.at(self.device.max_kw, at_s)
+        setpoint_kw = uptake.setpoint_for(kw, trusted="tried_kw" in self.state)
+        return min(max(setpoint_kw, self.device.min_kw), most_kw)
 
     def _learn(self, setpoint_kw: float, kw: float, at_s: float) -> None:
         if (uptake := self._uptake.after(setpoint_kw, kw)) != self._uptake:

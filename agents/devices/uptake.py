@@ -12,6 +12,8 @@ from typing import NamedTuple
 _ALL, _ASLEEP = 0.97, 0.1
 # A car is offered this much above its ceiling, so that it shows when the ceiling has gone.
 _PROBE = 1.1
+# Cars' own chargers begin at about 3.3 kW.
+_LOWEST_CEILING_KW = 3.0
 _SURPRISE, _SAME = 0.12, 0.05
 
 
@@ -31,8 +33,10 @@ class Uptake(NamedTuple):
     def of(self, setpoint_kw: float) -> float:
         return min(setpoint_kw * self.share, self.ceiling_kw)
 
-    def setpoint_for(self, kw: float) -> float:
-        return self.ceiling_kw * _PROBE if kw >= _ALL * self.ceiling_kw else kw / self.share
+    def setpoint_for(self, kw: float, trusted: bool) -> float:
+        if kw < _ALL * self.ceiling_kw:
+            return kw / self.share
+        return self.ceiling_kw * _PROBE if trusted else inf
 
     def after(self, setpoint_kw: float, kw: float) -> "Uptake":
         if setpoint_kw <= 0 or kw < _ASLEEP * setpoint_kw:
@@ -42,6 +46,7 @@ class Uptake(NamedTuple):
             return self if self.share == 1 and kw <= self.ceiling_kw else Uptake()
         if abs(kw - expected_kw) <= _SURPRISE * expected_kw:
             return self
-        if self.setpoint_kw and abs(share - self.ceiling_kw / self.setpoint_kw) < _SAME:
+        again = self.setpoint_kw and abs(share - self.ceiling_kw / self.setpoint_kw) < _SAME
+        if again or kw < _LOWEST_CEILING_KW:
             return Uptake(share)
         return Uptake(1.0, kw, setpoint_kw)

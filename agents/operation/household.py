@@ -243,8 +243,10 @@ class Household(Connection):
             if not told_kw[name] and claim.kwh < _CRUMB_KWH:
                 return replace(claim, kw=0.0)
             kw = earlier[name].kw if name in earlier else 0.0
-            near = kw >= max(claim.min_kw, TRACE_KW) and abs(kw - claim.kw) < DEADBAND_KW
-            return replace(claim, kw=kw) if near else claim
+            near = kw >= max(claim.min_kw, TRACE_KW) and abs(kw - claim.kw) < max(
+                DEADBAND_KW, 0.1 * kw
+            )
+            return replace(claim, kw=kw) if near and not claim.urgent else claim
 
         self._claims = Claims(
             self.node,

@@ -53,7 +53,7 @@ class Junction(Connection):
             self._unreported_kw = np.empty((2, self.slots))
             self._unreported_kw.T[:] = self.meter.errors_ahead_kw()
             self._unreported_kw.T[:NEAR_SLOTS] = self.meter.errors_kw(forecast_kw=0.0)
-            if self._waiting and (kw := self._waiting[-1][1]) > self.cap_kw[IMPORT, 0]:
+            if (kw := max((kw for _, kw in self._waiting), default=-inf)) > self.cap_kw[IMPORT, 0]:
                 # An overload does not wait.
                 near_kw = self._unreported_kw[IMPORT, :NEAR_SLOTS]
                 near_kw[:] = np.maximum(near_kw, self._unexplained_kw(kw)[0])

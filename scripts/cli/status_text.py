@@ -25,6 +25,7 @@ _REASONS = {
     "meter": "following the meter",
     "deadline": "at its last chance",
     "comfort": "returning to its temperature band",
+    "trial": "trying the power that its plan will need",
     "full": "needs no more",
 }
 

@@ -81,6 +81,7 @@ class Watch:
         self.live, self.seen = live, Counter()
         self.outside_kw, self.troubles = {}, 0
         self._calm_s, self._risen_s, self._fixed_kw = 0.0, {}, {}
+        self._fallen_s, self._drawn_kw = 0.0, {}
         live.watchers.append(self._check)
 
     def trouble(self, more=0):
@@ -100,6 +101,14 @@ class Watch:
             if kw > self._fixed_kw.get(name, -inf) + _TRACE_KW:
                 self._risen_s[name] = now_s
         self._fixed_kw = fixed_kw
+        # Power that is no longer drawn is exported, until panels have been told.
+        drawn_kw = {
+            name: live.other_kw[name] + sum(max(kw, 0) for kw in own.drawn_kw.values())
+            for name, own in live.homes.items()
+        } | {name: kw for name, kw in live.other_kw.items() if name not in live.homes}
+        if any(kw < self._drawn_kw.get(name, 0) - _TRACE_KW for name, kw in drawn_kw.items()):
+            self._fallen_s = now_s
+        self._drawn_kw = drawn_kw
         for name in live.homes.keys() & live.bridges.keys():
             caps_kw[name] = live.connection(name).cap_kw[:, 0]
             if end_s > self._risen_s[name] + REACTION_S:
@@ -130,7 +139,8 @@ class Watch:
             )
             most_kw = max(limit_kw, sum(fixed_kw[each] for each in live.below[name]))
             assert load_kw <= most_kw + _TRACE_KW, f"{name} is overloaded"
-            assert -load_kw <= limits_kw[1] + _TRACE_KW, f"{name} exports too much"
+            if end_s > self._fallen_s + REACTION_S:
+                assert -load_kw <= limits_kw[1] + _TRACE_KW, f"{name} exports too much"
             self.seen["hours at a limit"] += passing_s / 3600 * (load_kw > limit_kw - 0.2)
         self.seen["hours in trouble"] += passing_s / 3600 * bool(self.troubles)
 

@@ -12,7 +12,7 @@ from typing import Any
 from bidtree.agents.node import Node
 from bidtree.agents.operation.failsafe import DailySteps, Failsafe
 from bidtree.agents.settings.horizon import DAY_S, Clock
-from bidtree.topology.errors import mistake
+from bidtree.topology.errors import InputError, mistake
 from bidtree.topology.parsing.values import UnexpectedError, to_clock
 
 FAILSAFE_FILE = "failsafe.json"
@@ -50,6 +50,8 @@ def read_failsafes(folder: Path) -> dict[str, Failsafe]:
             )
             for name, own in content["nodes"].items()
         }
+    except InputError:
+        raise
     except FileNotFoundError:
         return {}
     except OSError as error:

@@ -75,10 +75,10 @@ def _at(steps: DailySteps, clock: Clock) -> float:
 
 
 def _least(first: DailySteps, second: DailySteps) -> DailySteps:
-    least = {
-        clock: min(_at(first, clock), _at(second, clock)) for clock in sorted({*first, *second})
-    }
-    return least if len(set(least.values())) > 1 else {Clock(0): min(least.values())}
+    clocks = sorted({*first, *second})
+    least_kw = [min(_at(first, clock), _at(second, clock)) for clock in clocks]
+    steps = {c: least_kw[n] for n, c in enumerate(clocks) if least_kw[n] != least_kw[n - 1]}
+    return steps or {Clock(0): least_kw[0]}
 
 
 def _scaled(steps: DailySteps, share: float) -> DailySteps:

@@ -50,9 +50,9 @@ def _loads_far_above(node: Node, limited: str, limit_kw: float) -> Iterator[str]
         yield from _loads_far_above(child, limited, limit_kw)
     for device in node.devices if 0 < limit_kw < np.inf else ():
         if isinstance(device, Load) and FAR_ABOVE * limit_kw < device.kw.max() < MEGAWATT_KW:
-            whose = "its" if limited == node.name else f"node {limited!r}'s"
             yield (
                 f"node {node.name!r}, device {device.name!r}: a fixed load of "
-                f"{device.kw.max():g} kW is far above {whose} import limit of {limit_kw:g} kW. "
+                f"{device.kw.max():g} kW is far above the import limit of {limit_kw:g} kW "
+                f"at {limited!r}. "
                 "Check the unit: power is in kW, and a file in watts needs unit: W."
             )
