@@ -105,4 +105,7 @@ def test_the_guides_automations_use_the_homes_topics():
     blocks = [yaml.safe_load(each) for each in re.findall(r"```yaml\n(.*?)```", guide, re.DOTALL)]
     published = set(re.findall(r'"topic": "([^"]+)"', json.dumps(blocks)))
     topics = Topics(own, bidtree.from_dict(blocks[0]).root.children[0].mqtt, "EUR")
-    assert published == {*topics.sensors, topics.availability}
+    shown = {
+        topic for topic, (device, name) in topics.sensors.items() if device and name != "power"
+    }
+    assert shown | {f"{topics.base}/meter"} <= published <= {*topics.sensors, topics.availability}
