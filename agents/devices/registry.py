@@ -1,7 +1,7 @@
 """Device types by their name in a tree file."""
 
 from collections.abc import Sequence
-from importlib.metadata import entry_points
+from typing import TYPE_CHECKING
 
 from bidtree.agents.devices.appliance import Appliance
 from bidtree.agents.devices.base import Device
@@ -12,6 +12,9 @@ from bidtree.agents.devices.heat_pump import HeatPump
 from bidtree.agents.devices.load import Load
 from bidtree.agents.devices.pv import Pv
 from bidtree.agents.devices.water_heater import WaterHeater
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoints
 
 ENTRY_POINT_GROUP = "bidtree.devices"
 
@@ -35,16 +38,23 @@ def level_label(key: str, own: Sequence[Label]) -> Label:
 
 
 def type_names() -> list[str]:
-    return list(dict.fromkeys([*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+    return list(dict.fromkeys([*BUILT_IN, *sorted(_plugins().names)]))
 
 
 def device_class(type_name: str) -> type[Device] | None:
     """The class for a type. A plug-in is imported only if a tree uses it."""
     if type_name in BUILT_IN:
         return BUILT_IN[type_name]
-    for entry in entry_points(group=ENTRY_POINT_GROUP, name=type_name):
+    for entry in _plugins().select(name=type_name):
         found = entry.load()
         if not (isinstance(found, type) and issubclass(found, Device)):
             raise TypeError(f"{entry.value} is not a subclass of bidtree.Device")
         return found
     return None
+
+
+def _plugins() -> "EntryPoints":
+    # Imported here to spare the memory of a home that has only built-in devices.
+    from importlib.metadata import entry_points
+
+    return entry_points(group=ENTRY_POINT_GROUP)
