@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench import on_off, spawn, towns
+from bidtree.scripts.bench import on_off, oven, spawn, towns
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
 from bidtree.scripts.text import aligned, plural
 
@@ -20,6 +20,7 @@ _SUITES = SUITES | {
     "streets": towns.against_pypsa,
     "spawn": spawn.starting_and_ending,
     "on-off": on_off.excess_over_solve,
+    "oven": oven.neighbour_gives_way,
 }
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 

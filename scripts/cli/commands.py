@@ -40,6 +40,7 @@ _SUITES = (
     "memory",
     "spawn",
     "on-off",
+    "oven",
     "trees",
 )
 _schedules_option = click.option(

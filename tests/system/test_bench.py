@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from bidtree.scripts.bench import live
+
 from support import commands
 from support.commands import write_tree
 from support.trees import tree
@@ -23,3 +25,9 @@ def test_small_benchmarks_run_and_store_their_figures(tmp_path):
     assert set(ratio) == {"measure", "value", "least", "most"}
     assert (run["contender"], solve["contender"]) == ("run", "solve")
     assert [run["objective"], solve["objective"]] == pytest.approx([0.69, 0.69], rel=1e-3)
+
+
+def test_the_oven_says_so_if_there_is_no_broker(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "mosquitto", lambda: None)
+    done = commands.invoke("bench", "oven", "--out", tmp_path / "bench.json")
+    assert (done.exit_code, "mosquitto is not installed" in done.output) == (0, True)
