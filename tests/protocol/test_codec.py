@@ -1,13 +1,14 @@
 import tracemalloc
+from dataclasses import replace
 
 import msgpack
 import numpy as np
 import pytest
 
 from bidtree.protocol.codec import Codec, RejectedError
-from bidtree.protocol.messages import Needed
+from bidtree.protocol.messages import NEAR_SLOTS, UNBOUNDED_KW, Caps, Needed
 
-from support.messages import CODEC, MESSAGES, changed, fields
+from support.messages import CAP_KW, CODEC, MESSAGES, RUNGS_KW, changed, fields
 
 
 @pytest.mark.parametrize("name", MESSAGES)
@@ -34,12 +35,52 @@ def test_version_1_is_what_the_protocol_page_says():
             "ack": "session round plan absences revision",
             "hello": "step welcomed missing revision",
             "welcome": "step waiting known echo",
+            "caps": "heard serial cap_kw",
+            "demand": "number rungs_kw serial held_kw slack_s drawn_kw unforeseen_kw short_kwh "
+            "asks_after",
         }.items()
     }
 
 
 def vector(*values):
     return np.array(values, "<f8").tobytes()
+
+
+def test_an_unbounded_cap_is_a_finite_number_on_the_wire():
+    assert fields(MESSAGES["caps"])["cap_kw"] == vector(7, -1.5, UNBOUNDED_KW, UNBOUNDED_KW, 0, 3)
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        Caps(heard=3, serial=11),
+        replace(MESSAGES["caps"], shift=7),
+        replace(
+            MESSAGES["demand"],
+            shift=7,
+            rungs_kw=RUNGS_KW[..., :NEAR_SLOTS],
+            held_kw=CAP_KW[..., :NEAR_SLOTS],
+        ),
+        replace(MESSAGES["hello"], caps=True),
+        replace(MESSAGES["welcome"], caps=True),
+    ],
+    ids=["receipt", "later caps", "short demand", "hello", "welcome"],
+)
+def test_the_other_forms_under_a_schedule_survive_the_wire(message):
+    codec = replace(CODEC, rolls=True)
+    assert repr(codec.decode(codec.encode(message))) == repr(message)
+
+
+def test_the_demand_of_a_long_horizon_is_not_oversize():
+    codec, kw = Codec(0, 60, slots=50_000), np.zeros((*RUNGS_KW.shape[:2], 50_001))
+    demand = replace(MESSAGES["demand"], rungs_kw=kw, held_kw=kw[0])
+    assert codec.decode(codec.encode(demand)).rungs_kw.shape == kw.shape
+
+
+def with_rungs(rungs, kw):
+    rungs_kw = np.minimum(RUNGS_KW, UNBOUNDED_KW)
+    rungs_kw[rungs] = kw
+    return changed("demand", rungs_kw=vector(rungs_kw))
 
 
 @pytest.mark.parametrize(
@@ -63,6 +104,26 @@ def vector(*values):
         (changed("prices", price_per_kwh=vector(np.nan, 0)), "non_finite"),
         (changed("award", weights=vector(0.5, 0.6)), "malformed"),
         (changed("award", weights=vector(1.5, -0.5)), "malformed"),
+        (changed("caps", cap_kw=vector(1, 1, 1, 1)), "wrong_length"),
+        (changed("caps", cap_kw=vector(1, 1, 1, 1, 1, np.nan)), "non_finite"),
+        (changed("caps", cap_kw=vector(1, 1, 1, 1, 1, np.inf)), "non_finite"),
+        (changed("caps", cap_kw=7.0), "malformed"),
+        (changed("caps", serial=-1), "malformed"),
+        (changed("caps", heard=None), "malformed"),
+        (changed("caps", shift=1), "wrong_horizon"),
+        (changed("demand", shift=1), "wrong_horizon"),
+        (changed("demand", held_kw=vector(1)), "wrong_length"),
+        (changed("demand", held_kw=vector(np.ones((2, NEAR_SLOTS)))), "wrong_length"),
+        (changed("demand", rungs_kw=vector(np.ones((len(RUNGS_KW), 2, 2)))), "wrong_length"),
+        (with_rungs(0, np.nan), "non_finite"),
+        (with_rungs(1, -5), "malformed"),
+        (with_rungs(slice(-2, None), UNBOUNDED_KW), "malformed"),
+        (changed("demand", slack_s=-1.0), "malformed"),
+        (changed("demand", short_kwh=-1.0), "malformed"),
+        (changed("demand", drawn_kw=float("inf")), "non_finite"),
+        (changed("demand", unforeseen_kw=float("nan")), "non_finite"),
+        (changed("demand", number=-1), "malformed"),
+        (changed("demand", asks_after=1.5), "malformed"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -83,7 +144,7 @@ def test_no_damage_to_a_message_raises_anything_but_a_rejection():
                 CODEC.decode(bytes(payload))
             except RejectedError:
                 rejected += 1
-    assert 6000 < rejected < 12000
+    assert 1000 < rejected / len(MESSAGES) < 2000
 
 
 def test_nested_headers_reserve_little_memory():

@@ -25,6 +25,7 @@ class Mosquitto:
         self.host, self._file = loopback_host(), folder / "mosquitto.conf"
         self.settings = ["allow_anonymous true"]
         self.seen, self._news = {}, threading.Condition()
+        self.history = []
         self._process = self._client = None
 
     def __enter__(self):
@@ -72,4 +73,5 @@ class Mosquitto:
     def _note(self, _client, _data, message):
         with self._news:
             self.seen[message.topic] = message.payload.decode()
+            self.history.append((message.topic, self.seen[message.topic]))
             self._news.notify_all()

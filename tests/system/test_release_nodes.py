@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import bidtree
+from bidtree.topology.deployment.deploy import deploy
 
 from release.comparing import key_paths, lost_on_mqtt
 from release.history import Checkout, NoHistoryError
@@ -26,7 +27,8 @@ from release.pinned import (
 from support import commands
 from support.commands import result_in, write_tree
 from support.deployment import Field, loopback_host
-from support.mosquitto import Mosquitto, needs_mosquitto
+from support.mosquitto import PORT, Mosquitto, needs_mosquitto
+from support.operation import WallClock
 from support.paths import PROJECT
 from support.trees import feeder, home, tree
 
@@ -85,6 +87,63 @@ def test_released_and_present_nodes_clear_together(checkout, tmp_path, released,
     assert device is not DRYER or own_kw == [0, 3, 0, 0]
 
 
+def scheduled_street(broker):
+    host, mqtt = loopback_host(), {"host": broker.host, "port": PORT}
+    car = BIG_CAR | {"arrive": "12:00", "depart": "16:00"}
+    homes = home("elm-1", car, mqtt=mqtt), home("elm-2", {"type": "load", "kw": 1})
+    street = feeder("street", *homes, address=f"{host}:7712", import_limit_kw=4)
+    sources = [{"price_per_kwh": [0.1, 0.2, 0.3, 0.4]}]
+    content = tree(street, sources=sources, address=f"{host}:7710", market={"gap": 1e-6})
+    return content | {"schedule": {"every_minutes": 60}}
+
+
+@contextmanager
+def charging_by_plan(folder, broker, checkout, released):
+    """Run the bundles of `scheduled_street` until elm-1's car has its planned 3 kW."""
+    clock = WallClock(folder)
+    clock.set("12:00")
+    old_path = f"PYTHONPATH={checkout.path}:{clock.environment['PYTHONPATH']}"
+    prefixes = dict.fromkeys(released, ("env", old_path))
+    with Field(folder / "bundles", clock.environment, prefixes) as field:
+        broker.start()
+        field.start("elm-1", "elm-2", "street", "central")
+        assert field.agreed(["elm-1", "elm-2"])["load_kw"] == pytest.approx([4, 4, 1, 1], abs=1e-3)
+        broker.until("bidtree/elm-1/control", "plan")
+        broker.until("bidtree/elm-1/ev/setpoint", lambda kw: abs(float(kw) - 3) < 0.01)
+        yield field
+
+
+def unreadable_messages(field, name):
+    """A repeat is dropped too, but says nothing about the versions."""
+    live = json.loads(commands.invoke("status", field.folder / name, "--json").output)["live"]
+    return live["dropped"].keys() - {"repeated", "stale"}
+
+
+@on_linux
+@needs_mosquitto
+def test_a_released_home_runs_on_a_new_bundle_and_keeps_no_cap(checkout, tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        deploy(bidtree.from_dict(scheduled_street(broker)), tmp_path / "bundles")
+        with charging_by_plan(tmp_path, broker, checkout, ["elm-1"]) as field:
+            assert "bidtree/elm-1/cap" not in broker.seen
+            assert not unreadable_messages(field, "elm-1") | unreadable_messages(field, "street")
+            lines = commands.invoke("status", field.folder / "street").output.splitlines()
+            assert [line.split()[0] for line in lines if "keeps no cap" in line] == ["elm-1"]
+            assert "follows its plan" in commands.invoke("status", field.folder / "elm-1").output
+
+
+@on_linux
+@needs_mosquitto
+def test_a_home_under_a_released_feeder_follows_its_plan_beyond_its_failsafe(checkout, tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        deploy(bidtree.from_dict(scheduled_street(broker)), tmp_path / "bundles")
+        with charging_by_plan(tmp_path, broker, checkout, ["street"]) as field:
+            broker.until("bidtree/elm-1/cap", "None")
+            broker.until("bidtree/elm-1/ev/reason", "plan")
+            assert not unreadable_messages(field, "elm-1") | unreadable_messages(field, "street")
+            assert "gives no caps" in commands.invoke("status", field.folder / "elm-1").output
+
+
 @contextmanager
 def sole_use_of(host):
     """A pinned bundle's addresses are fixed, so runs side by side take turns."""
@@ -126,14 +185,19 @@ def test_upgraded_nodes_carry_on_from_the_releases_rolling_state(release, tmp_pa
 
         field.start("street", "central")
         field.logged("central", "cleared", status="optimal")
-        now = field.plan(BRIDGED_FOLDER)
-    assert now["session"] > then["plan"]["session"]
-    assert now["times"] == then["plan"]["times"]
+
+        def renewed():
+            """A first plan begins with the present slot. The timetable's own follows it."""
+            plan, old = field.plan(BRIDGED_FOLDER), then["plan"]
+            return plan["session"] > old["session"] and plan["times"] == old["times"] and plan
+
+        now = field.until(renewed)
+    # The plan between them has governed the last 90 seconds, in which the tank can gain 0.32 K.
     for old, new in zip(then["plan"]["schedules"], now["schedules"], strict=True):
         if old.keys() & {"level_kwh", "temperature_c"}:
-            assert hour_before(new) == pytest.approx(hour_before(old)), old["device"]
+            assert hour_before(new) == pytest.approx(hour_before(old), abs=0.4), old["device"]
         else:
-            assert sum(new["kw"]) == pytest.approx(sum(old["kw"])), old["device"]
+            assert sum(new["kw"]) == pytest.approx(sum(old["kw"]), abs=0.1), old["device"]
 
 
 def test_run_still_gives_every_key_in_its_file_and_as_an_attribute(release, tmp_path):
