@@ -22,8 +22,10 @@ def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
     own, alone, none = (warm["controls"][key] for key in ("bidtree", "price_alone", "no_control"))
     assert own["overload_kwh"] < 0.01 < min(alone["overload_kwh"], none["overload_kwh"])
     assert own["generation_cost"] < none["generation_cost"]
+    assert own["unmet_kwh"] < 0.01
+    assert any(each["requested"] for each in warm["clearings"])
     cold, _ = replayed(tmp_path, EXAMPLES / "week.yaml", 1, None, warm=False)
-    rounds = [sum(each["rounds"] for each in result["clearings"]) for result in (warm, cold)]
+    rounds = [np.mean([each["rounds"] for each in result["clearings"]]) for result in (warm, cold)]
     assert rounds[0] < rounds[1]
     with chromium() as browser:
         browser.open(tmp_path / "report.html")
@@ -35,16 +37,18 @@ def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
 @pytest.mark.parametrize(
     ("start", "slots"), [("2019-11-18", 168), ("2019-03-28", 167), ("2019-10-24", 169)]
 )
-def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, slots):
+def test_a_week_of_public_data_keeps_its_limit_and_charges_each_stay_once(tmp_path, start, slots):
     (tmp_path / "data").symlink_to(public_data("data"))
     content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
     content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
     result, rows = replayed(tmp_path, content, 7, 1440)
     assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, 7)
+    assert result["controls"]["bidtree"]["overload_kwh"] < 0.01
 
-    content["horizon"]["hours"], stays = slots, 0
-    for node in RollingFile(write_tree(tmp_path, content)).at(0).root.children[0].children:
-        car = next(device for device in node.devices if device.name == "ev")
+    content["horizon"]["hours"], needs_kwh, charges_kwh = slots, [], []
+    file = RollingFile(write_tree(tmp_path, content))
+    for node in file.with_actual(file.at(0).horizon).root.children[0].children:
+        car = next(device for device in node.actual_devices if device.name == "ev")
         load_kw = np.array([row["kw"] for row in rows[node.name, "ev"]])
         assert not load_kw[sum((n.most_kw for n in car.needs), np.zeros(slots)) == 0].any()
         # Stays that share a slot are judged together, and those that outlast the week not at all.
@@ -55,6 +59,11 @@ def test_a_week_of_public_data_meets_every_reachable_need_once(tmp_path, start, 
             groups.append((before[0] | own, before[1] + need.energy_kwh))
         for own, energy_kwh in groups:
             if slots - 1 not in own:
-                assert load_kw[list(own)].sum() == pytest.approx(energy_kwh, abs=1e-4)
-                stays += 1
-    assert stays >= 3
+                needs_kwh.append(energy_kwh)
+                charges_kwh.append(load_kw[list(own)].sum())
+    # A brief, unannounced stay can meet a street that is full. What it then lacks is reported.
+    missing_kwh = np.subtract(needs_kwh, charges_kwh)
+    assert len(missing_kwh) >= 3
+    assert missing_kwh.min() > -1e-4
+    assert missing_kwh.sum() < result["controls"]["bidtree"]["unmet_kwh"] + 1e-3
+    assert missing_kwh.sum() < 0.01 * sum(needs_kwh)
