@@ -291,9 +291,6 @@ class Controller(Generic[D]):
         levels = list(self.levels().values())
         return {names[0]: float(levels[0])} if len(names) == len(levels) == 1 else {}
 
-    def series_ahead(self, series: Vector, at_s: float, slots: int) -> Vector:
-        return series[(self.slot(at_s) + np.arange(slots)) % len(series)]
-
     def durable_state(self) -> object:
         """The part of its state that a restart must not lose. The rest can be worked out again."""
         return None

@@ -5,31 +5,28 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
+from bidtree.agents.devices.charger import TRACE_KW, TRACE_KWH, Charger, Stay
 from bidtree.agents.devices.controller import Circumstances, Claim, Controller, Label, Reading
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.form import Form
 from bidtree.agents.devices.kernel import NEED
 from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.devices.uptake import Uptake
+from bidtree.agents.devices.uptake import UptakeEvidence
 from bidtree.agents.settings.fields import Settings, moment, number, records, series
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
 from bidtree.agents.settings.windows import windows_s
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Vector
 
-_ROUNDING_KWH, _TRACE_KWH, _TRACE_KW = 1e-9, 1e-6, 1e-7
+_ROUNDING_KWH = 1e-9
 _MARGIN_MINUTES = 15.0
-# A countdown is coarse and late. It counts once it is this far out, or has been followed for long.
-_COUNTDOWN_OFF_KWH, _COUNTDOWN_FOR_KWH = 0.6, 5.0
-# A car slows down as it fills, which says nothing of its next stay.
-_NEARLY_FULL_KWH = 5.0
 _LONGEST_STAY_S = 366 * DAY_S
 _PLUG_WORDS = {"plugged": "on", "connected": "on", "unplugged": "off", "disconnected": "off"}
 
@@ -52,21 +49,6 @@ class ListedStay(Settings):
 
 class LoggedStays(tuple[ListedStay, ...]):
     """From a charging log. Unlike plain tuples, two empty ones can be told apart."""
-
-
-class Stay(NamedTuple):
-    """In Unix seconds."""
-
-    arrive_s: float
-    depart_s: float
-    left_kwh: float
-
-    @property
-    def key(self) -> str:
-        return str(round(self.depart_s))
-
-    def overlaps(self, from_s: float, to_s: float) -> bool:
-        return from_s < self.depart_s and self.arrive_s < to_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,8 +279,6 @@ class EvController(Controller[Ev], controls=Ev):
     """Its state is what is `left_kwh` of the tree file's stays that have begun, and a `visit`.
 
     A visit is a stay as it was measured. It takes the place of those that it overlaps.
-    `uptake` is what the car has been seen to take of its setpoints, and `tried_kw` the highest
-    of those at which its power was measured.
     """
 
     readings = (
@@ -312,10 +292,10 @@ class EvController(Controller[Ev], controls=Ev):
         return 3
 
     def planned(self, at_s: float) -> Device:
-        return self._bidding(at_s, self._margin_s)
+        return self._bidding(at_s, self._charger())
 
     def foreseen_parts(self, at_s: float) -> list[Device]:
-        return [self._bidding(at_s, margin_s=0.0)]
+        return [self._bidding(at_s, self._charger(margin_minutes=0.0))]
 
     def claim_now(self, now: Circumstances) -> Claim:
         at_s, edge_s = now.at_s, now.slot_end_s
@@ -323,30 +303,20 @@ class EvController(Controller[Ev], controls=Ev):
         here = bool(stays) and stays[0].arrive_s <= at_s and not self.state.get("away")
         changes_s = (each_s for stay in stays for each_s in stay[:2] if each_s > at_s)
         idle = Claim(kw=0.0, until_s=min(edge_s, next(changes_s, edge_s)), as_planned_kw=0.0)
-        if (now.planned_kw or 0.0) > _TRACE_KW:
+        if (now.planned_kw or 0.0) > TRACE_KW:
             idle = replace(idle, reason="full" if here else "away")
-        if not stays or stays[0].left_kwh <= _TRACE_KWH:
+        if not stays or stays[0].left_kwh <= TRACE_KWH:
             return idle
         if here:
-            return self._charging(stays[0], now, idle.until_s)
-        if stays[0].arrive_s <= at_s:
-            return idle
-        return replace(idle, spare_kwh=self._spare_kwh(stays[0], now), need=self._need(stays[0]))
+            return self._charger().charging(stays[0], now, idle.until_s)
+        return idle if stays[0].arrive_s <= at_s else self._charger().waiting(stays[0], now, idle)
 
     def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
-        """A plan gives a slot's mean; the car takes that energy in the time that it is there."""
-        horizon, slots = self.device.horizon, len(planned_kw)
-        peak_kw = np.zeros(slots)
-        if (charging := planned_kw > _TRACE_KW).any():
-            hours = np.zeros(slots)
-            for stay in self._stays(at_s, at_s + slots * horizon.step_s):
-                due_s = self._due_s(stay, max(at_s, stay.arrive_s), self._margin_s)
-                hours += self._hours(at_s, stay.arrive_s, due_s, slots)
-            charging &= hours > 0
-            kw = planned_kw * horizon.step_h / np.where(charging, hours, 1.0) / self._uptake.share
-            most_kw = self.series_ahead(self.device.max_kw, at_s, slots)
-            peak_kw += charging * np.minimum(np.maximum(kw, self.device.min_kw), most_kw)
-        return np.zeros(slots), peak_kw
+        nothing_kw = np.zeros_like(planned_kw)
+        if planned_kw.max() <= TRACE_KW:
+            return nothing_kw, nothing_kw
+        stays = self._stays(at_s, at_s + len(planned_kw) * self.device.horizon.step_s)
+        return nothing_kw, self._charger().peaks_kw(stays, at_s, planned_kw)
 
     def undelivered_kw(self, at_s: float, kw: float) -> float:
         return 0.0
@@ -355,25 +325,19 @@ class EvController(Controller[Ev], controls=Ev):
         return -self._coming(at_s).left_kwh
 
     def plan_premise(self) -> object:
-        visit, told = self._visit, self.state.get("plugged")
-        return None if not visit else (told, round(visit.depart_s), round(self._fastest_kw.max()))
+        if (visit := self._visit) is None:
+            return None
+        fastest_kw = self.uptake_kw(float(self.device.max_kw.max()))
+        return self.state.get("plugged"), round(visit.depart_s), round(fastest_kw)
 
     def uptake_kw(self, setpoint_kw: float) -> float:
-        return self._uptake.of(setpoint_kw)
+        return self._evidence.uptake.of(setpoint_kw)
 
     def note_setpoint(self, from_s: float, to_s: float, kw: float) -> None:
-        if kw and (offered := self.state.get("offered")):
-            hours = (to_s - from_s) / 3600
-            self.state["offered"] = [offered[0] + kw * hours, offered[1] + hours, offered[2]]
+        self._evidence.note_setpoint(kw, (to_s - from_s) / 3600)
 
     def note_power(self, setpoint_kw: float, kw: float | None, at_s: float) -> None:
-        # While its power is measured, the countdown need not be asked.
-        self.state["offered"] = None
-        if kw is None:
-            self.state.pop("tried_kw", None)
-        else:
-            self.state["tried_kw"] = max(self.state.get("tried_kw", 0.0), setpoint_kw * bool(kw))
-            self._learn(setpoint_kw, kw, at_s)
+        self._evidence.note_power(setpoint_kw, kw, self._coming(at_s).left_kwh)
 
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
         for stay in self._stays(at_s, until_s)[:1]:
@@ -381,7 +345,7 @@ class EvController(Controller[Ev], controls=Ev):
                 return 0.0, stay.arrive_s
             until_s = min(until_s, stay.depart_s)
             kw = min(setpoint_kw, self.at(self.device.max_kw, at_s))
-            if stay.left_kwh > _TRACE_KWH and kw > max(self.device.min_kw - _TRACE_KW, 0.0):
+            if stay.left_kwh > TRACE_KWH and kw > max(self.device.min_kw - TRACE_KW, 0.0):
                 return kw, min(until_s, at_s + 3600 * stay.left_kwh / kw)
         return 0.0, until_s
 
@@ -396,7 +360,7 @@ class EvController(Controller[Ev], controls=Ev):
         for stay in self._stays(from_s, to_s):
             charged = stay._replace(left_kwh=max(stay.left_kwh - kwh, 0.0))
             if stay.depart_s <= to_s:
-                self.count("unmet_kwh", charged.left_kwh * (charged.left_kwh > _TRACE_KWH))
+                self.count("unmet_kwh", charged.left_kwh * (charged.left_kwh > TRACE_KWH))
             if stay == self._visit:
                 self.state["visit"] = list(charged)
             elif kwh:
@@ -417,7 +381,7 @@ class EvController(Controller[Ev], controls=Ev):
         elif value != self.state.get("told_kwh"):
             # A sender that repeats its figure does not ask for that energy again.
             self.state.update(visit=[*self._coming(at_s)[:2], value], told_kwh=value)
-            self._count_down(value, at_s)
+            self._evidence.note_countdown(value)
 
     def lapse(self, reading: str, at_s: float) -> None:
         """A stay that has begun carries on from what was measured; one to come is the usual."""
@@ -457,7 +421,8 @@ class EvController(Controller[Ev], controls=Ev):
             for stay in self._usual(at_s, at_s + 1):
                 if stay.overlaps(visit.arrive_s, visit.depart_s):
                     self._keep(stay._replace(left_kwh=visit.left_kwh), at_s)
-        self.state.update(visit=None, offered=None, uptake=self.state.get("usual_uptake"))
+        self.state["visit"] = None
+        self._evidence.end_stay()
         if not self.state.get("plugged"):
             self.state["told_kwh"] = None
 
@@ -482,176 +447,32 @@ class EvController(Controller[Ev], controls=Ev):
             stays.append(stay._replace(left_kwh=left_kwh.get(stay.key, kwh)))
         return stays
 
-    def _bidding(self, at_s: float, margin_s: float) -> Ev:
+    def _bidding(self, at_s: float, charger: Charger) -> Ev:
         listed = []
         for stay in self._stays(max(at_s, self.start_s), self.end_s):
             from_s = max(stay.arrive_s, at_s, self.start_s)
-            due_s = self._due_s(stay, from_s, margin_s)
-            to_s, whole_kwh = min(due_s, self.end_s), self._most_kwh(from_s, due_s)
-            if whole_kwh <= _TRACE_KWH or (self.state.get("away") and stay.arrive_s <= at_s):
+            due_s = charger.due_s(stay, from_s)
+            to_s, whole_kwh = min(due_s, self.end_s), charger.most_kwh(from_s, due_s)
+            if whole_kwh <= TRACE_KWH or (self.state.get("away") and stay.arrive_s <= at_s):
                 continue
             # Of a stay that the horizon cuts, this share leaves a rest that still fits.
-            kwh = stay.left_kwh * self._most_kwh(from_s, to_s) / whole_kwh
+            kwh = stay.left_kwh * charger.most_kwh(from_s, to_s) / whole_kwh
             arrive, depart = self.local(from_s), self.local(to_s)
             listed.append(ListedStay(arrive=arrive, depart=depart, energy_kwh=kwh))
-        stays = tuple(each for each in listed if each.energy_kwh > _TRACE_KWH)
-        most_kw = self._fastest_kw
-        min_kw = min(self._uptake.of(self.device.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
+        stays = tuple(each for each in listed if each.energy_kwh > TRACE_KWH)
+        most_kw = charger.fastest_kw
+        min_kw = min(self.uptake_kw(self.device.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
         car = replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
         return replace(car, max_kw=most_kw, min_kw=min_kw)
 
-    def _charging(self, stay: Stay, now: Circumstances, until_s: float) -> Claim:
-        """It follows the plan, and makes up what that lacks where that is cheapest."""
-        at_s, uptake = now.at_s, self._uptake
-        most_kw = self.at(self.device.max_kw, at_s)
-        fastest_kw = uptake.of(most_kw)
-        slack_s = self._slack_s(stay, at_s) - self._margin_s
-        claim = Claim(
-            kw=self._setpoint_for(fastest_kw, at_s),
-            until_s=until_s,
-            min_kw=min(self.device.min_kw, most_kw),
-            kwh=stay.left_kwh,
-            slack_s=slack_s,
-            insists=True,
-            spare_kwh=self._spare_kwh(stay, now),
-            need=self._need(stay),
-        )
-        if now.planned_kw is None:
-            return replace(claim, urgent=slack_s <= 0 or claim.spare_kwh < 0)
-        due_s = self._due_s(stay, at_s, self._margin_s)
-        hours, planned_kwh, extra_kwh, lacking_kwh = self._placed_kwh(stay, now, due_s)
-        planned_kw = planned_kwh[0] / hours[0] if hours[0] else 0.0
-        claim = replace(claim, as_planned_kw=planned_kw)
-        if slack_s * fastest_kw / 3600 <= _TRACE_KWH:
-            # Whatever the plan says, the car is not left until it is too late.
-            reason = "deadline" if planned_kw < fastest_kw - 1e-3 else ""
-            return replace(claim, urgent=True, reason=reason)
-        kwh = planned_kwh[0] + extra_kwh[0]
-        kw = fastest_kw if lacking_kwh > _TRACE_KWH else kwh / hours[0]
-        if now.patient and kw > (patient_kw := max(planned_kw, uptake.of(now.last_kw))):
-            kw, kwh, lacking_kwh = patient_kw, patient_kw * hours[0], 0.0
-        urgent = bool(lacking_kwh > _TRACE_KWH)
-        setpoint_kw = self._setpoint_for(kw, at_s)
-        later_kw = (planned_kwh[1:] / np.maximum(hours[1:], _TRACE_KWH)).max() / uptake.share
-        if trial := max(setpoint_kw, self.state.get("tried_kw", most_kw)) < 0.9 * later_kw:
-            # A ceiling shows only above it. It is better found now than when the plan needs it.
-            setpoint_kw = min(later_kw, most_kw)
-        if kw * hours[0] <= _TRACE_KWH:
-            setpoint_kw = 0.0
-        if (spare_kw := fastest_kw - uptake.of(setpoint_kw)) > _TRACE_KW:
-            until_s = min(until_s, at_s + slack_s * self._fastest_kw.max() / spare_kw)
-        return replace(
-            claim,
-            kw=setpoint_kw,
-            until_s=until_s,
-            reason="trial"
-            if trial and setpoint_kw
-            else "catching up" * bool(kw > 1.1 * planned_kw + 1e-3),
-            as_planned_kw=min(planned_kw / kw, 1.0) * uptake.of(setpoint_kw) if kw else 0.0,
-            kwh=stay.left_kwh if urgent else min(kwh, stay.left_kwh),
-            urgent=urgent,
-            insists=False,
-            extra_kw=extra_kwh / self.device.horizon.step_h / uptake.share,
+    def _charger(self, margin_minutes: float | None = None) -> Charger:
+        car, evidence = self.device, self._evidence
+        given = (margin_minutes, car.margin_minutes, _MARGIN_MINUTES)
+        margin_s = 60 * next(each for each in given if each is not None)
+        return Charger(
+            car.horizon, car.max_kw, car.min_kw, margin_s, evidence.uptake, evidence.tried_kw
         )
 
-    def _placed_kwh(
-        self, stay: Stay, now: Circumstances, due_s: float
-    ) -> tuple[Vector, Vector, Vector, float]:
-        """By slot: the hours, the plan's energy that fits, and more. Then what does not fit."""
-        hours, room_kwh, beyond_kwh = self._room_kwh(now, now.at_s, due_s)
-        planned_kwh = now.ahead_kw * self.device.horizon.step_h
-        planned_kwh[0] = max(planned_kwh[0] - now.done_kwh, 0.0)
-        planned_kwh = np.minimum(planned_kwh, room_kwh)
-        lacking_kwh = stay.left_kwh - planned_kwh.sum() - beyond_kwh
-        cheapest = np.argsort(now.price_per_kwh.round(6), kind="stable")
-        spare_kwh, extra_kwh = (room_kwh - planned_kwh)[cheapest], np.zeros_like(hours)
-        extra_kwh[cheapest] = np.clip(lacking_kwh - spare_kwh.cumsum() + spare_kwh, 0.0, spare_kwh)
-        return hours, planned_kwh, extra_kwh, float(lacking_kwh - spare_kwh.sum())
-
-    def _spare_kwh(self, stay: Stay, now: Circumstances) -> float:
-        """What the caps leave beyond its need. While they may yet rise, only the charger counts."""
-        from_s = max(stay.arrive_s, now.at_s)
-        if now.patient:
-            return self._most_kwh(from_s, stay.depart_s) - stay.left_kwh
-        _, room_kwh, beyond_kwh = self._room_kwh(now, from_s, stay.depart_s)
-        return float(room_kwh.sum()) + beyond_kwh - stay.left_kwh
-
-    def _room_kwh(
-        self, now: Circumstances, from_s: float, to_s: float
-    ) -> tuple[Vector, Vector, float]:
-        """Of a span: its hours in each slot, what the car could take in them, and after them."""
-        horizon, slots, share = self.device.horizon, len(now.top_kw), self._uptake.share
-        hours = self._hours(now.at_s, from_s, to_s, slots)
-        top_kw = np.where(now.top_kw < self.device.min_kw - _TRACE_KW, 0.0, now.top_kw * share)
-        most_kw = np.minimum(self.series_ahead(self._fastest_kw, now.at_s, slots), top_kw)
-        room_kwh = np.minimum(most_kw * hours, now.room_kw * share * horizon.step_h)
-        end_s = min(now.slot_end_s + (slots - 1) * horizon.step_s, to_s)
-        after_kwh = top_kw[-1] * (to_s - end_s) / 3600 if end_s < to_s else 0.0
-        return hours, room_kwh, min(self._most_kwh(end_s, to_s), after_kwh)
-
-    def _hours(self, at_s: float, from_s: float, to_s: float, slots: int) -> Vector:
-        """Of a span, in each slot from that of `at_s` on."""
-        horizon = self.device.horizon
-        edges_s = horizon.edge_before_s(at_s) + horizon.step_s * np.arange(slots + 1.0)
-        edges_s = np.minimum(np.maximum(edges_s, from_s), to_s)
-        return (edges_s[1:] - edges_s[:-1]) / 3600
-
-    def _due_s(self, stay: Stay, from_s: float, margin_s: float) -> float:
-        """When it aims to be full: with as much of the margin as its need leaves."""
-        return stay.depart_s - min(max(self._slack_s(stay, from_s), 0.0), margin_s)
-
-    def _slack_s(self, stay: Stay, from_s: float) -> float:
-        spare_kwh = self._most_kwh(from_s, stay.depart_s) - stay.left_kwh
-        return 3600 * spare_kwh / max(float(self._fastest_kw.max()), _TRACE_KW)
-
-    def _need(self, stay: Stay) -> str:
-        return f"to be full by {self.local(stay.depart_s):%H:%M}"
-
-    def _count_down(self, left_kwh: float, at_s: float) -> None:
-        """`offered` is the energy and hours of the setpoints since a reading, and that reading."""
-        offered_kwh, hours, before_kwh = self.state.get("offered") or (0.0, 0.0, -1.0)
-        if hours and 0 < left_kwh <= before_kwh:
-            taken_kwh, setpoint_kw = before_kwh - left_kwh, offered_kwh / hours
-            off_kwh = abs(taken_kwh - self._uptake.of(setpoint_kw) * hours)
-            if off_kwh < _COUNTDOWN_OFF_KWH and offered_kwh < _COUNTDOWN_FOR_KWH:
-                return
-            self._learn(setpoint_kw, taken_kwh / hours, at_s)
-        self.state["offered"] = [0.0, 0.0, left_kwh]
-
-    def _setpoint_for(self, kw: float, at_s: float) -> float:
-        """A ceiling leaves more to the neighbours, but only a measured one may hold it back."""
-        uptake, most_kw = self._uptake, self.at(self.device.max_kw, at_s)
-        setpoint_kw = uptake.setpoint_for(kw, trusted="tried_kw" in self.state)
-        return min(max(setpoint_kw, self.device.min_kw), most_kw)
-
-    def _learn(self, setpoint_kw: float, kw: float, at_s: float) -> None:
-        if (uptake := self._uptake.after(setpoint_kw, kw)) != self._uptake:
-            self.state["uptake"] = uptake.saved()
-            if self._coming(at_s).left_kwh > _NEARLY_FULL_KWH:
-                self.state["usual_uptake"] = uptake.saved()
-
-    @property
-    def _uptake(self) -> Uptake:
-        return Uptake.restored(self.state.get("uptake"))
-
-    @property
-    def _margin_s(self) -> float:
-        minutes = self.device.margin_minutes
-        return 60 * (_MARGIN_MINUTES if minutes is None else minutes)
-
-    @property
-    def _fastest_kw(self) -> Vector:
-        uptake = self._uptake
-        return np.minimum(self.device.max_kw * uptake.share, uptake.ceiling_kw)
-
-    def _most_kwh(self, from_s: float, to_s: float) -> float:
-        """The most that the car can take in a span."""
-        horizon, most_kw = self.device.horizon, self._fastest_kw
-
-        def until_kwh(at_s: float) -> float:
-            laps, slot = divmod((at_s - self.start_s) / horizon.step_s, horizon.slots)
-            whole = min(int(slot), horizon.slots - 1)
-            sum_kw = laps * most_kw.sum() + most_kw[:whole].sum() + (slot - whole) * most_kw[whole]
-            return float(sum_kw) * horizon.step_h
-
-        return until_kwh(to_s) - until_kwh(from_s)
+    @cached_property
+    def _evidence(self) -> UptakeEvidence:
+        return UptakeEvidence(self.state)

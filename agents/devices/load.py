@@ -43,7 +43,7 @@ class LoadController(Controller[Load], controls=Load):
         return Claim(kw=kw, until_s=now.slot_end_s, least_kw=kw)
 
     def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
-        load_kw = self.series_ahead(self.device.kw, at_s, len(planned_kw))
+        load_kw = self.device.horizon.ahead(self.device.kw, at_s, len(planned_kw))
         return load_kw, load_kw
 
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:

@@ -63,7 +63,7 @@ class PvController(Controller[Pv], controls=Pv):
         return replace(claim, most_kw=0.0, as_planned_kw=claim.kw)
 
     def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
-        all_kw = -self.series_ahead(self.device.available_kw, at_s, len(planned_kw))
+        all_kw = -self.device.horizon.ahead(self.device.available_kw, at_s, len(planned_kw))
         expected_kw = np.where(planned_kw < 0, np.maximum(planned_kw, all_kw), all_kw)
         return expected_kw, expected_kw
 

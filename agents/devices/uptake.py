@@ -8,6 +8,8 @@ same share has been seen at another setpoint.
 from math import inf, isfinite
 from typing import NamedTuple
 
+from bidtree.agents.devices.controller import State
+
 # As shares of the setpoint: it takes all of it; it takes nothing, which says nothing of its speed.
 _ALL, _ASLEEP = 0.97, 0.1
 # A car is offered this much above its ceiling, so that it shows when the ceiling has gone.
@@ -15,6 +17,10 @@ _PROBE = 1.1
 # Cars' own chargers begin at about 3.3 kW.
 _LOWEST_CEILING_KW = 3.0
 _SURPRISE, _SAME = 0.12, 0.05
+# A countdown is coarse and late. It counts once it is this far out, or has been followed for long.
+_COUNTDOWN_OFF_KWH, _COUNTDOWN_FOR_KWH = 0.6, 5.0
+# A car slows down as it fills, which says nothing of its next stay.
+_NEARLY_FULL_KWH = 5.0
 
 
 class Uptake(NamedTuple):
@@ -50,3 +56,54 @@ class Uptake(NamedTuple):
         if again or kw < _LOWEST_CEILING_KW:
             return Uptake(share)
         return Uptake(1.0, kw, setpoint_kw)
+
+
+class UptakeEvidence:
+    """What a car has been seen to take, by its power or by the countdown of its need.
+
+    It is kept in the car's state: this stay's `uptake`, the `usual_uptake` that the next begins
+    with, `tried_kw`, and in `offered` the energy and hours of the setpoints since a countdown's
+    reading, with that reading.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    @property
+    def uptake(self) -> Uptake:
+        return Uptake.restored(self._state.get("uptake"))
+
+    @property
+    def tried_kw(self) -> float | None:
+        """The highest setpoint at which its power was measured, while that is."""
+        return self._state.get("tried_kw")
+
+    def note_setpoint(self, kw: float, hours: float) -> None:
+        if kw and (offered := self._state.get("offered")):
+            self._state["offered"] = [offered[0] + kw * hours, offered[1] + hours, offered[2]]
+
+    def note_power(self, setpoint_kw: float, kw: float | None, left_kwh: float) -> None:
+        if kw is None:
+            self._state.pop("tried_kw", None)
+            return
+        self._state["tried_kw"] = max(self.tried_kw or 0.0, setpoint_kw * (kw > 0))
+        self._learn(setpoint_kw, kw, left_kwh)
+
+    def note_countdown(self, left_kwh: float) -> None:
+        offered_kwh, hours, before_kwh = self._state.get("offered") or (0.0, 0.0, -1.0)
+        if hours and 0 < left_kwh <= before_kwh and self.tried_kw is None:
+            taken_kwh, setpoint_kw = before_kwh - left_kwh, offered_kwh / hours
+            off_kwh = abs(taken_kwh - self.uptake.of(setpoint_kw) * hours)
+            if off_kwh < _COUNTDOWN_OFF_KWH and offered_kwh < _COUNTDOWN_FOR_KWH:
+                return
+            self._learn(setpoint_kw, taken_kwh / hours, left_kwh)
+        self._state["offered"] = [0.0, 0.0, left_kwh]
+
+    def end_stay(self) -> None:
+        self._state.update(offered=None, uptake=self._state.get("usual_uptake"))
+
+    def _learn(self, setpoint_kw: float, kw: float, left_kwh: float) -> None:
+        if (uptake := self.uptake.after(setpoint_kw, kw)) != self.uptake:
+            self._state["uptake"] = uptake.saved()
+            if left_kwh > _NEARLY_FULL_KWH:
+                self._state["usual_uptake"] = uptake.saved()

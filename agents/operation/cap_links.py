@@ -22,7 +22,8 @@ CAPS_FORMAT = 1
 PAUSE_S = 0.25
 """The least time between two caps on a link, or two demands, however many homes are below it."""
 SILENT_AFTER_S = 3.0
-"""A child that has not confirmed by then is worked around."""
+"""A child that has not confirmed by then is worked around. A slow link gets twice its last time."""
+_SLOWEST_LINK_S = 15.0
 
 _REPEAT_S, _QUICK_REPEATS = 1.0, 3
 _LONGEST_SLACK_S = 86_400.0
@@ -149,7 +150,18 @@ class _Downlink:
         self.child, self.repeats = child, _Repeats()
         self.heard, self.owes_receipt = 0, False
         self.sent_serial, self.confirmed_serial, self.waiting_since_s = 0, 0, inf
-        self.greeted = False
+        self.greeted, self.patience_s = False, SILENT_AFTER_S
+
+    def hear(self, demand: Demand, now_s: float) -> None:
+        self.greeted = self.owes_receipt = True
+        self.heard = demand.number if self.child.hear(demand) else 0
+        self.repeats.sign_of_life()
+        all_confirmed = demand.serial >= self.sent_serial
+        if self.waiting_since_s < inf and (all_confirmed or demand.serial > self.confirmed_serial):
+            taken_s = now_s - self.waiting_since_s
+            self.patience_s = min(max(2 * taken_s, SILENT_AFTER_S), _SLOWEST_LINK_S)
+            self.waiting_since_s = inf if all_confirmed else now_s
+        self.confirmed_serial = demand.serial
 
     def caps(self, now_s: float) -> tuple[Caps | None, float]:
         child, message, due_s = self.child, None, inf
@@ -167,7 +179,7 @@ class _Downlink:
             message = Caps(self.heard, child.serial)
         self.owes_receipt = False
         if not child.silent:
-            due_s = min(due_s, self.waiting_since_s + SILENT_AFTER_S)
+            due_s = min(due_s, self.waiting_since_s + self.patience_s)
         return message, due_s
 
 
@@ -227,19 +239,12 @@ class CapLinks:
             link.child.keeps_caps, link.greeted = message.caps, True
             link.repeats.sign_of_life()
         elif isinstance(message, Demand):
-            link.greeted = link.owes_receipt = True
-            link.heard = message.number if link.child.hear(message) else 0
-            link.repeats.sign_of_life()
-            if message.serial >= link.sent_serial:
-                link.waiting_since_s = inf
-            elif link.heard and message.serial > link.confirmed_serial:
-                link.waiting_since_s = self._clock()
-            link.confirmed_serial = message.serial
+            link.hear(message, self._clock())
 
     def call_the_roll(self, gone: Callable[[str], bool]) -> None:
         now_s = self._clock()
         for name, link in self._downlinks.items():
-            link.child.silent = gone(name) or now_s >= link.waiting_since_s + SILENT_AFTER_S
+            link.child.silent = gone(name) or now_s >= link.waiting_since_s + link.patience_s
 
     def messages(
         self, top: Connection, held_kw: Vector

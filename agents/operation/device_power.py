@@ -1,13 +1,16 @@
 """What each of a home's devices is told, and what it is known to draw."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import Any
 
 from bidtree.agents.devices.controller import Controller
-from bidtree.agents.operation.meter import Recent
+from bidtree.agents.operation.meter import Meter, Recent
 
 REST_S = 120.0
 """A device that a cap has stopped stays off this long, which spares contactors and compressors."""
+# Cars ramp up slowly, and must not be taken for slow ones.
+_LAGS_TO_RAMP_UP = 3
 
 
 class DevicePower:
@@ -15,46 +18,68 @@ class DevicePower:
         self._lag_s = lag_s
         self.setpoint = Recent(lag_s)
         self._counted = Recent(lag_s)
-        self._measured: tuple[float, float] | None = None
-        """Its latest reading, and the setpoint's `changed_s` at the time."""
+        self.reading_kw: float | None = None
+        self._settled_kw: float | None = None
+        """The same, if it shows what the device makes of its present setpoint."""
         self.rests_until_s = -inf
 
-    @property
-    def measured_kw(self) -> float | None:
-        """Unless the setpoint has changed since."""
-        if self._measured and self._measured[1] == self.setpoint.changed_s:
-            return self._measured[0]
-        return None
-
-    @property
-    def is_measured(self) -> bool:
-        return self._measured is not None
-
-    @property
-    def latest_kw(self) -> float:
-        return self._measured[0] if self._measured else 0.0
-
     def tell(self, controller: Controller[Any], kw: float, at_s: float) -> None:
-        if kw != self.setpoint.value:
-            self.setpoint.note(kw, at_s)
-            self._counted.note(controller.uptake_kw(kw), at_s)
+        self._settled_kw = None
+        self.setpoint.note(kw, at_s)
+        self._counted.note(controller.uptake_kw(kw), at_s)
 
     def measure(self, controller: Controller[Any], kw: float | None, at_s: float) -> None:
         """None when the reading lapses."""
-        told_kw = self.setpoint.value
-        self._measured = None if kw is None else (kw, self.setpoint.changed_s)
-        # Cars ramp up slowly, and must not be taken for slow ones.
-        if kw is None or at_s - self.setpoint.changed_s >= 3 * self._lag_s:
+        told_kw, self.reading_kw = self.setpoint.value, kw
+        lags = 1 if kw is not None and kw > told_kw else _LAGS_TO_RAMP_UP
+        if kw is None or at_s - self.setpoint.changed_s >= lags * self._lag_s:
             controller.note_power(told_kw, kw, at_s)
-        self._counted.note(controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s)
-
-    def drawn_kw(self, controller: Controller[Any], setpoint_kw: float) -> float:
-        measured_kw = self.measured_kw if setpoint_kw == self.setpoint.value else None
-        return controller.uptake_kw(setpoint_kw) if measured_kw is None else measured_kw
+            self._settled_kw = kw
+            self._counted.note(
+                controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s
+            )
 
     def counted_kw(self, at_s: float) -> tuple[float, float]:
-        """The least and most of a meter's reading that is this device's, within its setpoint.
+        """Its least and most part of a meter's reading. Beyond its setpoint it is other load."""
+        least_kw, most_kw = self._counted.range(at_s)
+        if self._settled_kw is None and self.reading_kw is not None:
+            least_kw = min(least_kw, self.reading_kw)
+        return least_kw, most_kw
 
-        What it draws beyond its setpoint is other load, since it cannot be trimmed.
-        """
-        return self._counted.range(at_s)
+    def drawn_kw(self, controller: Controller[Any], setpoint_kw: float, at_s: float) -> float:
+        if not controller.is_commanded:
+            return forecast_kw(controller, at_s) if self.reading_kw is None else self.reading_kw
+        if self._settled_kw is None or setpoint_kw != self.setpoint.value:
+            return controller.uptake_kw(setpoint_kw)
+        return self._settled_kw
+
+
+def forecast_kw(controller: Controller[Any], at_s: float) -> float:
+    """Of a device that is not commanded."""
+    return controller.simulated_kw(0.0, at_s, at_s)[0]
+
+
+def observe_other_load(
+    meter: Meter,
+    powers: Mapping[str, DevicePower],
+    controllers: Mapping[str, Controller[Any]],
+    at_s: float,
+) -> None:
+    """Tell the meter how much of its reading the commanded devices do not explain."""
+    total_kw = meter.reading_kw
+    if total_kw is None:
+        if all(power.reading_kw is None for power in powers.values()):
+            meter.lapse()
+            return
+        # The devices' own readings and the model stand in for a meter.
+        total_kw = sum(
+            p.drawn_kw(controllers[n], p.setpoint.value, at_s) for n, p in powers.items()
+        )
+    expected_kw, least_kw, most_kw = 0.0, total_kw, total_kw
+    for name, controller in controllers.items():
+        if controller.is_commanded:
+            low_kw, high_kw = powers[name].counted_kw(at_s)
+            least_kw, most_kw = least_kw - high_kw, most_kw - low_kw
+        else:
+            expected_kw += forecast_kw(controller, at_s)
+    meter.observe(least_kw, most_kw, expected_kw, at_s)

@@ -9,7 +9,6 @@ import numpy as np
 
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import (
-    OFF_PLAN_KWH,
     Claim,
     Plan,
     Reading,
@@ -17,10 +16,11 @@ from bidtree.agents.devices.controller import (
 )
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
-from bidtree.agents.operation.claims import Claims, Forecast, Progress
+from bidtree.agents.operation.claims import Claims, sparing
 from bidtree.agents.operation.connection import OWN, Connection, Sensor, Wish
-from bidtree.agents.operation.device_power import REST_S, DevicePower
+from bidtree.agents.operation.device_power import REST_S, DevicePower, observe_other_load
 from bidtree.agents.operation.meter import DEADBAND_KW
+from bidtree.agents.operation.progress import Progress
 from bidtree.agents.operation.states import check_storable, controllers_of
 from bidtree.agents.operation.trimming import trimmed
 from bidtree.protocol.messages import EXPORT, IMPORT, Vector
@@ -28,11 +28,8 @@ from bidtree.protocol.messages import EXPORT, IMPORT, Vector
 POWER = "power"
 """The reading that every device has."""
 
-# How long a home waits for the clearing that it has asked for, and then for that plan's caps.
-_PATIENCE_S, _CAPS_PATIENCE_S = 180.0, 10.0
+# Later caps can change a claim, and a claim the caps. This pause keeps that from racing.
 _REVIEW_S = 5.0
-# No real device is started for less.
-_CRUMB_KWH = 0.02
 _INSTANT_S, _NOTICEABLE_KW, _NOTICEABLE_KWH = 1e-5, 1e-3, 0.05
 _POWER_READING = Reading("drawn", "kW", least=-1e6, most=1e6)
 
@@ -48,15 +45,12 @@ class Household(Connection):
         self.reasons: dict[str, str] = {}
         """Why each device has its setpoint."""
         self.states: dict[str, State] = saved.get("states", {})
-        self.plans = [Plan(**each) for each in saved.get("plans", ())]
         self.on_span: Callable[[float, float], None] | None = None
         """Is told of each span of constant setpoints."""
-        self._progress = Progress(saved.get("done_kwh", {}), saved.get("off_kwh", {}))
-        if saved and "done_kwh" not in saved:
-            self._progress.done_kwh = self._done_by_setpoints_kwh()
+        self._progress = Progress(saved)
         self._powers = {device.name: DevicePower(lag_s) for device in home.devices}
         self._claims: Claims | None = None
-        self._forecast: Forecast | None = None
+        self._wish: Wish
         self._fitted, self._review_s = True, -inf
         self.shortfalls: dict[str, str] = {}
         """By device: a sentence about a need that cannot be met."""
@@ -64,9 +58,7 @@ class Household(Connection):
 
     def saved(self) -> State:
         kept = {key: vars(self)[key] for key in ("at_s", "until_s", "setpoints_kw")}
-        kept |= {"done_kwh": self._progress.done_kwh, "off_kwh": self._progress.off_kwh}
-        plans = [vars(plan) for plan in self.plans]
-        return super().saved() | kept | {"states": self.checked_states(), "plans": plans}
+        return super().saved() | self._progress.saved() | kept | {"states": self.checked_states()}
 
     def checked_states(self) -> dict[str, State]:
         check_storable(self.node.name, self.controllers)
@@ -81,21 +73,17 @@ class Household(Connection):
         return super().durable_state(), self.shift, running, own
 
     def adopt(self, plan: Plan) -> None:
-        """The plan before it holds until this one starts."""
-        earlier = [each for each in self.plans if each.start_s < plan.start_s]
-        begun = [each for each in earlier if each.start_s <= self.at_s]
-        self.plans = [*begun[-1:], *earlier[len(begun) :], plan]
-        if plan.start_s <= self.at_s:
-            self._progress.done_kwh = {}
-        asking = self.asks_after >= self.session > 0
-        self._progress.patient_until_s = self.at_s + (_PATIENCE_S if asking else _CAPS_PATIENCE_S)
-        self._forecast = None
+        self._progress.adopt(plan, self.at_s, asking=self.asks_after >= self.session > 0)
         self.reconsider()
+
+    @property
+    def plans(self) -> list[Plan]:
+        return self._progress.plans
 
     @property
     def plan(self) -> Plan | None:
         """The one in force."""
-        return next((p for p in reversed(self.plans) if p.start_s <= self.at_s < p.end_s), None)
+        return self._progress.plan_at(self.at_s)
 
     @property
     def control(self) -> str:
@@ -132,8 +120,7 @@ class Household(Connection):
         if at_s >= self.until_s or self._claims is None:
             self.run_to(at_s)
             self._claim()
-        assert self._claims is not None
-        return self._claims.wish
+        return self._wish
 
     def hold(self, cap_kw: Vector, at_s: float) -> None:
         shift = self.node.horizon.shift_at(at_s)
@@ -144,12 +131,8 @@ class Household(Connection):
             if self.reachable and self._moves(before_kw[:, 0], after_kw[:, 0]):
                 self.reconsider()
             elif self.reachable and differ(before_kw[IMPORT, 1:], after_kw[IMPORT, 1:]):
-                # Later caps can change a claim, and a claim the caps. This keeps that from racing.
-                self._review_s = (
-                    self._review_s
-                    if self._review_s > at_s
-                    else max(self._review_s + _REVIEW_S, at_s)
-                )
+                if self._review_s <= at_s:
+                    self._review_s = max(self._review_s + _REVIEW_S, at_s)
                 self.until_s = min(self.until_s, self._review_s)
         if not self._fitted and self.until_s > at_s:
             self._fit()
@@ -197,23 +180,8 @@ class Household(Connection):
 
     def device_kw(self, name: str) -> float:
         """What it draws, as far as the home knows without its own meter."""
-        controller, power = self.controllers[name], self._powers[name]
-        if controller.is_commanded:
-            return power.drawn_kw(controller, self.setpoints_kw.get(name, 0.0))
-        return power.latest_kw if power.is_measured else self._forecast_kw(name)
-
-    def _done_by_setpoints_kwh(self) -> dict[str, float]:
-        """The first release did not count it, but its setpoints finish the slot's plan."""
-        plan, left_h = self.plan, (self.until_s - self.at_s) / 3600
-        return {
-            name: kw[plan.slot(self.at_s)] * plan.step_s / 3600
-            - self.setpoints_kw.get(name, 0.0) * left_h
-            for name, kw in (plan.kw.items() if plan else ())
-            if plan and self.at_s > self.node.horizon.edge_before_s(self.at_s)
-        }
-
-    def _forecast_kw(self, name: str) -> float:
-        return self.controllers[name].simulated_kw(0.0, self.at_s, self.at_s)[0]
+        setpoint_kw = self.setpoints_kw.get(name, 0.0)
+        return self._powers[name].drawn_kw(self.controllers[name], setpoint_kw, self.at_s)
 
     def _enter(self, node: Node) -> None:
         self.node, self.controllers = node, controllers_of(node, self.states, self.at_s)
@@ -228,44 +196,24 @@ class Household(Connection):
         self._catch_up()
         if slot != self._slot and self.meter.reading_kw is None:
             self._observe()  # it rests on the forecast of loads without a reading
-        if self._forecast is None or self._forecast.shift != self._slot:
-            self._forecast = Forecast(self.node, self.plans, at_s)
         told_kw = {name: power.setpoint.value for name, power in self._powers.items()}
         earlier = self._claims.by_device if self._claims and slot == self._slot else {}
 
         def steady(name: str, claim: Claim) -> Claim:
-            """Real devices are spared small changes and crumbs."""
             if not self.reachable:
                 kw = self.controllers[name].undelivered_kw(at_s, claim.kw)
                 return replace(claim, kw=kw, least_kw=kw, most_kw=kw, urgent=False)
-            if not self.lag_s or claim.kw <= max(claim.least_kw, 0.0) or claim.reason == "meter":
-                return claim
-            if not told_kw[name] and claim.kwh < _CRUMB_KWH:
-                return replace(claim, kw=0.0)
-            kw = earlier[name].kw if name in earlier else 0.0
-            near = kw >= max(claim.min_kw, TRACE_KW) and abs(kw - claim.kw) < max(
-                DEADBAND_KW, 0.1 * kw
-            )
-            return replace(claim, kw=kw) if near and not claim.urgent else claim
+            return sparing(claim, earlier.get(name), told_kw[name]) if self.lag_s else claim
 
-        self._claims = Claims(
-            self.node,
-            self.controllers,
-            self._forecast,
-            self._progress,
-            self.meter,
-            self.limits_kw,
-            self.cap_kw,
-            told_kw,
-            at_s,
-            steady,
-        )
+        self._claims = Claims(self.node, self.controllers, self._progress, self.meter, at_s)
+        self._claims.gather(self.limits_kw[IMPORT], self.cap_kw[IMPORT], told_kw, steady)
+        self._wish = self._claims.wish(self.limits_kw)
         self._fitted = False
         self._wait_until(min(self._edge_s, self.meter.until_s, self._claims.until_s))
 
     def _fit(self) -> None:
         assert self._claims is not None
-        at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw
+        at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw[:, 0]
         room_kw = self.cap_kw[:, 0] - errors_kw
         resting = {name for name, power in self._powers.items() if at_s < power.rests_until_s}
         kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]), resting)
@@ -287,7 +235,9 @@ class Household(Connection):
         total_kw = sum(
             kw[n] if not c.is_commanded else self.device_kw(n) for n, c in self.controllers.items()
         )
-        self.drawn_kw = min(total_kw + self._claims.error_kw, float(self.limits_kw[IMPORT, 0]))
+        self.drawn_kw = min(
+            total_kw + (self._claims.error_kw or 0.0), float(self.limits_kw[IMPORT, 0])
+        )
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
     def _reason(self, claim: Claim, kw: float, resting: bool) -> str:
@@ -314,7 +264,7 @@ class Household(Connection):
             return False
         claims, total_kw = self._claims.by_device, sum(self.setpoints_kw.values())
         held_back = any(claims[name].kw != kw for name, kw in self.setpoints_kw.items())
-        used_kw = self._claims.errors_kw + np.array([total_kw, -total_kw])
+        used_kw = self._claims.errors_kw[:, 0] + np.array([total_kw, -total_kw])
         return held_back or bool((used_kw > after_kw).any())
 
     def _wait_until(self, until_s: float) -> None:
@@ -356,14 +306,12 @@ class Household(Connection):
             progress.done_kwh = {}
 
     def _stray(self, name: str, kwh: float) -> None:
-        if abs(kwh) > 1e-9:
-            off_kwh = self._progress.off_kwh[name] = self._progress.off_kwh.get(name, 0.0) + kwh
-            if abs(off_kwh) > OFF_PLAN_KWH:
-                self._ask()
+        if self._progress.strays(name, kwh):
+            self._ask()
 
     def _ask(self) -> None:
         if self.asks_after < self.session:
-            self._progress.patient_until_s = self.at_s + _PATIENCE_S
+            self._progress.await_clearing(self.at_s)
         super()._ask()
 
     def _measure_power(self, device: str, kw: float | None) -> None:
@@ -377,21 +325,7 @@ class Household(Connection):
             self.reconsider()
 
     def _observe(self) -> None:
-        at_s, total_kw = self.at_s, self.meter.reading_kw
-        if total_kw is None and not any(power.is_measured for power in self._powers.values()):
-            self.meter.lapse()
-            return
-        forecast_kw = least_kw = most_kw = 0.0
-        for name, controller in self.controllers.items():
-            if controller.is_commanded:
-                low_kw, high_kw = self._powers[name].counted_kw(at_s)
-                least_kw, most_kw = least_kw + low_kw, most_kw + high_kw
-            else:
-                forecast_kw += self._forecast_kw(name)
-        if total_kw is None:
-            # Without a meter, the devices' own readings and the model stand in for one.
-            total_kw = sum(map(self.device_kw, self.controllers))
-        self.meter.observe(total_kw - most_kw, total_kw - least_kw, forecast_kw, at_s)
+        observe_other_load(self.meter, self._powers, self.controllers, self.at_s)
 
     def _untrimmable_kw(self) -> float:
         return self._claims.untrimmable_kw if self._claims else 0.0

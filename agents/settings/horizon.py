@@ -68,6 +68,11 @@ class Horizon:
         """The shift of the horizon whose first slot holds this time."""
         return floor((unix_s - self._origin_s) / self.step_s)
 
+    def ahead(self, series: Vector, unix_s: float, slots: int) -> Vector:
+        """So many of its values from the slot of a time on. Beyond the horizon they repeat."""
+        first = self.shift_at(unix_s) - (self.shift or 0)
+        return series[(first + np.arange(slots)) % self.slots]
+
     def edge_before_s(self, unix_s: float) -> float:
         """The last slot boundary that is not after this time, inside the horizon or not."""
         return self._origin_s + self.shift_at(unix_s) * self.step_s

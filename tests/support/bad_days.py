@@ -13,7 +13,7 @@ from support.trees import feeder, home, tree
 
 REACTION_S = 30
 """As the manual states it: the doubt after a change of setpoints, and the trips over the links."""
-DAY_S, _TRACE_KW = 86_400, 2e-3
+DAY_S, _TRACE_KW, _INSTANT_S = 86_400, 2e-3, 1e-4
 
 
 def _devices(rng, days, slots):
@@ -94,6 +94,8 @@ class Watch:
         return sum(fixed_kw) + self.live.other_kw[name]
 
     def _check(self, passing_s):
+        if passing_s < _INSTANT_S:
+            return
         live, now_s = self.live, self.live.now_s
         end_s, caps_kw = now_s + passing_s, {}
         fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}

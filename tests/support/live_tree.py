@@ -244,9 +244,14 @@ class LiveTree(Simulation):
             self.at(self.now_s, self._advance, process)
         if changed:
             self._changed_s = self.now_s
-        if self._again_s <= self.now_s < self._changed_s + LAG_S:
-            # A real meter repeats itself, which settles what it left in doubt.
-            self._again_s = self._changed_s + LAG_S + 1
+        # A real meter repeats itself, which settles what it left in doubt.
+        slow = any(
+            own.drawn_kw.get("ev", 0) < self._told[n].get("ev", 0) for n, own in self.homes.items()
+        )
+        waits_s = [LAG_S, *[3 * LAG_S] * slow]
+        due_s = [self._changed_s + s + 1 for s in waits_s if self.now_s < self._changed_s + s]
+        if due_s and self._again_s <= self.now_s:
+            self._again_s = due_s[0]
             self.at(self._again_s, self._look, True)
         until_s = min(home.until_s for home in self.homes.values()) - self.start_s + 1e-6
         if until_s < self._look_s or self._look_s <= self.now_s:
