@@ -88,14 +88,14 @@ class Charger:
     def waiting(self, stay: Stay, now: Circumstances, idle: Claim) -> Claim:
         """The claim with what the caps leave beyond the stay's need."""
         from_s = max(stay.arrive_s, now.at_s)
-        if now.patient:  # the caps may yet rise, so only the charger counts
-            room_kwh = self.most_kwh(from_s, stay.depart_s)
-        else:
-            _, by_slot_kwh, beyond_kwh = self._room_kwh(now, from_s, stay.depart_s)
-            room_kwh = float(by_slot_kwh.sum()) + beyond_kwh
+        _, room_kwh, beyond_kwh = self._room_kwh(now, from_s, stay.depart_s)
         depart = datetime.fromtimestamp(stay.depart_s, self._horizon.start.tzinfo)
-        need = f"to be full by {depart:%H:%M}"
-        return replace(idle, spare_kwh=room_kwh - stay.left_kwh, need=need)
+        return replace(
+            idle,
+            spare_kwh=float(room_kwh.sum()) + beyond_kwh - stay.left_kwh,
+            beyond_reach_kwh=stay.left_kwh - self.most_kwh(from_s, stay.depart_s),
+            need=f"to be full by {depart:%H:%M}",
+        )
 
     def charging(self, stay: Stay, now: Circumstances, until_s: float) -> Claim:
         fastest_kw = self._now(self.fastest_kw, now)

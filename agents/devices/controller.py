@@ -155,6 +155,8 @@ class Claim:
     """Whether it will want as much in the next slot, whatever the plan has there."""
     spare_kwh: float = inf
     """What it could lose of this claim and still meet its need. Negative if that falls short."""
+    beyond_reach_kwh: float = 0.0
+    """What would fall short under any cap."""
     need: str = ""
     """What would suffer, in words."""
     extra_kw: Vector | float = 0.0

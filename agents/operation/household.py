@@ -51,6 +51,7 @@ class Household(Connection):
         self._powers = {device.name: DevicePower(lag_s) for device in home.devices}
         self._claims: Claims | None = None
         self._wish: Wish
+        self._short_kwh: dict[str, float] = {}
         self._fitted, self._review_s = True, -inf
         self.shortfalls: dict[str, str] = {}
         """By device: a sentence about a need that cannot be met."""
@@ -178,6 +179,12 @@ class Household(Connection):
     def warnings(self) -> dict[str, str]:
         return super().warnings() | self.shortfalls
 
+    @property
+    def wanted_kw(self) -> dict[str, float]:
+        """What each device would be told without a cap."""
+        claims = self._claims.by_device if self._claims else {}
+        return {name: float(claim.kw) for name, claim in claims.items()}
+
     def device_kw(self, name: str) -> float:
         """What it draws, as far as the home knows without its own meter."""
         setpoint_kw = self.setpoints_kw.get(name, 0.0)
@@ -221,7 +228,7 @@ class Household(Connection):
         self.corrected |= setpoints_kw != self.setpoints_kw
         self.setpoints_kw, self._fitted = setpoints_kw, True
         self.reasons = {name: self._reason(claims[name], kw[name], name in resting) for name in kw}
-        self.shortfalls, self.short_kwh = {}, 0.0
+        self.shortfalls = {}
         for name, claim in claims.items():
             if (drawn_kw := self.device_kw(name)) > TRACE_KW:
                 done_s = at_s + 3600 * claim.kwh / drawn_kw
@@ -238,6 +245,7 @@ class Household(Connection):
         self.drawn_kw = min(
             total_kw + (self._claims.error_kw or 0.0), float(self.limits_kw[IMPORT, 0])
         )
+        self.short_kwh = sum(self._short_kwh[name] for name in self.shortfalls)
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
     def _reason(self, claim: Claim, kw: float, resting: bool) -> str:
@@ -251,11 +259,14 @@ class Household(Connection):
         return cause if side == IMPORT else f"export {cause}"
 
     def _note_shortfall(self, name: str, claim: Claim, lost_kw: float) -> None:
-        lost_kwh = max(lost_kw, 0.0) * (self._edge_s - self.at_s) / 3600
-        # A cap that is about to rise is no cause for a warning.
-        short_kwh = lost_kwh * (self.at_s >= self._progress.patient_until_s) - claim.spare_kwh
+        short_kwh = max(lost_kw, 0.0) * (self._edge_s - self.at_s) / 3600 - claim.spare_kwh
+        if self.at_s < self._progress.patient_until_s:
+            # The caps are about to change, so they neither raise a warning nor lift one.
+            short_kwh = max(
+                claim.beyond_reach_kwh, self._short_kwh.get(name, 0.0) if claim.need else 0.0
+            )
+        self._short_kwh[name] = float(short_kwh)
         if short_kwh > _NOTICEABLE_KWH:
-            self.short_kwh += short_kwh
             self.shortfalls[name] = f"{name} gets {short_kwh:.1f} kWh too little {claim.need}."
 
     def _moves(self, before_kw: Vector, after_kw: Vector) -> bool:

@@ -107,6 +107,8 @@ def _differences(home: Mapping[str, Any]) -> Iterator[str]:
         if reason != home["control"]:
             planned_kw = home["planned_kw"].get(device)
             plan = "" if planned_kw is None else f"; its plan is {planned_kw:z.2f} kW"
+            if (wanted_kw := home["wanted_kw"][device]) != home["setpoints_kw"][device]:
+                plan = f"; it wants {wanted_kw:z.2f} kW"
             yield f"{device}: {_REASONS.get(reason, reason)}{plan}"
 
 

@@ -63,6 +63,7 @@ def _entry(connection: Connection, bridge: "Bridge | None") -> dict[str, Any]:
             "control": connection.control,
             "setpoints_kw": connection.setpoints_kw,
             "planned_kw": planned,
+            "wanted_kw": connection.wanted_kw,
             "reasons": connection.reasons,
         }
     return entry

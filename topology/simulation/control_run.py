@@ -28,6 +28,8 @@ from bidtree.topology.treefile.tree import Tree
 
 # A reading changes a setpoint, which changes a reading. That ends after a turn or two.
 _MOST_TURNS = 8
+_SUFFERED = [each.key for each in BUILT_IN_TOTALS if each.key != "runs"]
+_NOTICEABLE = 0.01
 
 
 class _Home:
@@ -42,7 +44,10 @@ class _Home:
         self.levels: dict[str, dict[str, Vector]] = defaultdict(
             partial(defaultdict, partial(np.zeros, period.slots))
         )
-        self.first_warnings: dict[str, tuple[float, str]] = {}
+        self.warned_of: dict[str, tuple[float, str]] = {}
+        """By device: when and how the first need that went unmet was reported."""
+        self._warnings: dict[str, tuple[float, str]] = {}
+        self._warning, self._suffered = set[str](), dict[str, float]()
         self.load_kw = 0.0
         self._drawn_kw: dict[str, float] = {}
         self._followed: tuple[object, ...] = ()
@@ -85,8 +90,18 @@ class _Home:
             with blaming(name, household.node.name):
                 for column, level in controller.levels().items():
                     self.levels[name][column][slot] = _checked(name, column, level)
-        for name, text in household.shortfalls.items():
-            self.first_warnings.setdefault(name, (from_s, text))
+        self._note_warnings(from_s)
+
+    def _note_warnings(self, from_s: float) -> None:
+        shortfalls = self.household.shortfalls
+        self._warnings |= {n: (from_s, shortfalls[n]) for n in shortfalls.keys() - self._warning}
+        self._warning = set(shortfalls)
+        for name, controller in self.controllers.items():
+            suffered = sum(controller.state.get(key, 0.0) for key in _SUFFERED)
+            if suffered > self._suffered.get(name, 0.0) + _NOTICEABLE:
+                self._suffered[name] = suffered
+                if name in self._warnings:
+                    self.warned_of.setdefault(name, self._warnings[name])
 
 
 class ControlRun:

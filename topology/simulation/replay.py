@@ -12,7 +12,6 @@ import numpy as np
 from bidtree.agents.clearing import clear_here
 from bidtree.agents.commitment import OnOffCentral
 from bidtree.agents.devices.checks import blaming
-from bidtree.agents.devices.registry import BUILT_IN_TOTALS
 from bidtree.agents.hosted.packing import prepare
 from bidtree.agents.operation.allowance import ROOT_EVERY_S, Allowance
 from bidtree.agents.operation.rolling import as_it_stands, node_on, supply_on, wholesale_per_kwh
@@ -26,9 +25,6 @@ from bidtree.topology.simulation.control_run import ControlRun
 from bidtree.topology.simulation.foresight import Foresight, perfect_foresight
 from bidtree.topology.treefile.loader import RollingFile, with_market
 from bidtree.topology.treefile.tree import Tree
-
-_SUFFERED = [each.key for each in BUILT_IN_TOTALS if each.key != "runs"]
-_NOTICEABLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -102,10 +98,9 @@ class Replay:
     def _shortfalls(self) -> Iterator[str]:
         """When each need that went unmet was first reported."""
         for name, home in self.runs["bidtree"].homes.items():
-            for device, (at_s, text) in home.first_warnings.items():
-                own = home.controllers[device]
-                if any(own.state.get(key, 0.0) > _NOTICEABLE for key in _SUFFERED):
-                    yield f"node {name!r} warned at {own.local(at_s):%Y-%m-%d %H:%M}: {text}"
+            for at_s, text in home.warned_of.values():
+                at = datetime.fromtimestamp(at_s, self.period.start.tzinfo)
+                yield f"node {name!r} warned at {at:%Y-%m-%d %H:%M}: {text}"
 
     def _carry_out(self, tree: Tree, first: int, last: int) -> None:
         """Run these slots of the period, which the tree's horizon covers."""

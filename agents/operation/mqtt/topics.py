@@ -90,7 +90,8 @@ class Topics:
             own = f"{base}/{slug(device)}"
             if latest and device in latest.kw:
                 states[f"{own}/plan"] = self._series(latest, "kw", latest.kw[device])
-            states[f"{own}/reason"] = household.reasons.get(device, household.control)
+            if f"{own}/reason" not in self.sensors:  # a plug-in's reading may have that name
+                states[f"{own}/reason"] = household.reasons.get(device, household.control)
             states[f"{own}/setpoint"] = _power(kw)
         return states
 

@@ -244,6 +244,12 @@ def test_a_need_that_no_cap_can_meet_is_reported_when_the_car_says_it(day):
     live.run_to(live.now_s + 20)
     assert live.published("a")["warning"] == "ev gets 14.0 kWh too little to be full by 07:00."
     assert live.published("street")["warning"] == "Needs below it fall 14.0 kWh short."
+    # It stands while the next plan is awaited.
+    live.say("a", "ev/energy_needed", 45)
+    live.run_to(live.now_s + 1)
+    assert live.published("a")["warning"] == "ev gets 14.0 kWh too little to be full by 07:00."
+    live.run_to(live.now_s + 20)
+    assert live.published("a")["warning"] == "ev gets 19.0 kWh too little to be full by 07:00."
     live.run_to("08:00")
     assert live.peak_kw("street") <= 2 + 1e-6
 
