@@ -106,7 +106,7 @@ def test_an_oven_lowers_the_neighbours_charger_and_everything_says_why(lane):
         lane.taken_in(name)
     driver, feeding = lane.status("driver"), lane.status("lane")
     assert "cap 7.50 kW (from above), no meter" in driver
-    assert "ev: held to the cap; its plan is 10.50 kW" in driver
+    assert "ev: held to the cap; it wants 10.50 kW" in driver
     assert "cap 3.50 kW (from above), meter 3.50 kW" in lane.status("baker")
     assert "lane: cap 11.00 kW (its own limit), meter 11.00 kW; broker connected" in feeding
     assert "cap 7.50 kW" in next(line for line in feeding.splitlines() if "driver" in line)
