@@ -40,7 +40,8 @@ class Household(Connection):
     ) -> None:
         saved = deepcopy(saved or {})
         super().__init__(home, saved.get("at_s", at_s), saved, lag_s)
-        self.until_s = saved.get("until_s", at_s)
+        self.until_s = self._lasts_until_s = saved.get("until_s", at_s)
+        """When the setpoints are due to change, if nothing is heard. It may look again sooner."""
         self.setpoints_kw: dict[str, float] = saved.get("setpoints_kw", {})
         self.reasons: dict[str, str] = {}
         """Why each device has its setpoint."""
@@ -58,7 +59,11 @@ class Household(Connection):
         self._enter(home)
 
     def saved(self) -> State:
-        kept = {key: vars(self)[key] for key in ("at_s", "until_s", "setpoints_kw")}
+        kept = {
+            "at_s": self.at_s,
+            "until_s": self._lasts_until_s,
+            "setpoints_kw": self.setpoints_kw,
+        }
         return super().saved() | self._progress.saved() | kept | {"states": self.checked_states()}
 
     def checked_states(self) -> dict[str, State]:
@@ -99,6 +104,7 @@ class Household(Connection):
         """The states that are expected when a plan starts: all that its bids need to know."""
         ahead = Household(self.node, self.at_s, self.saved())
         ahead.keeps_limits, ahead.cap, ahead._coming = self.keeps_limits, self.cap, self._coming
+        ahead.until_s = self.until_s
         ahead.run_to(start_s)
         return {"at_s": ahead.at_s, "states": ahead.checked_states()}
 
@@ -229,11 +235,15 @@ class Household(Connection):
         self.setpoints_kw, self._fitted = setpoints_kw, True
         self.reasons = {name: self._reason(claims[name], kw[name], name in resting) for name in kw}
         self.shortfalls = {}
+        self._lasts_until_s = float(
+            min(self._edge_s, *(claim.until_s for claim in claims.values()))
+        )
         for name, claim in claims.items():
             if (drawn_kw := self.device_kw(name)) > TRACE_KW:
                 done_s = at_s + 3600 * claim.kwh / drawn_kw
                 # Finishing a hair before the slot does, for rounding's sake, is no setpoint.
-                if drawn_kw * (self.until_s - done_s) / 3600 > 1e-6:
+                if drawn_kw * (self._lasts_until_s - done_s) / 3600 > 1e-6:
+                    self._lasts_until_s = float(done_s)
                     self._wait_until(done_s)
             if (lost_kw := claim.kw - kw[name]) > _NOTICEABLE_KW:
                 rest_s = self._powers[name].rests_until_s
