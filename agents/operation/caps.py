@@ -53,7 +53,9 @@ def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, order: NDArray[np.in
     cap_kw, by_homes = np.where(limited, cap_kw, 0.0), (homes / homes.sum())[:, None, None]
     least_kw, needed_kw, wanted_kw, most_kw = rungs_kw.swapaxes(0, 1)
     spare_kw = cap_kw - least_kw.sum(axis=0)
-    given_kw, below_kw = least_kw + by_homes * np.minimum(spare_kw, 0.0), least_kw
+    # In an overload each bears all of it, or one whose oven goes off would start its car too soon.
+    over_kw, below_kw = np.maximum(-spare_kw, 0.0), least_kw
+    given_kw = least_kw - np.maximum(np.minimum(over_kw, least_kw), by_homes * over_kw)
     # A negative cap obliges a member to feed in, so none is left with one while there is room.
     for rung_kw in (needed_kw, wanted_kw, np.maximum(wanted_kw, 0.0)):
         asked_kw, spare_kw = rung_kw - below_kw, np.maximum(spare_kw, 0.0)

@@ -21,7 +21,8 @@ def shares_kw(cap_kw, *rungs_kw, order=None, slot=0):
 
 def test_a_cap_goes_to_what_cannot_be_trimmed_then_to_needs_then_to_wishes_then_by_homes():
     relaxed, urgent = (1, 1, 8, 99), (2, 6, 6, 7)
-    assert shares_kw(2, relaxed, urgent) == [0.5, 1.5]
+    assert shares_kw(2, relaxed, urgent) == [0, 1]
+    assert shares_kw(-2, relaxed, urgent) == [-1.5, -0.5]
     assert shares_kw(5, relaxed, urgent) == [1, 4]
     assert shares_kw(10, relaxed, urgent) == [4, 6]
     assert shares_kw(20, relaxed, urgent) == [11, 7]
