@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,14 @@ class Fleet(Settings):
         least=1,
     )
     street_limit_kw: Vector | None = series(
-        "Each street's import and export limit.", "kW", default=None, least=0
+        "Each street's import and export limit.", "kW", default=None, least=0, unlimited=inf
     )
     fuse_kw: Vector | None = series(
-        "Each home's import and export limit. Default: none.", "kW", default=None, least=0
+        "Each home's import and export limit. Default: none.",
+        "kW",
+        default=None,
+        least=0,
+        unlimited=inf,
     )
 
     def problems(self) -> Iterator[tuple[str, str]]:
@@ -87,11 +92,15 @@ class Fleet(Settings):
             yield "homes_per_street", "missing: street_limit_kw needs it"
         if self.street_limit_kw is None and self.homes_per_street is not None:
             yield "street_limit_kw", "missing: a street without a limit would change nothing"
-        for key in ("street_limit_kw", "fuse_kw"):
-            if getattr(self, key) is not None and self.horizon.slots > MAX_LIMITED_SLOTS:
+        for key, given in (("street_limit_kw", self.streets), ("fuse_kw", self.has_fuses)):
+            if given and self.horizon.slots > MAX_LIMITED_SLOTS:
                 yield key, f"needs a horizon of at most {MAX_LIMITED_SLOTS:,} slots"
         if len(self.streets) > MAX_STREETS:
             yield "homes_per_street", f"gives more streets than the limit of {MAX_STREETS:,}"
+
+    @property
+    def has_fuses(self) -> bool:
+        return self.fuse_kw is not None and bool(np.isfinite(self.fuse_kw).any())
 
     @property
     def streets(self) -> range:

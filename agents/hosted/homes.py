@@ -8,14 +8,18 @@ import numpy as np
 
 from bidtree.agents.devices import kernel as device_kernel
 from bidtree.agents.devices.base import Matrix
-from bidtree.agents.devices.kernel import BUFFERS, FIGURES, SEGMENTS_PER_SLOT, SERIES
+from bidtree.agents.devices.kernel import BUFFERS, FIGURES, SEGMENTS_PER_SLOT, SERIES, STORE
 from bidtree.agents.fleet.schedules import DeviceGroup
-from bidtree.agents.hosted import kernel
+from bidtree.agents.hosted import home_program, kernel
 from bidtree.agents.hosted.rows import sum_rows
 from bidtree.agents.market.limits import Limits
+from bidtree.agents.solver import banded
 from bidtree.agents.solver.compiler import EXACT, Loop, compiled
 from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import Vector
+
+PATIENT_PASSES = 12
+"""So many passes of column generation take about as long as a home's whole program."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,8 @@ class HomeTable:
         numbers = np.argsort(owner, kind="stable")
         first_choices = np.searchsorted(owner[numbers], np.arange(homes + 1))
         self._most_choices = int(np.diff(first_choices).max(initial=0))
+        stores = np.repeat([form.kind >= STORE for form in forms], np.diff(self._first_numbers))
+        self._most_stores = int(np.bincount(owner, stores).max(initial=0))
         self._table = kernel.Table(
             fixed_kw,
             fixed_costs,
@@ -71,6 +77,7 @@ class HomeTable:
             np.concatenate(values),
             float(limits.step_h),
             float(limits.penalty_per_kwh),
+            PATIENT_PASSES,
         )
 
     def sums(self, queries: Queries) -> tuple[Matrix, Vector, Vector]:
@@ -101,6 +108,9 @@ class HomeTable:
         table, slots, prices = self._table, self._slots, np.ascontiguousarray(queries.price_per_kwh)
         choices = self._most_choices
         rows = choices + 2 * slots if len(table.limits_kw) else 0
+        program, columns = home_program.empty_home_program(
+            choices, self._most_stores, slots if rows else 0
+        )
         work = kernel.Work(
             np.zeros(choices, np.intp),
             np.zeros((choices, FIGURES)),
@@ -125,6 +135,8 @@ class HomeTable:
             slots=np.empty(rows, np.intp),
             signs=np.empty(rows),
             has_row=np.empty((2, slots), bool),
+            program=program,
+            columns=columns,
         )
         return (
             table,
@@ -150,4 +162,6 @@ def answering_loop() -> Loop:
     none, nobody = np.zeros((0, 2)), np.zeros(0, np.intp)
     empty = HomeTable([], Limits(none, none, 1.0, 1.0), nobody)
     like = empty.arguments(Queries(nobody, nobody, none))
-    return compiled(kernel.answer_prices, like, [kernel, device_kernel], EXACT)
+    return compiled(
+        kernel.answer_prices, like, [kernel, device_kernel, home_program, banded], EXACT
+    )

@@ -1,19 +1,26 @@
 """Many homes' subproblems, as loops for numba.
 
-Where a home's devices' own answers break its limit, column generation runs to the end inside it.
+Where a home's devices' own answers break its limit, column generation runs inside it.
 Its master is small enough for a dense simplex method: a row for each choice that its devices
-have, and one for each slot in which the limit has been broken so far.
+have, and one for each slot in which the limit has been broken so far. That tails off where the
+limit binds in many slots, so such a home is solved as one linear program instead. Should that not
+converge, column generation goes on.
 """
 
+from math import inf
 from typing import Any, NamedTuple
 
 from bidtree.agents.devices.kernel import SERIES, SERIES_OF_KIND, cheapest_load, sort_slots
+from bidtree.agents.hosted.home_program import Columns, read_plans, state_home
+from bidtree.agents.solver.banded import BandedProgram, minimise
 
 Array = Any
 
 _SLACK, _OVERLOAD = -1, -2
 _TRACE_KW, _LEAST_PIVOT, _EXACT = 1e-9, 1e-9, 1e-11
 _PASSES_PER_SLOT = 200
+# The simplex method's work grows with the cube of its rows, and the whole program's with the slots.
+_MOST_LIMIT_ROWS = 32
 # The duals of a long search swing about, so it asks this much nearer to those of its best bound.
 _SMOOTHED_FROM_PASS, _SMOOTHING = 12, 0.8
 
@@ -38,6 +45,8 @@ class Table(NamedTuple):
     values: Array
     step_h: float
     penalty_per_kwh: float
+    patient_passes: int
+    """Of column generation, before a home is solved as one program."""
 
 
 class Work(NamedTuple):
@@ -70,6 +79,9 @@ class Basis(NamedTuple):
     signs: Array
     """Both for each row of a limit."""
     has_row: Array
+    program: BandedProgram
+    columns: Columns
+    """Both for the home as a whole."""
 
 
 def _unpack(values: Array, place: Array, number: int, row: Array) -> None:
@@ -243,6 +255,57 @@ def _read_off(lp: Basis, size: int, choices: int, fixed_kw: Array, work: Work) -
             work.total_kw[t] += load_kw[t]
 
 
+def _prove(table: Table, home: int, price: Array, bound: float, work: Work, lp: Basis) -> float:
+    """Answer the congestion price in `lp`. Returns the better bound, whose price `work` keeps."""
+    limits_kw, rent = table.limits_kw[table.limit_rows[home]], 0.0
+    for t in range(len(price)):
+        if lp.congestion[t] != 0:
+            limit_kw = limits_kw[0 if lp.congestion[t] > 0 else 1, t]
+            rent += table.step_h * abs(lp.congestion[t]) * limit_kw
+        work.price[t] = price[t] + lp.congestion[t]
+    sort_slots(work.price, work.order)
+    proven = _respond(table, home, work.price, work.order, work) - rent
+    if proven > bound:
+        bound = proven
+        for t in range(len(price)):
+            work.congestion[t] = lp.congestion[t]
+    return bound
+
+
+def _solve_whole(table: Table, home: int, price: Array, work: Work, lp: Basis) -> bool:
+    """Returns whether that converged. If so, `lp` has its congestion price."""
+    limits_kw, fixed_kw = table.limits_kw[table.limit_rows[home]], table.fixed_kw[home]
+    kinds = work.kinds[: table.first_choices[home + 1] - table.first_choices[home]]
+    step_h, most, program = table.step_h, table.penalty_per_kwh, lp.program
+    rows, per_slot = state_home(
+        program,
+        lp.columns,
+        kinds,
+        work.figures,
+        work.series,
+        fixed_kw,
+        limits_kw,
+        price,
+        step_h,
+        step_h * most,
+    )
+    if not minimise(program, lp.columns.used[0], rows, step_h * most):
+        return False
+    for t in range(len(price)):
+        congestion = -program.duals[program.places[t * per_slot]] / step_h - price[t]
+        binds = abs(congestion) > _EXACT * most and limits_kw[int(congestion < 0), t] < inf
+        lp.congestion[t] = min(max(congestion, -most), most) if binds else 0.0
+    return True
+
+
+def _read_whole(lp: Basis, choices: int, fixed_kw: Array, work: Work) -> None:
+    read_plans(lp.program, lp.columns, work.loads_kw, work.own_costs)
+    for t in range(len(fixed_kw)):
+        work.total_kw[t] = fixed_kw[t]
+        for n in range(choices):
+            work.total_kw[t] += work.loads_kw[n, t]
+
+
 def _within_limit(
     table: Table, home: int, price: Array, bound: float, work: Work, lp: Basis
 ) -> float:
@@ -260,32 +323,30 @@ def _within_limit(
     for t in range(slots):
         lp.has_row[0, t] = lp.has_row[1, t] = False
 
-    smoothing = 0.0
+    smoothing, tried = 0.0, False
     for passes in range(_PASSES_PER_SLOT * (slots + choices)):
         before = size
         size = _add_broken_rows(lp, size, fixed_kw, limits_kw, penalty)
+        if not tried and (passes >= table.patient_passes or size > choices + _MOST_LIMIT_ROWS):
+            tried = True
+            if _solve_whole(table, home, price, work, lp):
+                # The bound rests on the devices' own exact answers, not on a solver's tolerance.
+                bound = _prove(table, home, price, bound, work, lp)
+                _read_whole(lp, choices, fixed_kw, work)
+                return bound
         changed = size > before
         for _ in range(_PASSES_PER_SLOT * size):
             if not _admit(lp, size, choices, penalty, tolerance):
                 break
             changed = True
         for t in range(slots):
-            work.price[t] = 0.0
+            lp.congestion[t] = 0.0
         for r in range(choices, size):
-            work.price[lp.slots[r]] += lp.signs[r] * min(max(-lp.duals[r], 0.0), penalty) / step_h
-        rent = 0.0
+            dual = min(max(-lp.duals[r], 0.0), penalty)
+            lp.congestion[lp.slots[r]] += lp.signs[r] * dual / step_h
         for t in range(slots):
-            work.price[t] += smoothing * (work.congestion[t] - work.price[t])
-            if work.price[t] != 0:
-                rent += step_h * abs(work.price[t]) * limits_kw[0 if work.price[t] > 0 else 1, t]
-            lp.congestion[t] = work.price[t]
-            work.price[t] += price[t]
-        sort_slots(work.price, work.order)
-        proven = _respond(table, home, work.price, work.order, work) - rent
-        if proven > bound:
-            bound = proven
-            for t in range(slots):
-                work.congestion[t] = lp.congestion[t]
+            lp.congestion[t] += smoothing * (work.congestion[t] - lp.congestion[t])
+        bound = _prove(table, home, price, bound, work, lp)
         for n in range(choices):
             cost = work.own_costs[n] + step_h * _dot(price, work.loads_kw[n])
             changed |= _offer(lp, size, choices, n, cost, work, 100 * tolerance)

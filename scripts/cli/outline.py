@@ -67,8 +67,9 @@ def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
     if node.fleet:
         notes.append(f"{plural(node.fleet.homes, 'home')}, seed {node.fleet.seed}")
         if (street_kw := node.fleet.street_limit_kw) is not None:
-            notes.append(f"{plural(len(node.fleet.streets), 'street')} of {_span(street_kw)} kW")
-        if node.fleet.fuse_kw is not None:
+            size = f" of {_span(street_kw)} kW" if np.isfinite(street_kw).any() else ""
+            notes.append(plural(len(node.fleet.streets), "street") + size)
+        if node.fleet.fuse_kw is not None and node.fleet.has_fuses:
             notes.append(f"fuses of {_span(node.fleet.fuse_kw)} kW")
     if node.pack:
         notes.append("packed")

@@ -14,7 +14,7 @@ def feeders(page: Page, plan: PlanView) -> Html:
     names = [
         name
         for name, node in plan.nodes.items()
-        if node.role not in ("home", "central") or uses[name] is not None
+        if node.role not in ("home", "central") or uses[name] is not None or node.overload_kwh
     ]
     if not names:
         return join()
@@ -40,6 +40,11 @@ def feeders(page: Page, plan: PlanView) -> Html:
             f"This page holds the {len(shown):,} most loaded of {len(names):,} feeders and other "
             "nodes with a limit; result.json has them all."
         )
+    if any(_may_overload_inside(plan.nodes[name], uses[name]) for name in shown):
+        which += (
+            " A fleet's overload includes its streets and fuses; "
+            "its use of a limit and its price leave them out."
+        )
     options = {name: page.charts(*_charts(plan, name)) for name in shown}
     return section(
         "feeders",
@@ -62,13 +67,19 @@ def _limit_use(node: NodeView) -> float | None:
     return max(shares, default=None)
 
 
+def _may_overload_inside(node: NodeView, use: float | None) -> bool:
+    # A fleet at the root has the role `central`.
+    return node.overload_kwh > 0 and (node.role == "fleet" or use is None or use <= 1)
+
+
 def _row(name: str, node: NodeView, use: float | None) -> list[str]:
+    unlimited = "none of its own" if node.overload_kwh else "no limit"
     return [
         name,
         node.role,
         figure(node.load_kw.max(initial=0.0)),
         figure(-node.load_kw.min(initial=0.0)),
-        "no limit" if use is None else f"{use:,.0%}",
+        unlimited if use is None else f"{use:,.0%}",
         figure(node.overload_kwh),
         figure(node.price_per_kwh.max(), 4),
     ]

@@ -58,9 +58,11 @@ def overview(plan: PlanView) -> Html:
         node.import_limit_kw is not None or node.export_limit_kw is not None
         for node in plan.nodes.values()
     )
+    # In a market the first bids are the homes', and a home answers within its own limit.
+    ignored = "any limit" if plan.method == "solve" else "any limit but its home's"
     meaning = note(
         "Uncoordinated is what happens if every device follows the opening price on its own"
-        f"{', heedless of any limit' if limited else ''}. "
+        f"{f', heedless of {ignored}' if limited else ''}. "
         "The objective, which adds the devices' own costs and any penalties to the generation "
         f"cost, is {figure(plan.objective, 4)} {money}. {proof}"
     )

@@ -11,6 +11,7 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidtree.agents.feeder import coordinator_for
@@ -36,8 +37,9 @@ from bidtree.topology.treefile.tree import Tree
 
 STARTING_PATIENCE_S = 60.0
 """With no process coming up for this long, the clearing starts without those that have not."""
-FLEET_WORK_S, PACK_WORK_S = 20e-6, 500e-6
-"""Added to the round timeout for each hosted home and slot, so work is not taken for silence."""
+FLEET_WORK_S, PACK_WORK_S, FUSE_WORK_S = 20e-6, 500e-6, 500e-6
+"""Added to the round timeout for each hosted home and slot, so work is not taken for silence.
+The last comes on top for a home with a limit, which may solve a program for each of its bids."""
 ROOT_GRACE_S = 10.0
 ECHOED_SIGNAL_S = 0.5
 """Tools such as `timeout` signal a process and then its group. That is one interrupt, not two."""
@@ -297,5 +299,10 @@ class Launch:
 def _work_per_slot_s(process: Node) -> float:
     if process.hosted_homes <= 1:
         return 0.0
-    generated = sum(node.fleet.homes for node in process.walk() if node.fleet)
-    return FLEET_WORK_S * generated + PACK_WORK_S * (process.hosted_homes - generated)
+    fleets = [node.fleet for node in process.walk() if node.fleet]
+    listed = [node for node in process.walk() if node.role == "home"]
+    fused = sum(fleet.homes for fleet in fleets if fleet.has_fuses) + sum(
+        bool(np.isfinite([home.import_limit_kw, home.export_limit_kw]).any()) for home in listed
+    )
+    generated = sum(fleet.homes for fleet in fleets)
+    return FLEET_WORK_S * generated + PACK_WORK_S * len(listed) + FUSE_WORK_S * fused

@@ -89,7 +89,7 @@ class TreeSums:
             attendance = replace(attendance, difference_kwh=off_kwh)
             # On/off devices that are stopped early round their awards, which is no fault.
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
-                self.warnings += warnings.absences(name, attendance)
+                self.warnings += warnings.absences(name, attendance, node.hosted_homes > 1)
         self.nodes[name] = NodeResult(
             role=node.role,
             parent=parent.name if parent else None,

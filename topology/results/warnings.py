@@ -25,7 +25,8 @@ def overloads(node: Node, overload_kw: Vector) -> Iterator[str]:
 
 
 def overloads_inside(fleet: Node, overload_kw: Vector) -> Iterator[str]:
-    if (amount := _amount(fleet.horizon, overload_kw)) is not None:
+    # A kW can exceed both a fuse and its street, so the sum has no peak that flows anywhere.
+    if (amount := _amount(fleet.horizon, overload_kw, summed=True)) is not None:
         yield f"node {fleet.name!r}: the limits of its streets and homes are exceeded by {amount}."
 
 
@@ -35,7 +36,7 @@ def imbalances(horizon: Horizon, imbalance_kw: Vector) -> Iterator[str]:
             yield f"The supply {words} by {amount}."
 
 
-def absences(name: str, attendance: Attendance) -> Iterator[str]:
+def absences(name: str, attendance: Attendance, hosts_homes: bool = False) -> Iterator[str]:
     faults = []
     if rounds := attendance.silent_rounds:
         faults.append(f"was silent or late in {rounds} round{'s' * (rounds > 1)}")
@@ -44,7 +45,9 @@ def absences(name: str, attendance: Attendance) -> Iterator[str]:
     if attendance.difference_kwh:
         faults.append(f"has a schedule {attendance.difference_kwh:.4g} kWh away from its award")
     if faults:
-        yield f"node {name!r} {', and '.join(faults)}."
+        busy = hosts_homes and (rounds or not attendance.confirmed)
+        advice = " If its homes only need more time, raise market.round_timeout_s." if busy else ""
+        yield f"node {name!r} {', and '.join(faults)}.{advice}"
 
 
 def unfinished(status: str, gap: float | None, market: MarketSettings, late: bool) -> Iterator[str]:
@@ -66,7 +69,7 @@ def unfinished(status: str, gap: float | None, market: MarketSettings, late: boo
         )
 
 
-def _amount(horizon: Horizon, excess_kw: Vector) -> str | None:
+def _amount(horizon: Horizon, excess_kw: Vector, summed: bool = False) -> str | None:
     """The energy, the peak and the times of the positive part."""
     over = excess_kw > 0
     if not over.any():
@@ -81,4 +84,5 @@ def _amount(horizon: Horizon, excess_kw: Vector) -> str | None:
         periods.append(f"{len(edges) - _MOST_PERIODS} more periods")
     kwh = horizon.step_h * excess_kw[over].sum()
     energy = f"{kwh:,.{1 if kwh >= 10 else 3}f} kWh"
-    return f"{energy}, at most {excess_kw.max():,.3f} kW ({', '.join(periods)})"
+    extent = " in sum" if summed else f", at most {excess_kw.max():,.3f} kW"
+    return f"{energy}{extent} ({', '.join(periods)})"

@@ -10,7 +10,9 @@ from bidtree.agents.hosted.packing import tuned_members
 from bidtree.agents.hosted.rows import PriceRows
 from bidtree.agents.market.pool import net_cost, summed
 from bidtree.agents.settings.market import MarketSettings
-from bidtree.protocol.messages import Bid
+from bidtree.protocol.messages import Attendance, Bid
+from bidtree.topology.launch import launcher
+from bidtree.topology.results.warnings import absences
 from bidtree.topology.treefile.expand import values_of
 
 from support.audit import Audit
@@ -172,4 +174,32 @@ def test_a_fleet_in_streets_clears_as_solve_does_and_owns_up_to_overloads(at_the
         assert each.overload_kwh == pytest.approx(exact.overload_kwh, rel=1e-3)
         assert each.nodes["town"].overload_kwh == pytest.approx(each.overload_kwh)
     assert exact.overload_kwh > 1
-    assert any("limits of its streets and homes are exceeded" in each for each in result.warnings)
+    (warning,) = (each for each in result.warnings if "its streets and homes are exceeded" in each)
+    assert " kWh in sum (" in warning
+    assert any(each.startswith("node 'town-street-1'") for each in exact.warnings)
+
+
+@pytest.mark.parametrize("limit_kw", [np.inf, {"00:00": np.inf, "17:00": 3}])
+@pytest.mark.parametrize("key", ["fuse_kw", "street_limit_kw"])
+def test_infinity_lifts_a_fleets_limits(key, limit_kw):
+    streets = {"homes_per_street": 2} if key == "street_limit_kw" else {}
+    content = town(5, **streets, **{key: limit_kw}, **MIXED)
+    exact = bidtree.solve(bidtree.from_dict(town(5, **MIXED) if limit_kw == np.inf else content))
+    assert clear(content, gap=1e-6).objective == pytest.approx(exact.objective, abs=1e-4)
+
+
+def test_homes_with_fuses_are_allowed_more_time_whether_generated_or_listed():
+    def allowed_s(written, **fleet):
+        node = fleet_of(town(5, **fleet))
+        return launcher._work_per_slot_s(node.written_out() if written else node)
+
+    for written in (False, True):
+        assert allowed_s(written, fuse_kw=np.inf) == allowed_s(written)
+        extra_s = allowed_s(written, fuse_kw=4) - allowed_s(written)
+        assert extra_s == pytest.approx(5 * launcher.FUSE_WORK_S)
+
+
+def test_the_warning_about_a_silent_host_names_the_timeout():
+    silent = Attendance(silent_rounds=2, confirmed=False)
+    assert "raise market.round_timeout_s" in next(absences("town", silent, hosts_homes=True))
+    assert "raise" not in next(absences("home", silent))

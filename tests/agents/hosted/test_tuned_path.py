@@ -8,10 +8,11 @@ import pytest
 import bidtree
 from bidtree.agents.feeder import coordinator_for
 from bidtree.agents.home import Home
-from bidtree.agents.hosted import packing
+from bidtree.agents.hosted import homes, kernel, packing
 from bidtree.agents.hosted.cohorts import Cohort, Cohorts
 from bidtree.agents.hosted.rows import PriceRows
 from bidtree.agents.market.pool import net_cost
+from bidtree.agents.solver import banded
 from bidtree.agents.subproblem import Flexibility, Subproblem, checked_bid
 from bidtree.protocol.messages import Award, Bid, Prices
 from bidtree.topology.treefile.expand import tree_values
@@ -57,6 +58,38 @@ def test_a_home_answers_a_price_exactly_in_every_way(seed):
         bids = Subproblem(bidding, limits).at(price).bids.values()
         penalty = limits.penalty(sum(each.load_kw for each in bids))
         assert sum(net_cost(each, price, 0.5) for each in bids) + penalty == optimum
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_home_solved_as_one_program_is_exact_and_can_follow_its_plan(seed, monkeypatch):
+    monkeypatch.setattr(homes, "PATIENT_PASSES", 0)
+    monkeypatch.setattr(packing, "FEWEST_HOMES", 1)
+    checked, _ = fused_home(seed)
+    content = tree_values(checked)
+    content["tree"]["children"] = [feeder("host", *content["tree"]["children"], pack=True)]
+    optimum = pytest.approx(bidtree.solve(checked).objective, abs=2e-6)
+    result = clear(content)
+    assert (result.objective, result.lower_bound) == (optimum, optimum)
+
+
+def test_batteries_behind_tight_fuses_are_solved_whole_and_exactly(monkeypatch):
+    horizon = {"start": "2025-01-15T12:00", "hours": 24, "step_minutes": 15}
+    content = town(5, horizon, fuse_kw=3.5, battery_share=1)
+    del content["supply"]["sources"][0]["quadratic_cost"]
+    loop, converged = homes.answering_loop(), []
+
+    def watched(*arguments):
+        loop(*arguments)
+        (basis,) = (each for each in arguments if isinstance(each, kernel.Basis))
+        columns = basis.columns.used[0]
+        converged.append(columns and banded._gap_after(basis.program.figures, columns, 0, 0) < 1e-8)
+
+    monkeypatch.setattr(homes, "answering_loop", lambda: watched)
+    result = clear(content)
+    assert converged
+    assert all(converged)
+    optimum = pytest.approx(bidtree.solve(bidtree.from_dict(content)).objective, abs=1e-5)
+    assert (result.rounds, result.objective, result.lower_bound) == (1, optimum, optimum)
 
 
 def test_one_home_on_a_linear_price_needs_one_round():

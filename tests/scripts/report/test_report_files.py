@@ -7,6 +7,7 @@ from bidtree.scripts.report import plan
 from bidtree.scripts.report.sampling import sampled
 
 from support.commands import invoke, result_in
+from support.fleets import town
 from support.reports import data_in, edit_result, street
 
 
@@ -31,6 +32,17 @@ def test_without_schedules_the_rest_is_shown(folder):
     assert invoke("report", folder).exit_code == 0
     assert "No schedules were kept" in (folder / "report.html").read_text()
     assert data_in(folder)["charts"][0]["title"] == "Load of the whole tree"
+
+
+@pytest.mark.parametrize("at_the_root", [False, True])
+def test_an_overload_inside_a_fleet_is_explained(tmp_path, at_the_root):
+    content = town(3, fuse_kw=0.1)
+    if at_the_root:
+        content["tree"] = content["tree"]["children"][0]
+    bidtree.solve(bidtree.from_dict(content), tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "overload includes its streets and fuses" in page
+    assert "none of its own" in page
 
 
 def cut(path, length):
