@@ -69,7 +69,7 @@ def _limit_use(node: NodeView) -> float | None:
 
 def _may_overload_inside(node: NodeView, use: float | None) -> bool:
     # A fleet at the root has the role `central`.
-    return node.overload_kwh > 0 and (node.role == "fleet" or use is None or use <= 1)
+    return node.overload_kwh > 0 and (node.role == "fleet" or use is None or use < 1)
 
 
 def _row(name: str, node: NodeView, use: float | None) -> list[str]:

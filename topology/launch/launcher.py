@@ -40,6 +40,8 @@ STARTING_PATIENCE_S = 60.0
 FLEET_WORK_S, PACK_WORK_S, FUSE_WORK_S = 20e-6, 500e-6, 500e-6
 """Added to the round timeout for each hosted home and slot, so work is not taken for silence.
 The last comes on top for a home with a limit, which may solve a program for each of its bids."""
+STREET_WORK_S = 2e-3
+"""Likewise for each of a fleet's streets, whose master is slow where its limit binds all day."""
 ROOT_GRACE_S = 10.0
 ECHOED_SIGNAL_S = 0.5
 """Tools such as `timeout` signal a process and then its group. That is one interrupt, not two."""
@@ -305,4 +307,5 @@ def _work_per_slot_s(process: Node) -> float:
         bool(np.isfinite([home.import_limit_kw, home.export_limit_kw]).any()) for home in listed
     )
     generated = sum(fleet.homes for fleet in fleets)
-    return FLEET_WORK_S * generated + PACK_WORK_S * len(listed) + FUSE_WORK_S * fused
+    homes_s = FLEET_WORK_S * generated + PACK_WORK_S * len(listed) + FUSE_WORK_S * fused
+    return homes_s + STREET_WORK_S * sum(len(fleet.streets) for fleet in fleets)

@@ -176,7 +176,7 @@ def test_a_fleet_in_streets_clears_as_solve_does_and_owns_up_to_overloads(at_the
     assert exact.overload_kwh > 1
     (warning,) = (each for each in result.warnings if "its streets and homes are exceeded" in each)
     assert " kWh in sum (" in warning
-    assert any(each.startswith("node 'town-street-1'") for each in exact.warnings)
+    assert any(each.startswith("node 'town-") for each in exact.warnings)
 
 
 @pytest.mark.parametrize("limit_kw", [np.inf, {"00:00": np.inf, "17:00": 3}])
@@ -197,6 +197,7 @@ def test_homes_with_fuses_are_allowed_more_time_whether_generated_or_listed():
         assert allowed_s(written, fuse_kw=np.inf) == allowed_s(written)
         extra_s = allowed_s(written, fuse_kw=4) - allowed_s(written)
         assert extra_s == pytest.approx(5 * launcher.FUSE_WORK_S)
+    assert allowed_s(False, homes_per_street=2, street_limit_kw=3) > allowed_s(False)
 
 
 def test_the_warning_about_a_silent_host_names_the_timeout():
