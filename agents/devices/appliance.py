@@ -22,6 +22,7 @@ from bidtree.protocol.messages import Bid, Vector
 _INSTANT_S, _TRACE_KW, _TRACE_SHARE = 1e-3, 1e-6, 1e-4
 # At its last chance, it must still be able to ask for a higher cap and get it.
 _LATE_START_S = 30.0
+_SOCKET_KW = 3.7
 _SPARE_PROPOSALS = 2
 
 
@@ -263,6 +264,10 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
                 wanted |= self._touched(at_s, start_s + length_s, slots)
                 wanted &= ~self._touched(at_s, start_s, slots) | (start_s == at_s)
         return np.where(running, kw, 0.0), np.where(wanted, kw, 0.0)
+
+    def rated_kw(self) -> tuple[float, float]:
+        # Its `kw` is a mean, which its heating element exceeds.
+        return 0.0, max(self.device.kw, _SOCKET_KW)
 
     def undelivered_kw(self, at_s: float, kw: float) -> float:
         return kw if at_s < self._ends_s else 0.0

@@ -148,7 +148,14 @@ class BatteryController(StoreController[Battery], controls=Battery):
         reason = "meter" if abs(wanted_kw - planned_kw) > _NO_POWER_KW else ""
         if not reason and abs(kw - planned_kw) > _NO_POWER_KW:
             reason = "full" if planned_kw > 0 else "empty"
-        return Claim(kw=kw, until_s=now.slot_end_s, reason=reason, least_kw=least_kw, most_kw=0.0)
+        return Claim(
+            kw=kw,
+            until_s=now.slot_end_s,
+            reason=reason,
+            least_kw=least_kw,
+            most_kw=most_kw,
+            rests=False,
+        )
 
     def stored_kwh(self, at_s: float) -> float:
         return self._level_now(at_s)
@@ -165,7 +172,7 @@ class BatteryController(StoreController[Battery], controls=Battery):
         most_kwh = (battery.capacity_kwh - self.level) / battery.efficiency
         return least_kwh, self.state.get("kwh", 0.0), most_kwh
 
-    def _range_kw(self) -> tuple[float, float]:
+    def rated_kw(self) -> tuple[float, float]:
         return -self.device.value("max_discharge_kw"), self.device.max_kw
 
 

@@ -23,7 +23,7 @@ State = dict[str, Any]
 OFF_PLAN_KWH = 1.0
 """A device that is this far from what the latest clearing expected has left its plan."""
 
-_ANY_PRICE = 1e6
+_ANY_PRICE, _MOST_UNRATED_KW = 1e6, 100.0
 
 CONTROLLERS: dict[type[Device], "type[Controller[Any]]"] = {}
 """Each controller enters itself here, so that `Device` takes no name from a plug-in's fields."""
@@ -146,6 +146,8 @@ class Claim:
     """How far a cap may lower it, and an export cap raise it."""
     min_kw: float = 0.0
     """It takes nothing rather than less."""
+    rests: bool = True
+    """Whether it stays off for a while once a cap has stopped it."""
     kwh: float = inf
     """It is asked again once it has drawn this."""
     slack_s: float = inf
@@ -268,6 +270,10 @@ class Controller(Generic[D]):
     def plan_premise(self) -> object:
         """When a reading changes this to something else than None, a clearing is due."""
         return None
+
+    def rated_kw(self) -> tuple[float, float]:
+        """The least and most that it can draw. A reading far outside that is in the wrong unit."""
+        return -_MOST_UNRATED_KW, _MOST_UNRATED_KW
 
     def uptake_kw(self, setpoint_kw: float) -> float:
         """What it is expected to take of a setpoint."""

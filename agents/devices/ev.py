@@ -330,6 +330,9 @@ class EvController(Controller[Ev], controls=Ev):
         fastest_kw = self.uptake_kw(float(self.device.max_kw.max()))
         return self.state.get("plugged"), round(visit.depart_s), round(fastest_kw)
 
+    def rated_kw(self) -> tuple[float, float]:
+        return 0.0, float(self.device.max_kw.max())
+
     def uptake_kw(self, setpoint_kw: float) -> float:
         return self._evidence.uptake.of(setpoint_kw)
 
@@ -451,9 +454,13 @@ class EvController(Controller[Ev], controls=Ev):
         listed = []
         for stay in self._stays(max(at_s, self.start_s), self.end_s):
             from_s = max(stay.arrive_s, at_s, self.start_s)
+            if self.state.get("away") and stay.arrive_s <= at_s:
+                if (stay := self._awaited(stay, from_s, charger)).left_kwh <= 0:
+                    continue
+                from_s = stay.arrive_s
             due_s = charger.due_s(stay, from_s)
             to_s, whole_kwh = min(due_s, self.end_s), charger.most_kwh(from_s, due_s)
-            if whole_kwh <= TRACE_KWH or (self.state.get("away") and stay.arrive_s <= at_s):
+            if whole_kwh <= TRACE_KWH or from_s >= to_s:
                 continue
             # Of a stay that the horizon cuts, this share leaves a rest that still fits.
             kwh = stay.left_kwh * charger.most_kwh(from_s, to_s) / whole_kwh
@@ -464,6 +471,14 @@ class EvController(Controller[Ev], controls=Ev):
         min_kw = min(self.uptake_kw(self.device.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
         car = replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
         return replace(car, max_kw=most_kw, min_kw=min_kw)
+
+    def _awaited(self, stay: Stay, at_s: float, charger: Charger) -> Stay:
+        """A car that is late is expected with the next slot, or its neighbours would leave it none
+        of the night. In the second half of its stay, it is less and less likely to come."""
+        from_s = self.device.horizon.edge_after_s(at_s + 1)
+        share = min(2 * (stay.depart_s - from_s) / (stay.depart_s - stay.arrive_s), 1.0)
+        kwh = min(share * stay.left_kwh, charger.most_kwh(from_s, stay.depart_s) / 2)
+        return Stay(from_s, stay.depart_s, kwh)
 
     def _charger(self, margin_minutes: float | None = None) -> Charger:
         car, evidence = self.device, self._evidence

@@ -46,5 +46,9 @@ class LoadController(Controller[Load], controls=Load):
         load_kw = self.device.horizon.ahead(self.device.kw, at_s, len(planned_kw))
         return load_kw, load_kw
 
+    def rated_kw(self) -> tuple[float, float]:
+        most_kw = max(super().rated_kw()[1], float(abs(self.device.kw).max()))
+        return -most_kw, most_kw
+
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
         return self.at(self.device.kw, at_s), until_s

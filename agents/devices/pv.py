@@ -76,6 +76,9 @@ class PvController(Controller[Pv], controls=Pv):
         before_kw = self.state.get("seen_kw", self.at(self.device.available_kw, at_s))
         self.state["seen_kw"] = max(-kw, before_kw if at_limit else 0.0)
 
+    def rated_kw(self) -> tuple[float, float]:
+        return min(super().rated_kw()[0], -float(self.device.available_kw.max())), 0.0
+
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
         all_kw = -self.at(self.device.available_kw, at_s)
         return max(setpoint_kw, all_kw) if self.device.curtailable else all_kw, until_s

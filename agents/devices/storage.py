@@ -130,7 +130,7 @@ class StoreController(Controller[B], ABC):
         left_h, drawn_kwh = (edge_s - at_s) / 3600, self.state.get("kwh", 0.0)
         bounds_kwh = self._bounds_kwh(self.state.get("hours", 0.0) + left_h, at_s)
         least_kw, local_kw, most_kw = ((kwh - drawn_kwh) / left_h for kwh in bounds_kwh)
-        lowest_kw, highest_kw = self._range_kw()
+        lowest_kw, highest_kw = self.rated_kw()
         return clip(least_kw, lowest_kw, 0.0), max(local_kw, 0.0), clip(most_kw, 0.0, highest_kw)
 
     def _level_now(self, at_s: float) -> float:
@@ -143,7 +143,7 @@ class StoreController(Controller[B], ABC):
     def _plannable_level(self) -> float:
         return self.level
 
-    def _range_kw(self) -> tuple[float, float]:
+    def rated_kw(self) -> tuple[float, float]:
         return 0.0, self.device.value("max_kw")
 
     def _restart(self, level: float) -> None:

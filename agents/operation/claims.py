@@ -14,7 +14,7 @@ from bidtree.agents.operation.connection import QUARTER_S, Wish
 from bidtree.agents.operation.meter import DEADBAND_KW, Meter
 from bidtree.agents.operation.progress import Progress
 from bidtree.agents.operation.trimming import untrimmed_kw
-from bidtree.protocol.messages import EXPORT, IMPORT, MOST, NEEDED, WANTED, Vector
+from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, MOST, NEEDED, WANTED, Vector
 
 # No real device is started for less, or told to change by less than this share.
 _CRUMB_KWH, _STEP = 0.02, 0.1
@@ -87,6 +87,9 @@ class Claims:
             # A battery covers the house, but is not emptied into a car that is catching up.
             unplanned_kw += (claim.kw if claim.least_kw else min(claim.kw, as_planned_kw)) - mean_kw
             headroom_kw, free_kw = headroom_kw - claim.kw, free_kw - claim.extra_kw
+            if claim.reason == "meter":
+                # It follows a fall as quickly as a rise, so none need be kept in mind for exports.
+                self.errors_kw[EXPORT, 0] = -(self.error_kw or 0.0)
 
     @property
     def until_s(self) -> float:
@@ -95,9 +98,13 @@ class Claims:
         return min(patient_until_s if waiting else inf, *(claim.until_s for claim in claims))
 
     @property
-    def untrimmable_kw(self) -> float:
-        least_kw = sum(min(claim.least_kw, claim.kw) for claim in self.by_device.values())
-        return least_kw + float(self.errors_kw[IMPORT, 0])
+    def untrimmable_kw(self) -> Vector:
+        """By side."""
+        claims = self.by_device.values()
+        least_kw = sum(min(claim.least_kw, claim.kw) for claim in claims)
+        most_kw = sum(max(claim.most_kw, claim.kw) for claim in claims)
+        untrimmable_kw: Vector = self.errors_kw[:, 0] + [least_kw, -most_kw]
+        return untrimmable_kw
 
     def wish(self, limits_kw: Vector) -> Wish:
         rungs_kw = sum(map(self._rungs_kw, self.by_device)) + self.errors_kw
@@ -130,7 +137,9 @@ class Claims:
         rungs_kw[WANTED, EXPORT, 0] = -claim.kw
         if claim.most_kw > -inf:  # it can stop feeding in
             rungs_kw[:WANTED, EXPORT] = np.minimum(rungs_kw[WANTED, EXPORT], 0.0)
-        rungs_kw[:WANTED, EXPORT, 0] = -max(claim.most_kw, claim.kw)
+        # No battery is made to charge for a neighbour's panels that could be curtailed.
+        rungs_kw[LEAST, EXPORT, 0] = -max(claim.most_kw, claim.kw)
+        rungs_kw[NEEDED, EXPORT, 0] = -max(min(claim.most_kw, 0.0), claim.kw)
         return rungs_kw
 
 

@@ -10,7 +10,7 @@ from bidtree.agents.devices.controller import Reading, State
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import BySlot
 from bidtree.agents.operation.meter import Meter
-from bidtree.protocol.messages import IMPORT, UNBOUNDED_KW, Vector
+from bidtree.protocol.messages import UNBOUNDED_KW, Vector
 
 Sensor = tuple[str, str]
 """A device, or `OWN` for the node itself, and one of its readings."""
@@ -140,6 +140,7 @@ class Connection(Member):
         return self._heard_s
 
     def measure(self, sensor: Sensor, value: float) -> None:
+        """Raises `ValueError` if a device's controller refuses it."""
         if sensor == METER:
             before = self.meter.stale, self.meter.estimates
             self.meter.read(value, self.at_s)
@@ -169,8 +170,15 @@ class Connection(Member):
                 "The meter has no fresh reading, so the model is used, "
                 f"with a margin of {self.meter.margin_kw:.3g} kW."
             )
-        if (over_kw := self._untrimmable_kw() - self.limits_kw[IMPORT, 0]) > 0.01:
-            found["overload"] = f"Load that cannot be trimmed is {over_kw:.2f} kW over the limit."
+        untrimmable_kw, reading_kw = self._untrimmable_kw(), self.meter.reading_kw
+        if reading_kw is not None:  # a peak that is only kept in mind is no overload
+            untrimmable_kw = np.minimum(untrimmable_kw, [reading_kw, -reading_kw])
+        over_kw = untrimmable_kw - self.limits_kw[:, 0]
+        for side, what in enumerate(("Load", "Export")):
+            if over_kw[side] > 0.01:
+                found[what] = (
+                    f"{what} that cannot be trimmed is {over_kw[side]:.2f} kW over the limit."
+                )
         return found
 
     @abstractmethod
@@ -182,7 +190,8 @@ class Connection(Member):
         """Work out the other load from the latest readings."""
 
     @abstractmethod
-    def _untrimmable_kw(self) -> float: ...
+    def _untrimmable_kw(self) -> Vector:
+        """By side."""
 
     def _ask(self) -> None:
         self.asks_after = self.session

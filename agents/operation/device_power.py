@@ -10,7 +10,7 @@ from bidtree.agents.operation.meter import Meter, Recent
 REST_S = 120.0
 """A device that a cap has stopped stays off this long, which spares contactors and compressors."""
 # Cars ramp up slowly, and must not be taken for slow ones.
-_LAGS_TO_RAMP_UP = 3
+_LAGS_TO_RAMP_UP = 2
 
 
 class DevicePower:
@@ -42,7 +42,7 @@ class DevicePower:
     def counted_kw(self, at_s: float) -> tuple[float, float]:
         """Its least and most part of a meter's reading. Beyond its setpoint it is other load."""
         least_kw, most_kw = self._counted.range(at_s)
-        if self._settled_kw is None and self.reading_kw is not None:
+        if self._settled_kw is None and self.reading_kw is not None and most_kw > 0:
             least_kw = min(least_kw, self.reading_kw)
         return least_kw, most_kw
 

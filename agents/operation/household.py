@@ -17,12 +17,17 @@ from bidtree.agents.devices.controller import (
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
 from bidtree.agents.operation.claims import Claims, sparing
-from bidtree.agents.operation.connection import OWN, Connection, Sensor, Wish
-from bidtree.agents.operation.device_power import REST_S, DevicePower, observe_other_load
+from bidtree.agents.operation.connection import METER, OWN, Connection, Sensor, Wish
+from bidtree.agents.operation.device_power import (
+    REST_S,
+    DevicePower,
+    forecast_kw,
+    observe_other_load,
+)
 from bidtree.agents.operation.meter import DEADBAND_KW
 from bidtree.agents.operation.progress import Progress
 from bidtree.agents.operation.states import check_storable, controllers_of
-from bidtree.agents.operation.trimming import trimmed
+from bidtree.agents.operation.trimming import trimmed, untrimmed_kw
 from bidtree.protocol.messages import EXPORT, IMPORT, Vector
 
 POWER = "power"
@@ -31,7 +36,10 @@ POWER = "power"
 # Later caps can change a claim, and a claim the caps. This pause keeps that from racing.
 _REVIEW_S = 5.0
 _INSTANT_S, _NOTICEABLE_KW, _NOTICEABLE_KWH = 1e-5, 1e-3, 0.05
-_POWER_READING = Reading("drawn", "kW", least=-1e6, most=1e6)
+# How far beyond a rating or a limit a reading is still believed.
+_LEEWAY, _LEEWAY_KW = 2.0, 0.5
+_OTHER_LOAD_KW = 200.0
+"""A home's meter that shows more beside its devices is in watts."""
 
 
 class Household(Connection):
@@ -113,6 +121,7 @@ class Household(Connection):
         while self.at_s < to_s:
             self.decide()
             self._tell()
+            self.decide()  # a device that has begun to rest claims anew
             from_s, self.at_s = self.at_s, min(self.until_s, to_s)
             self._account(from_s, self.at_s)
 
@@ -157,18 +166,23 @@ class Household(Connection):
         if device == OWN:
             super().measure(sensor, value)
             return
-        controller = self.controllers[device]
+        controller, refusal = self.controllers[device], None
         with blaming(device, self.node.name):
             premise = controller.plan_premise()
             if reading == POWER:
                 self._measure_power(device, value)
             else:
                 stored_kwh = controller.stored_kwh(at_s)
-                controller.measure(reading, value, at_s)
+                try:
+                    controller.measure(reading, value, at_s)
+                except ValueError as error:
+                    refusal = error
                 self._stray(device, controller.stored_kwh(at_s) - stored_kwh)
                 self.reconsider()
             if controller.plan_premise() not in (None, premise):
                 self._ask()
+        if refusal:
+            raise refusal
 
     def lapse(self, sensor: Sensor) -> None:
         device, reading = sensor
@@ -199,10 +213,21 @@ class Household(Connection):
     def _enter(self, node: Node) -> None:
         self.node, self.controllers = node, controllers_of(node, self.states, self.at_s)
         self.readings = {sensor: each for sensor, each in self.readings.items() if sensor[0] == OWN}
+        all_kw = _OTHER_LOAD_KW
         for name, controller in self.controllers.items():
             with blaming(name, node.name):
                 self.readings |= {(name, each.name): each for each in controller.readings}
-            self.readings[name, POWER] = _POWER_READING
+            least_kw, most_kw = (_LEEWAY * kw for kw in controller.rated_kw())
+            self.readings[name, POWER] = Reading(
+                "drawn", "kW", least=least_kw - _LEEWAY_KW, most=most_kw + _LEEWAY_KW
+            )
+            all_kw += max(-least_kw, most_kw) * controller.is_commanded
+        all_kw += sum(
+            2 * abs(forecast_kw(c, self.at_s))
+            for c in self.controllers.values()
+            if not c.is_commanded
+        )
+        self.readings[METER] = Reading("meter", "kW", least=-all_kw, most=all_kw)
 
     def _claim(self) -> None:
         slot, at_s = self._slot, self.at_s
@@ -216,6 +241,11 @@ class Household(Connection):
             if not self.reachable:
                 kw = self.controllers[name].undelivered_kw(at_s, claim.kw)
                 return replace(claim, kw=kw, least_kw=kw, most_kw=kw, urgent=False)
+            rests_until_s = self._powers[name].rests_until_s
+            if claim.rests and at_s < rests_until_s and claim.kw > untrimmed_kw(claim):
+                # It asks for nothing meanwhile, so that a neighbour can have its share.
+                until_s, kw = min(claim.until_s, rests_until_s), untrimmed_kw(claim)
+                return replace(claim, kw=kw, until_s=until_s, reason="resting", insists=False)
             return sparing(claim, earlier.get(name), told_kw[name]) if self.lag_s else claim
 
         self._claims = Claims(self.node, self.controllers, self._progress, self.meter, at_s)
@@ -228,12 +258,11 @@ class Household(Connection):
         assert self._claims is not None
         at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw[:, 0]
         room_kw = self.cap_kw[:, 0] - errors_kw
-        resting = {name for name, power in self._powers.items() if at_s < power.rests_until_s}
-        kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]), resting)
+        kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]))
         setpoints_kw = {name: float(kw[name]) for name in self.controllers}
         self.corrected |= setpoints_kw != self.setpoints_kw
         self.setpoints_kw, self._fitted = setpoints_kw, True
-        self.reasons = {name: self._reason(claims[name], kw[name], name in resting) for name in kw}
+        self.reasons = {name: self._reason(claims[name], kw[name]) for name in kw}
         self.shortfalls = {}
         self._lasts_until_s = float(
             min(self._edge_s, *(claim.until_s for claim in claims.values()))
@@ -246,8 +275,7 @@ class Household(Connection):
                     self._lasts_until_s = float(done_s)
                     self._wait_until(done_s)
             if (lost_kw := claim.kw - kw[name]) > _NOTICEABLE_KW:
-                rest_s = self._powers[name].rests_until_s
-                self._wait_until(rest_s if name in resting else self._quarter_s)
+                self._wait_until(self._quarter_s)
             self._note_shortfall(name, claim, lost_kw)
         total_kw = sum(
             kw[n] if not c.is_commanded else self.device_kw(n) for n, c in self.controllers.items()
@@ -258,11 +286,9 @@ class Household(Connection):
         self.short_kwh = sum(self._short_kwh[name] for name in self.shortfalls)
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
-    def _reason(self, claim: Claim, kw: float, resting: bool) -> str:
+    def _reason(self, claim: Claim, kw: float) -> str:
         if abs(kw - claim.kw) <= _NOTICEABLE_KW:
             return claim.reason or self.control
-        if resting:
-            return "resting"
         side = IMPORT if kw < claim.kw else EXPORT
         own = self.limits_kw[side, 0] <= self.cap.since(self.shift)[side, 0]
         cause = "limit" if own and claim.min_kw < inf else "cap"
@@ -306,7 +332,7 @@ class Household(Connection):
             from_edge_s = abs((self._edge_s - self.at_s + step_s / 2) % step_s - step_s / 2)
             if stopped and from_edge_s > self.lag_s:
                 power.rests_until_s = self.at_s + REST_S
-                self.until_s = min(self.until_s, power.rests_until_s)
+                self.reconsider()
             power.tell(controller, kw, self.at_s)
 
     def _account(self, from_s: float, to_s: float) -> None:
@@ -348,5 +374,5 @@ class Household(Connection):
     def _observe(self) -> None:
         observe_other_load(self.meter, self._powers, self.controllers, self.at_s)
 
-    def _untrimmable_kw(self) -> float:
-        return self._claims.untrimmable_kw if self._claims else 0.0
+    def _untrimmable_kw(self) -> Vector:
+        return self._claims.untrimmable_kw if self._claims else np.zeros(2)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bidtree.agents.devices.controller import State
 from bidtree.agents.node import Node
@@ -35,6 +36,8 @@ class Junction(Connection):
         """Readings of its meter, each with the time at which it is judged."""
         self._wishes: list[Wish] = []
         self._shares: BySlot | None = None
+        self._served = -inf, np.zeros(len(members), bool)
+        """The quarter of an hour, and who has some flexible power in it."""
         self._divided: tuple[object, ...] = ()
 
     def run_to(self, to_s: float) -> None:
@@ -99,14 +102,14 @@ class Junction(Connection):
         shares_kw, before_kw = shares_kw.copy(), shares_kw
         if free.any():
             rungs_kw = rungs_kw[free]
-            # Among the equally urgent, another goes first in each quarter of an hour.
-            turns = (np.arange(count) - self.at_s // QUARTER_S) % count
-            order = np.lexsort((turns[free], np.array([w.slack_s for w in self._wishes])[free]))
-            new_kw = divide(cap_kw, rungs_kw, self._homes[free], order)
+            new_kw = divide(cap_kw, rungs_kw, self._homes[free], self._order(free))
             shares_kw[free] = steadied(new_kw, shares_kw[free], cap_kw, rungs_kw)
             if (new_kw[:, :, 0] < rungs_kw[:, WANTED, :, 0] - TRACE_KW).any():
                 self.until_s = min(self.until_s, self._quarter_s)
         self._shares = BySlot(self.shift, shares_kw)
+        least_kw, _, wanted_kw, _ = self._rungs_kw[:, :, :, 0].swapaxes(0, 1)
+        served = (np.minimum(shares_kw[:, :, 0], wanted_kw) > least_kw + TRACE_KW)[:, IMPORT]
+        self._served = self.at_s // QUARTER_S, served
         if not self._links:
             same = (shares_kw == before_kw).all(axis=(1, 2)) & bool(old and old.shift == self.shift)
             self._given_kw: list[Vector | None] = [
@@ -119,6 +122,17 @@ class Junction(Connection):
             offers_kw = offers(cap_kw, shares_kw[free], believed_kw, rungs_kw[:, LEAST])
             for n, offer_kw in zip(np.flatnonzero(free), offers_kw, strict=True):
                 self._given_kw[n] = offer_kw
+
+    def _order(self, free: NDArray[np.bool_]) -> NDArray[np.intp]:
+        """The most urgent go first, and equals take turns, but only from a quarter of an hour on.
+
+        Until then, whoever is being served stays ahead of a newcomer.
+        """
+        quarter, (served_in, served) = self.at_s // QUARTER_S, self._served
+        turns = (np.arange(len(free)) - quarter) % len(free)
+        slacks_s = np.array([each.slack_s for each in self._wishes])
+        waiting = ~served | (served_in != quarter)
+        return np.lexsort((turns[free], slacks_s[free], waiting[free]))
 
     def _vouched_kw(self, cap_kw: Vector) -> Vector:
         """Where its limits are only a guess, children get no more than their failsafes."""
@@ -161,7 +175,14 @@ class Junction(Connection):
         over = self.meter.reading_kw > self.cap_kw[IMPORT, 0]
         self.until_s = min(self.until_s, self.at_s if over else self._waiting[0][0])
 
-    def _untrimmable_kw(self) -> float:
-        # What a silent child may draw is no load that anybody has seen.
-        doubt_kw = sum(link.doubt_kw for link in self._links)
-        return float(self._wish.rungs_kw[LEAST, IMPORT, 0]) - doubt_kw if self._wishes else 0.0
+    def _untrimmable_kw(self) -> Vector:
+        if not self._wishes:
+            return np.zeros(2)
+        # What a silent child may draw or feed in is nothing that anybody has seen.
+        unseen = [
+            each.rungs_kw[LEAST, :, 0]
+            for each, link in zip(self._wishes, self._links, strict=False)
+            if link.frozen
+        ]
+        seen_kw: Vector = self._wish.rungs_kw[LEAST, :, 0] - sum(unseen)
+        return seen_kw

@@ -11,6 +11,8 @@ DEADBAND_KW = 0.1
 """A smaller fall is noise."""
 
 _ROUNDING_KW = 0.005
+# What a meter last showed is counted on for this long after it has gone stale.
+_LAST_SEEN_S = 3600.0
 _LASTING_S = 2 * 3600.0
 # A meter that has said nothing for this long has been taken away.
 _FORGOTTEN_S = 7 * 86_400.0
@@ -74,6 +76,8 @@ class Meter:
         """By how much the other load has been above its forecast, over the last hours."""
         self._mean_kw, self._read_s = self.lasting_kw, saved.get("read_s")
         self._peaks: tuple[_Peak, ...] = ()
+        self._last_seen: tuple[float, float, float] | None = None
+        """Until when it counts, and the peaks by side."""
 
     def saved(self) -> State:
         return {"lasting_kw": self.lasting_kw, "read_s": self._read_s}
@@ -84,14 +88,15 @@ class Meter:
 
     @property
     def until_s(self) -> float:
-        return min((peak.until_s for peak in self._peaks), default=inf)
+        last_seen_s = self._last_seen[0] if self._last_seen else inf
+        return min([last_seen_s, *(peak.until_s for peak in self._peaks)])
 
     @property
     def estimates(self) -> tuple[float | None, ...]:
         return self.other_kw, *(peak.kw for peak in self._peaks)
 
     def read(self, kw: float, at_s: float) -> None:
-        self.reading_kw, self._read_s = kw, at_s
+        self.reading_kw, self._read_s, self._last_seen = kw, at_s, None
 
     def observe(self, least_kw: float, most_kw: float, forecast_kw: float, at_s: float) -> None:
         """The other load is in this range, which is wide while devices are changing their power."""
@@ -104,9 +109,13 @@ class Meter:
             peak.note(sign * kw, at_s)
 
     def lapse(self) -> None:
+        if self.reading_kw is not None and self._read_s and self._peaks:
+            self._last_seen = self._read_s + _LAST_SEEN_S, self._peaks[0].kw, self._peaks[1].kw
         self.reading_kw, self.other_kw, self._peaks = None, None, ()
 
     def release(self, at_s: float) -> None:
+        if self._last_seen and at_s >= self._last_seen[0]:
+            self._last_seen = None
         for peak in self._peaks:
             peak.release(at_s)
 
@@ -124,11 +133,16 @@ class Meter:
 
     def errors_kw(self, forecast_kw: float) -> tuple[float, float]:
         """By side: how much more than the forecast to count on now."""
-        if not self._peaks:
-            return self.errors_ahead_kw()
-        margin_kw = self.margin_kw * self.stale
-        high, low = self._peaks
-        return high.kw - forecast_kw + margin_kw, low.kw + forecast_kw + margin_kw
+        margin_kw, errors_kw = self.margin_kw * self.stale, [self.errors_ahead_kw()]
+        seen_kw = [self._last_seen[1:]] if self._last_seen else []
+        if self._peaks:
+            seen_kw.append((self._peaks[0].kw, self._peaks[1].kw))
+            errors_kw *= self.stale
+        errors_kw += [
+            (high - forecast_kw + margin_kw, low + forecast_kw + margin_kw) for high, low in seen_kw
+        ]
+        import_kw, export_kw = map(max, zip(*errors_kw, strict=True))
+        return import_kw, export_kw
 
     def errors_ahead_kw(self) -> tuple[float, float]:
         if self.stale:

@@ -1,6 +1,7 @@
 """How a home fits its devices' claims into its cap."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
+from math import inf
 
 from bidtree.agents.devices.controller import Claim
 from bidtree.agents.operation.caps import TRACE_KW
@@ -14,9 +15,7 @@ def untrimmed_kw(claim: Claim) -> float:
     return min(claim.kw, max(claim.least_kw, 0.0))
 
 
-def trimmed(
-    claims: Mapping[str, Claim], import_kw: float, export_kw: float, resting: Container[str]
-) -> dict[str, float]:
+def trimmed(claims: Mapping[str, Claim], import_kw: float, export_kw: float) -> dict[str, float]:
     """Setpoints that keep both caps if any can. The claims come in the order of their priority.
 
     Urgent claims are served first, and a battery discharges for them. Within each kind, every
@@ -28,7 +27,7 @@ def trimmed(
         room_kw = import_kw - sum(kw.values()) + urgent * sum(reserves_kw.values())
         served = []
         for name, claim in claims.items():
-            waiting = claim.urgent == urgent and claim.kw > kw[name] and name not in resting
+            waiting = claim.urgent == urgent and claim.kw > kw[name]
             step_kw = max(claim.min_kw - max(kw[name], 0.0), 0.0)
             if waiting and step_kw <= max(room_kw, 0.0) + _ROUNDING_KW:
                 kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
@@ -36,9 +35,16 @@ def trimmed(
         for name in served:
             step_kw = min(claims[name].kw - kw[name], room_kw if room_kw > TRACE_KW else 0.0)
             kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
-    for name in reversed(list(claims)):
+    last_first = list(reversed(list(claims)))
+    for name in last_first:
         if (excess_kw := sum(kw.values()) - import_kw) > _ROUNDING_KW:
             kw[name] -= min(excess_kw, reserves_kw[name])
-        elif (excess_kw := -sum(kw.values()) - export_kw) > _ROUNDING_KW:
-            kw[name] += min(excess_kw, max(claims[name].most_kw - kw[name], 0.0))
+    # Feeding in stops first. Only then does a battery charge against its plan.
+    for highest_kw in (0.0, inf):
+        for name in last_first:
+            if (excess_kw := -sum(kw.values()) - export_kw) > _ROUNDING_KW:
+                room_kw = min(
+                    min(claims[name].most_kw, highest_kw) - kw[name], import_kw - sum(kw.values())
+                )
+                kw[name] += min(excess_kw, max(room_kw, 0.0))
     return kw

@@ -68,11 +68,11 @@ def test_the_home_bids_from_the_state_that_the_release_expected(home):
             name: [(each["depart"][11:16], each["energy_kwh"]) for each in now[name]["sessions"]]
             for name in ("commuter", "guest", "van")
         }
-        # Cars now aim to be full a quarter of an hour early.
+        # Cars now aim to be full a quarter of an hour early, and a late one is still expected.
         assert wanted == {
             "commuter": [("22:45", pytest.approx(12 - 3))],
             "guest": [("00:45", pytest.approx(then["guest"]["visit"][2]))],
-            "van": [],
+            "van": [("23:45", 5)],
         }
         # Half an hour of the dryer's run is left, and there is no second.
         dryer = [each for each in devices if each["name"].startswith("dryer")]

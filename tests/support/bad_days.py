@@ -35,7 +35,7 @@ def _devices(rng, days, slots):
     tank = {"type": "water_heater", "volume_l": 200, "max_kw": 3, "draw_l_per_h": 5}
     others = [
         tank | {"actual": {"draw_l_per_h": {"06:00": 50, "09:00": rng.uniform(0, 9)}}},
-        {"type": "battery", "capacity_kwh": 6, "max_kw": 3},
+        {"type": "battery", "capacity_kwh": 6, "max_kw": 3, "actual": {"efficiency": 0.9}},
         {"type": "appliance", "kw": 2, "minutes": 100, "earliest": "19:00", "latest": "06:00"},
         {"type": "pv", "available_kw": {"12:00": 5, "20:00": 0}},
     ]
@@ -80,7 +80,7 @@ class Watch:
     def __init__(self, live):
         self.live, self.seen = live, Counter()
         self.outside_kw, self.troubles = {}, 0
-        self._calm_s, self._risen_s, self._fixed_kw = 0.0, {}, {}
+        self._calm_s, self._risen_s, self._rising_kw = 0.0, {}, {}
         self._fallen_s, self._drawn_kw = 0.0, {}
         live.watchers.append(self._check)
 
@@ -99,10 +99,13 @@ class Watch:
         live, now_s = self.live, self.live.now_s
         end_s, caps_kw = now_s + passing_s, {}
         fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}
-        for name, kw in fixed_kw.items():
-            if kw > self._fixed_kw.get(name, -inf) + _TRACE_KW:
+        # Sun that was counted on and does not come is a rise too.
+        rising_kw = {(name, "load"): kw for name, kw in fixed_kw.items()}
+        rising_kw |= {(name, "sun"): live.lacking_kw(name, "pv") for name in live.homes}
+        for (name, what), kw in rising_kw.items():
+            if kw > self._rising_kw.get((name, what), -inf) + _TRACE_KW:
                 self._risen_s[name] = now_s
-        self._fixed_kw = fixed_kw
+        self._rising_kw = rising_kw
         # Power that is no longer drawn is exported, until panels have been told.
         drawn_kw = {
             name: live.other_kw[name] + sum(max(kw, 0) for kw in own.drawn_kw.values())

@@ -98,6 +98,10 @@ class LiveTree(Simulation):
             self.other_kw[each] for each in self.below[name]
         )
 
+    def lacking_kw(self, name, device):
+        """How much less it feeds in than it is told to."""
+        return self.homes[name].drawn_kw.get(device, 0.0) - self._told[name].get(device, 0.0)
+
     def connection(self, name):
         return self.bridges[name].connection
 
@@ -248,7 +252,7 @@ class LiveTree(Simulation):
         slow = any(
             own.drawn_kw.get("ev", 0) < self._told[n].get("ev", 0) for n, own in self.homes.items()
         )
-        waits_s = [LAG_S, *[3 * LAG_S] * slow]
+        waits_s = [LAG_S, *[2 * LAG_S] * slow]
         due_s = [self._changed_s + s + 1 for s in waits_s if self.now_s < self._changed_s + s]
         if due_s and self._again_s <= self.now_s:
             self._again_s = due_s[0]

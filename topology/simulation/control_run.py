@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from math import inf, isfinite
 from numbers import Real
@@ -28,8 +29,8 @@ from bidtree.topology.treefile.tree import Tree
 
 # A reading changes a setpoint, which changes a reading. That ends after a turn or two.
 _MOST_TURNS = 8
-_SUFFERED = [each.key for each in BUILT_IN_TOTALS if each.key != "runs"]
-_NOTICEABLE = 0.01
+SUFFERED = [each for each in BUILT_IN_TOTALS if each.key != "runs"]
+NOTICEABLE = 0.01
 
 
 class _Home:
@@ -75,7 +76,8 @@ class _Home:
         if not actual.controllers or before == self._followed[1:]:
             return False
         for sensor, value in actual.news().items():
-            household.measure(sensor, value)
+            with suppress(ValueError):  # as on a box, the model then stands
+                household.measure(sensor, value)
         for name, kw in actual.drawn_kw.items():
             household.measure((name, POWER), kw)
         household.measure(METER, self.load_kw)
@@ -97,8 +99,8 @@ class _Home:
         self._warnings |= {n: (from_s, shortfalls[n]) for n in shortfalls.keys() - self._warning}
         self._warning = set(shortfalls)
         for name, controller in self.controllers.items():
-            suffered = sum(controller.state.get(key, 0.0) for key in _SUFFERED)
-            if suffered > self._suffered.get(name, 0.0) + _NOTICEABLE:
+            suffered = sum(controller.state.get(each.key, 0.0) for each in SUFFERED)
+            if suffered > self._suffered.get(name, 0.0) + NOTICEABLE:
                 self._suffered[name] = suffered
                 if name in self._warnings:
                     self.warned_of.setdefault(name, self._warnings[name])

@@ -21,7 +21,7 @@ from bidtree.agents.settlement import Account, plan_of
 from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Ack, Bid, Vector
 from bidtree.topology.errors import InputError, RunError
-from bidtree.topology.simulation.control_run import ControlRun
+from bidtree.topology.simulation.control_run import NOTICEABLE, SUFFERED, ControlRun
 from bidtree.topology.simulation.foresight import Foresight, perfect_foresight
 from bidtree.topology.treefile.loader import RollingFile, with_market
 from bidtree.topology.treefile.tree import Tree
@@ -98,9 +98,18 @@ class Replay:
     def _shortfalls(self) -> Iterator[str]:
         """When each need that went unmet was first reported."""
         for name, home in self.runs["bidtree"].homes.items():
-            for at_s, text in home.warned_of.values():
-                at = datetime.fromtimestamp(at_s, self.period.start.tzinfo)
-                yield f"node {name!r} warned at {at:%Y-%m-%d %H:%M}: {text}"
+            for device, controller in home.controllers.items():
+                totals = ", ".join(
+                    f"{each.words.lower()} {controller.state[each.key]:.3g} {each.unit}".strip()
+                    for each in SUFFERED
+                    if controller.state.get(each.key, 0.0) > NOTICEABLE
+                )
+                if warning := home.warned_of.get(device):
+                    at = datetime.fromtimestamp(warning[0], self.period.start.tzinfo)
+                    warned = f"node {name!r} warned at {at:%Y-%m-%d %H:%M}"
+                    yield f"{warned}: {warning[1]} In all: {totals}."
+                elif totals and device in home.actual.controllers:
+                    yield f"node {name!r}, device {device!r}, without a warning: {totals}."
 
     def _carry_out(self, tree: Tree, first: int, last: int) -> None:
         """Run these slots of the period, which the tree's horizon covers."""

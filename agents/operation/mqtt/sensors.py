@@ -52,7 +52,8 @@ class Sensors:
         # The broker hands over a retained message again at each connection.
         if not retained or measured_s > heard_s.get(name, 0.0):
             if not reading.least <= value <= reading.most:
-                raise ValueError(f"{value:g} is not between {reading.least:g} and {reading.most:g}")
+                bounds = f"{reading.least:g} and {reading.most:g} {reading.unit}".strip()
+                raise ValueError(f"{value:g} is not between {bounds}")
             connection.measure(sensor, value)
             heard_s[name], connection.corrected = measured_s, True
 

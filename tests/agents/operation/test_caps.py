@@ -74,7 +74,7 @@ def test_a_home_trims_the_least_urgent_first_and_discharges_only_for_the_urgent(
         -5: [0, 0, -2],
     }
     for cap_kw, own_kw in expected_kw.items():
-        assert list(trimmed(claims, cap_kw, np.inf, resting=()).values()) == [2, *own_kw]
+        assert list(trimmed(claims, cap_kw, np.inf).values()) == [2, *own_kw]
 
 
 def test_other_load_counts_at_once_and_is_forgotten_late():

@@ -54,6 +54,23 @@ def test_an_unsound_reading_leaves_the_model_with_one_warning(payload, retained,
     assert sensed.sensors.warnings == {}
 
 
+@pytest.mark.parametrize(
+    ("topic", "payload", "cause"),
+    [
+        ("ev/departure", "2025-01-14T07:00", "it is in the past"),
+        ("ev/power", "3700", "3700 is not between -0.5 and 8.5 kW"),
+        ("battery/power", "-900", "not between -6.5 and 6.5 kW"),
+        ("/meter", "450", "450 is not between"),
+        ("/import_limit", "-1", "it is ignored"),
+    ],
+)
+def test_a_value_that_cannot_be_true_gets_a_warning_and_changes_nothing(topic, payload, cause):
+    sensed = Sensed()
+    sensed.say(topic, payload)
+    assert [cause in warning for warning in sensed.warned] == [True]
+    assert sensed.charged_kwh(at("07:00", 16)) == pytest.approx(10)
+
+
 def test_a_measured_stay_replaces_the_routine_and_a_repeated_figure_is_charged_once():
     sensed, charged_kwh = Sensed(), 0.0
     for quarter in range(1, 76):

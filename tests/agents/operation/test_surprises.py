@@ -308,6 +308,40 @@ def test_a_charger_that_a_cap_has_stopped_rests(day):
     assert live.kw("a") == pytest.approx(10.5)
 
 
+def test_a_resting_charger_leaves_its_share_and_a_newcomer_waits_its_turn(day):
+    car = HUNGRY | {"min_kw": 4.14}
+    homes = house("a", car | {"arrive": "12:02"}), house("b", car), house("c", HOUSE)
+    live = day(street(*homes, import_limit_kw=11), sources=NOW_CHEAP, metered=["c"])
+    live.run_to("12:04")
+    assert (live.kw("a"), live.kw("b")) == pytest.approx((0, 10.5))
+    assert live.changes("b", since_s=5) == 0
+    live.switch("c", 8)
+    live.run_to(live.now_s + 5)
+    live.switch("c", 0)
+    live.run_to(live.now_s + HOLD_S + 5)
+    assert (live.kw("a"), live.published("b")["ev/reason"]) == (pytest.approx(10.5), "resting")
+
+
+def test_a_battery_takes_up_export_that_cannot_be_curtailed_or_else_the_home_warns(day):
+    panels = {"type": "pv", "available_kw": 2, "curtailable": False, "actual": {"available_kw": 6}}
+    battery = {"type": "battery", "capacity_kwh": 40, "max_kw": 5}
+    homes = (
+        house(n, *own, export_limit_kw=3) for n, own in (("a", [panels, battery]), ("b", [panels]))
+    )
+    live = day(*homes, sources=[{"price_per_kwh": 0.1, "min_kw": -50}], metered="ab")
+    live.run_to(100)
+    assert (live.load_kw("a"), live.published("a")["warning"]) == (pytest.approx(-3), "None")
+    assert (
+        live.published("b")["warning"] == "Export that cannot be trimmed is 3.00 kW over the limit."
+    )
+
+
+def test_a_late_car_keeps_its_place_in_the_plan(day):
+    live = day(house("a", CAR | {"actual": {"arrive": "23:30"}}), schedule={"every_minutes": 60})
+    live.run_to("20:30")
+    assert (live.kw("a"), sum(live.connection("a").plan.kw["ev"][:11])) == pytest.approx((0, 12))
+
+
 def test_a_charger_that_starts_is_not_taken_for_other_load_by_its_feeders_meter(day):
     live = day(
         street(house("a", HUNGRY | {"arrive": "12:10"}), import_limit_kw=11),
@@ -327,8 +361,11 @@ def test_a_stale_meter_gives_way_to_the_model_with_a_margin(day):
     live.say("a", "meter", "unavailable")
     live.run_to(101)
     assert (live.kw("a"), live.published("a")["metered"]) == (pytest.approx(10.5), "11.000")
+    live.say("a", "meter", 13)
     live.run_to(700)
-    assert (live.kw("a"), live.published("a")["metered"]) == (pytest.approx(9.5), "None")
+    assert (live.kw("a"), live.published("a")["metered"]) == (pytest.approx(7.5), "None")
+    live.run_to(3800)
+    assert live.kw("a") == pytest.approx(9.5, abs=0.11)
     assert "with a margin of 1 kW" in live.published("a")["warning"]
 
 

@@ -46,6 +46,7 @@ def test_a_slow_car_is_found_out_in_time_or_else_reported(tmp_path, margin_minut
     result, _ = replayed(tmp_path, tree(home("a", car), hours=24, sources=sources), 1, 360)
     assert result["controls"]["bidtree"]["unmet_kwh"] == pytest.approx(unmet_kwh, abs=1e-3)
     warning = "node 'a' warned at 2025-01-16 05:00: ev gets 7.2 kWh too little to be full by 07:00."
+    warning += " In all: charge missing at departure 7.2 kWh."
     assert result["warnings"] == [warning] * bool(unmet_kwh)
 
 
@@ -79,3 +80,11 @@ def test_an_appliance_does_not_start_where_its_run_would_break_the_limit(tmp_pat
     own = result["controls"]["bidtree"]
     assert (own["overload_kwh"], own["runs"], own["missed_runs"]) == (0, 0, 1)
     assert "to run inside its window" in result["warnings"][0]
+
+
+def test_a_run_that_is_missed_without_a_warning_is_named(tmp_path):
+    washer = {"type": "appliance", "kw": 2, "minutes": 90, "earliest": "20:00", "latest": "06:00"}
+    content = tree(home("a", washer | {"actual": {"latest": "23:00"}}), hours=24, sources=NIGHT)
+    result, _ = replayed(tmp_path, content, 1, 1440)
+    expected = "node 'a', device 'appliance', without a warning: appliance runs missed 1."
+    assert result["warnings"] == [expected]
