@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.protocol.messages import NEAR_SLOTS, WANTED, Vector
+from bidtree.protocol.messages import WANTED, Vector
 
 TRACE_KW = 1e-9
 
@@ -42,12 +42,13 @@ class BySlot:
         return cls(saved["shift"], kw) if kw.shape[-1] == slots else None
 
 
-def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, order: NDArray[np.intp]) -> Vector:
+def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, orders: NDArray[np.intp]) -> Vector:
     """Each member's share of a cap. Together they never exceed it.
 
     All members get one rung before any gets the next, and what is left goes out by homes. Where a
-    rung does not fit, the near slots serve the members in `order`, since three chargers can do
-    nothing with two thirds of their minimum each. Later slots are only a forecast, and go pro rata.
+    rung does not fit, each near slot serves the members in its own one of `orders`, since three
+    chargers can do nothing with two thirds of their minimum each. Later slots are only a forecast,
+    and go pro rata.
     """
     limited = np.isfinite(cap_kw)
     cap_kw, by_homes = np.where(limited, cap_kw, 0.0), (homes / homes.sum())[:, None, None]
@@ -60,9 +61,10 @@ def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, order: NDArray[np.in
     for rung_kw in (needed_kw, wanted_kw, np.maximum(wanted_kw, 0.0)):
         asked_kw, spare_kw = rung_kw - below_kw, np.maximum(spare_kw, 0.0)
         part_kw = _pro_rata(asked_kw, spare_kw)
-        near_kw = asked_kw[order, :, :NEAR_SLOTS]
-        left_kw = spare_kw[:, :NEAR_SLOTS] - near_kw.cumsum(axis=0) + near_kw
-        part_kw[order, :, :NEAR_SLOTS] = np.minimum(np.maximum(left_kw, 0.0), near_kw)
+        for slot, order in enumerate(orders):
+            near_kw = asked_kw[order, :, slot]
+            left_kw = spare_kw[:, slot] - near_kw.cumsum(axis=0) + near_kw
+            part_kw[order, :, slot] = np.minimum(np.maximum(left_kw, 0.0), near_kw)
         given_kw, below_kw, spare_kw = given_kw + part_kw, rung_kw, spare_kw - part_kw.sum(axis=0)
     headroom_kw = np.minimum(
         by_homes * np.maximum(spare_kw, 0.0), np.maximum(most_kw - given_kw, 0)

@@ -24,15 +24,18 @@ class DevicePower:
         self.rests_until_s = -inf
 
     def tell(self, controller: Controller[Any], kw: float, at_s: float) -> None:
-        self._settled_kw = None
+        # One that takes less than it is told goes on as before, until it is told less than that.
+        if self._settled_kw is None or not self._settled_kw < kw < self.setpoint.value:
+            self._settled_kw = None
+            self._counted.note(controller.uptake_kw(kw), at_s)
         self.setpoint.note(kw, at_s)
-        self._counted.note(controller.uptake_kw(kw), at_s)
 
     def measure(self, controller: Controller[Any], kw: float | None, at_s: float) -> None:
         """None when the reading lapses."""
         told_kw, self.reading_kw = self.setpoint.value, kw
         lags = 1 if kw is not None and kw > told_kw else _LAGS_TO_RAMP_UP
-        if kw is None or at_s - self.setpoint.changed_s >= lags * self._lag_s:
+        settled = at_s - self.setpoint.changed_s >= lags * self._lag_s
+        if kw is None or settled or self._settled_kw is not None:
             controller.note_power(told_kw, kw, at_s)
             self._settled_kw = kw
             self._counted.note(

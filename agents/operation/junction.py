@@ -102,7 +102,7 @@ class Junction(Connection):
         shares_kw, before_kw = shares_kw.copy(), shares_kw
         if free.any():
             rungs_kw = rungs_kw[free]
-            new_kw = divide(cap_kw, rungs_kw, self._homes[free], self._order(free))
+            new_kw = divide(cap_kw, rungs_kw, self._homes[free], self._orders(free))
             shares_kw[free] = steadied(new_kw, shares_kw[free], cap_kw, rungs_kw)
             if (new_kw[:, :, 0] < rungs_kw[:, WANTED, :, 0] - TRACE_KW).any():
                 self.until_s = min(self.until_s, self._quarter_s)
@@ -123,16 +123,18 @@ class Junction(Connection):
             for n, offer_kw in zip(np.flatnonzero(free), offers_kw, strict=True):
                 self._given_kw[n] = offer_kw
 
-    def _order(self, free: NDArray[np.bool_]) -> NDArray[np.intp]:
+    def _orders(self, free: NDArray[np.bool_]) -> NDArray[np.intp]:
         """The most urgent go first, and equals take turns, but only from a quarter of an hour on.
 
-        Until then, whoever is being served stays ahead of a newcomer.
+        Until then, whoever is being served stays ahead of a newcomer. That holds for the present
+        slot alone: the next one's cap bears on who claims power now, and the two would race.
         """
         quarter, (served_in, served) = self.at_s // QUARTER_S, self._served
         turns = (np.arange(len(free)) - quarter) % len(free)
         slacks_s = np.array([each.slack_s for each in self._wishes])
         waiting = ~served | (served_in != quarter)
-        return np.lexsort((turns[free], slacks_s[free], waiting[free]))
+        keys = np.array([turns, slacks_s, waiting])[:, free]
+        return np.array([np.lexsort(keys), np.lexsort(keys[:-1])])
 
     def _vouched_kw(self, cap_kw: Vector) -> Vector:
         """Where its limits are only a guess, children get no more than their failsafes."""

@@ -99,9 +99,13 @@ class Watch:
         live, now_s = self.live, self.live.now_s
         end_s, caps_kw = now_s + passing_s, {}
         fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}
-        # Sun that was counted on and does not come is a rise too.
+        # Power from panels or a battery that was counted on and does not come is a rise too.
         rising_kw = {(name, "load"): kw for name, kw in fixed_kw.items()}
-        rising_kw |= {(name, "sun"): live.lacking_kw(name, "pv") for name in live.homes}
+        rising_kw |= {
+            (name, device): live.lacking_kw(name, device)
+            for name in live.homes
+            for device in ("pv", "battery")
+        }
         for (name, what), kw in rising_kw.items():
             if kw > self._rising_kw.get((name, what), -inf) + _TRACE_KW:
                 self._risen_s[name] = now_s

@@ -16,7 +16,7 @@ def shares_kw(cap_kw, *rungs_kw, order=None, slot=0):
     rungs = np.zeros((len(rungs_kw), 4, 2, 3))
     rungs[:, :, 0] = np.array(rungs_kw)[:, :, None]
     caps_kw, order = np.array([[cap_kw] * 3, [np.inf] * 3]), order or range(len(rungs))
-    return divide(caps_kw, rungs, np.ones(len(rungs)), np.array(order))[:, 0, slot].tolist()
+    return divide(caps_kw, rungs, np.ones(len(rungs)), np.array([order] * 2))[:, 0, slot].tolist()
 
 
 def test_a_cap_goes_to_what_cannot_be_trimmed_then_to_needs_then_to_wishes_then_by_homes():
@@ -48,7 +48,8 @@ def test_believed_caps_never_sum_beyond_the_cap_and_reach_their_shares(seed):
     for step in range(40):
         if step < 30:
             rungs_kw = np.sort(rng.uniform(-3, 9, (5, 4, 2, 4)), axis=1)
-        new_kw = divide(cap_kw, rungs_kw, homes, rng.permutation(5) if step < 30 else np.arange(5))
+            orders = np.array([rng.permutation(5), rng.permutation(5)])
+        new_kw = divide(cap_kw, rungs_kw, homes, orders)
         old_kw = steadied(new_kw, old_kw, cap_kw, rungs_kw)
         offers_kw = offers(cap_kw, old_kw, believed_kw, rungs_kw[:, 0])
         believed_kw = np.maximum(believed_kw, offers_kw)
