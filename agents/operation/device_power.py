@@ -17,34 +17,36 @@ class DevicePower:
     def __init__(self, lag_s: float) -> None:
         self._lag_s = lag_s
         self.setpoint = Recent(lag_s)
-        self._counted = Recent(lag_s)
+        self._expected, self._measured = Recent(lag_s), Recent(lag_s)
         self.reading_kw: float | None = None
         self._settled_kw: float | None = None
         """The same, if it shows what the device makes of its present setpoint."""
-        self.rests_until_s = -inf
+        self.rests_until_s = self._raised_s = -inf
 
     def tell(self, controller: Controller[Any], kw: float, at_s: float) -> None:
-        # One that takes less than it is told goes on as before, until it is told less than that.
-        if self._settled_kw is None or not self._settled_kw < kw < self.setpoint.value:
-            self._settled_kw = None
-            self._counted.note(controller.uptake_kw(kw), at_s)
+        self._settled_kw = None
+        if kw > self.setpoint.value:
+            self._raised_s = at_s
         self.setpoint.note(kw, at_s)
+        self._expected.note(controller.uptake_kw(kw), at_s)
 
     def measure(self, controller: Controller[Any], kw: float | None, at_s: float) -> None:
         """None when the reading lapses."""
         told_kw, self.reading_kw = self.setpoint.value, kw
-        lags = 1 if kw is not None and kw > told_kw else _LAGS_TO_RAMP_UP
-        settled = at_s - self.setpoint.changed_s >= lags * self._lag_s
-        if kw is None or settled or self._settled_kw is not None:
+        if kw is not None:
+            self._measured.note(min(kw, self.setpoint.range(at_s)[1]), at_s)
+        if kw is None or self._has_settled(kw, at_s):
             controller.note_power(told_kw, kw, at_s)
             self._settled_kw = kw
-            self._counted.note(
+            self._expected.note(
                 controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s
             )
 
     def counted_kw(self, at_s: float) -> tuple[float, float]:
         """Its least and most part of a meter's reading. Beyond its setpoint it is other load."""
-        least_kw, most_kw = self._counted.range(at_s)
+        if self._settled_kw is not None and self._settled_kw < self.setpoint.value:
+            return self._measured.range(at_s)
+        least_kw, most_kw = self._expected.range(at_s)
         if self._settled_kw is None and self.reading_kw is not None and most_kw > 0:
             least_kw = min(least_kw, self.reading_kw)
         return least_kw, most_kw
@@ -55,6 +57,12 @@ class DevicePower:
         if self._settled_kw is None or setpoint_kw != self.setpoint.value:
             return controller.uptake_kw(setpoint_kw)
         return self._settled_kw
+
+    def _has_settled(self, kw: float, at_s: float) -> bool:
+        if kw > self.setpoint.value:
+            return at_s - self.setpoint.changed_s >= self._lag_s
+        # A lower setpoint gives no more time to one that takes less still.
+        return at_s - self._raised_s >= _LAGS_TO_RAMP_UP * self._lag_s
 
 
 def forecast_kw(controller: Controller[Any], at_s: float) -> float:

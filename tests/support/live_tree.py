@@ -68,7 +68,7 @@ class LiveTree(Simulation):
         self.operations, self.bridges, self.cut = {}, {}, set()
         self.skew_s, self.other_kw = defaultdict(float), defaultdict(float)
         self.delays_s = lambda: [0.02]
-        self._again_s = self._changed_s = -inf
+        self._again_s, self._at_once = set(), 0
         self.watchers = []
         """Each is called before time passes, with how much."""
         self._failsafes = failsafes(self.tree.root, self.tree.origins)
@@ -83,13 +83,11 @@ class LiveTree(Simulation):
     def run_to(self, when):
         to_s = self.elapsed_s(when) if isinstance(when, str) else when
         self.at(to_s, lambda: None)
-        at_once = 0
         while self._events and self._events[0][0] <= to_s:
             if (passing_s := self._events[0][0] - self.now_s) > 0:
                 for watcher in self.watchers:
                     watcher(passing_s)
-            at_once = at_once + 1 if passing_s < 1e-3 else 0
-            assert at_once < 2000, "time stands still"
+            self._at_once *= passing_s < 1e-3
             self.step()
 
     def load_kw(self, name):
@@ -170,6 +168,8 @@ class LiveTree(Simulation):
         return ChildAgent(node, market, environment, serial=next(self._serial) * 7919)
 
     def _advance(self, name):
+        self._at_once += 1
+        assert self._at_once < 2000, "time stands still"
         if agent := self.agents.get(name):
             wake_s = agent.advance()
             within_s = self.operations[name].advance(agent)
@@ -213,6 +213,7 @@ class LiveTree(Simulation):
         if name in self.homes and self._told[name] != own.setpoints_kw:
             self._told[name] = dict(own.setpoints_kw)
             self.at(self.now_s, self._look)
+            self.at(self.now_s, self._repeat)
 
     def _look(self, again=False):
         """Let the devices follow their setpoints, and tell the nodes what has changed."""
@@ -247,17 +248,18 @@ class LiveTree(Simulation):
         for process in sorted({each.process for each in self.bridges.values() if each.inbox}):
             self.at(self.now_s, self._advance, process)
         if changed:
-            self._changed_s = self.now_s
-        # A real meter repeats itself, which settles what it left in doubt.
-        slow = any(
-            own.drawn_kw.get("ev", 0) < self._told[n].get("ev", 0) for n, own in self.homes.items()
-        )
-        waits_s = [LAG_S, *[2 * LAG_S] * slow]
-        due_s = [self._changed_s + s + 1 for s in waits_s if self.now_s < self._changed_s + s]
-        if due_s and self._again_s <= self.now_s:
-            self._again_s = due_s[0]
-            self.at(self._again_s, self._look, True)
+            self._repeat()
         until_s = min(home.until_s for home in self.homes.values()) - self.start_s + 1e-6
         if until_s < self._look_s or self._look_s <= self.now_s:
             self._look_s = until_s
             self.at(until_s, self._look)
+
+    def _repeat(self):
+        """A real meter repeats itself, which settles what a change left in doubt."""
+        slow = any(
+            own.drawn_kw.get("ev", 0) < self._told[n].get("ev", 0) for n, own in self.homes.items()
+        )
+        for wait_s in [LAG_S, *[2 * LAG_S] * slow]:
+            if (due_s := 2 * ((self.now_s + wait_s) // 2) + 2.5) not in self._again_s:
+                self._again_s.add(due_s)
+                self.at(due_s, self._look, True)
