@@ -277,8 +277,10 @@ class Household(Connection):
             if (lost_kw := claim.kw - kw[name]) > _NOTICEABLE_KW:
                 self._wait_until(self._quarter_s)
             self._note_shortfall(name, claim, lost_kw)
+        # What a device draws beyond its setpoint is part of the error.
         total_kw = sum(
-            kw[n] if not c.is_commanded else self.device_kw(n) for n, c in self.controllers.items()
+            min(kw[n], self.device_kw(n)) if c.is_commanded else kw[n]
+            for n, c in self.controllers.items()
         )
         self.drawn_kw = min(
             total_kw + (self._claims.error_kw or 0.0), float(self.limits_kw[IMPORT, 0])

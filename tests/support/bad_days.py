@@ -11,8 +11,8 @@ from bidtree.agents.operation.site import HANDOVER_S
 from support.live_tree import MQTT, LiveTree, seldom_keep_alive
 from support.trees import feeder, home, tree
 
-REACTION_S = 30
-"""As the manual states it: the doubt after a change of setpoints, and the trips over the links."""
+REACTION_S, _LAST_KW = 30, 0.1
+"""As the manual states it: this long for all but the last 0.1 kW, and twice as long for that."""
 DAY_S, _TRACE_KW, _INSTANT_S = 86_400, 2e-3, 1e-4
 
 
@@ -76,6 +76,12 @@ def bad_tree(rng, days):
     return content | {"schedule": schedule, "market": {"max_rounds": 2}}
 
 
+def _allowed_kw(since_rise_s):
+    if since_rise_s <= REACTION_S:
+        return inf
+    return _LAST_KW if since_rise_s <= 2 * REACTION_S else _TRACE_KW
+
+
 class Watch:
     def __init__(self, live):
         self.live, self.seen = live, Counter()
@@ -120,12 +126,9 @@ class Watch:
         self._drawn_kw = drawn_kw
         for name in live.homes.keys() & live.bridges.keys():
             caps_kw[name] = live.connection(name).cap_kw[:, 0]
-            if end_s > self._risen_s[name] + REACTION_S:
-                most_kw = max(caps_kw[name][0], fixed_kw[name])
-                assert live.load_kw(name) <= most_kw + _TRACE_KW, f"{name} breaks its cap"
-        steady = (
-            not self.troubles and end_s > max(self._calm_s, *self._risen_s.values()) + REACTION_S
-        )
+            over_kw = live.load_kw(name) - max(caps_kw[name][0], fixed_kw[name])
+            assert over_kw <= _allowed_kw(end_s - self._risen_s[name]), f"{name} breaks its cap"
+        calm_s = end_s - max(self._calm_s, *self._risen_s.values())
         for name, node in live.whole.items():
             # Boxes disagree a little on when a slot begins, and so on when its limit does.
             slots = [
@@ -140,14 +143,14 @@ class Watch:
                 assert (held_kw <= np.add(limits_kw, _TRACE_KW)).all(), (
                     f"the caps below {name} exceed its limit"
                 )
-            if not steady:
+            if self.troubles or calm_s <= REACTION_S:
                 continue
             load_kw, limit_kw = (
                 live.load_kw(name),
                 min(limits_kw[0], self.outside_kw.get(name, inf)),
             )
             most_kw = max(limit_kw, sum(fixed_kw[each] for each in live.below[name]))
-            assert load_kw <= most_kw + _TRACE_KW, f"{name} is overloaded"
+            assert load_kw <= most_kw + _allowed_kw(calm_s), f"{name} is overloaded"
             if end_s > self._fallen_s + REACTION_S:
                 assert -load_kw <= limits_kw[1] + _TRACE_KW, f"{name} exports too much"
             self.seen["hours at a limit"] += passing_s / 3600 * (load_kw > limit_kw - 0.2)

@@ -26,6 +26,7 @@ from support.simulation import Simulation
 
 MQTT = {"host": "localhost", "stale_minutes": 1e9, "meter_stale_minutes": 1e9}
 """The sensors here speak only of changes."""
+_ROUNDING_KW = 1e-6
 
 
 def seldom_keep_alive(monkeypatch, every_s=43_200):
@@ -211,9 +212,12 @@ class LiveTree(Simulation):
     def _publish(self, bridge):
         name, own = bridge.connection.node.name, bridge.connection
         if name in self.homes and self._told[name] != own.setpoints_kw:
-            self._told[name] = dict(own.setpoints_kw)
+            before, self._told[name] = self._told[name], dict(own.setpoints_kw)
             self.at(self.now_s, self._look)
-            self.at(self.now_s, self._repeat)
+            if any(
+                abs(before.get(n, inf) - kw) > _ROUNDING_KW for n, kw in own.setpoints_kw.items()
+            ):
+                self.at(self.now_s, self._repeat)
 
     def _look(self, again=False):
         """Let the devices follow their setpoints, and tell the nodes what has changed."""
@@ -234,13 +238,10 @@ class LiveTree(Simulation):
         changed = False
         for name in news.keys() & self.bridges.keys():
             for sensor, value in news[name].items():
-                if self._said[name].get(sensor) != value or (
-                    again and sensor[1] in ("meter", "power")
-                ):
-                    changed |= self._said[name].get(sensor) != value and sensor[1] in (
-                        "meter",
-                        "power",
-                    )
+                is_power = sensor[1] in ("meter", "power")
+                is_new = abs(self._said[name].get(sensor, inf) - value) > _ROUNDING_KW * is_power
+                if is_new or (again and is_power):
+                    changed |= is_new and is_power
                     self._said[name][sensor] = value
                     self.bridges[name].inbox.append(
                         (sensor, f"{value:.9f}".removesuffix(".000000000"))
