@@ -4,8 +4,6 @@ import random
 from collections import Counter
 from math import inf
 
-import numpy as np
-
 from bidtree.agents.operation.site import HANDOVER_S
 
 from support.live_tree import MQTT, LiveTree, seldom_keep_alive
@@ -23,7 +21,8 @@ def _devices(rng, days, slots):
         dates = [f"2025-01-{15 + d}T{m // 60:02}:{m % 60:02}" for d, m in times]
         return {"arrive": dates[0], "depart": dates[1], "energy_kwh": rng.uniform(1, 25)}
 
-    load_kw = rng.choice([[rng.uniform(0, 1.5) for _ in range(slots)], rng.uniform(0, 1.5)])
+    loads_kw = [rng.uniform(0, 1.5) for _ in range(slots)]
+    load_kw = loads_kw if rng.random() < 0.25 else loads_kw[0]
     load = {"type": "load", "kw": 0.5, "actual": {"kw": load_kw}}
     car = {"type": "ev", "max_kw": 7, "energy_kwh": 10, "arrive": "18:00", "depart": "07:00"}
     car |= {
@@ -125,24 +124,23 @@ class Watch:
             self._fallen_s = now_s
         self._drawn_kw = drawn_kw
         for name in live.homes.keys() & live.bridges.keys():
-            caps_kw[name] = live.connection(name).cap_kw[:, 0]
+            caps_kw[name] = live.connection(name).cap_kw[:, 0].tolist()
             over_kw = live.load_kw(name) - max(caps_kw[name][0], fixed_kw[name])
             assert over_kw <= _allowed_kw(end_s - self._risen_s[name]), f"{name} breaks its cap"
         calm_s = end_s - max(self._calm_s, *self._risen_s.values())
+        # Boxes disagree a little on when a slot begins, and so on when its limit does.
+        before, after = (
+            live.period.shift_at(live.start_s + max(now_s + s, 0))
+            for s in (-HANDOVER_S, HANDOVER_S)
+        )
         for name, node in live.whole.items():
-            # Boxes disagree a little on when a slot begins, and so on when its limit does.
-            slots = [
-                live.period.shift_at(live.start_s + max(now_s + s, 0))
-                for s in (-HANDOVER_S, 0, HANDOVER_S)
-            ]
-            limits_kw = node.import_limit_kw[slots].max(), node.export_limit_kw[slots].max()
-            held_kw = sum(
-                (caps_kw[each] for each in live.below[name] if each in caps_kw), np.zeros(2)
-            )
-            if all(each in caps_kw for each in live.below[name] if each in live.homes):
-                assert (held_kw <= np.add(limits_kw, _TRACE_KW)).all(), (
-                    f"the caps below {name} exceed its limit"
-                )
+            sides_kw = node.import_limit_kw, node.export_limit_kw
+            limits_kw = [max(kw[before], kw[after]) for kw in sides_kw]
+            homes = [each for each in live.below[name] if each in live.homes]
+            if all(each in caps_kw for each in homes):
+                for side, kw in enumerate(limits_kw):
+                    held_kw = sum(caps_kw[each][side] for each in homes)
+                    assert held_kw <= kw + _TRACE_KW, f"the caps below {name} exceed its limit"
             if self.troubles or calm_s <= REACTION_S:
                 continue
             load_kw, limit_kw = (

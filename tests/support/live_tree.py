@@ -69,7 +69,7 @@ class LiveTree(Simulation):
         self.operations, self.bridges, self.cut = {}, {}, set()
         self.skew_s, self.other_kw = defaultdict(float), defaultdict(float)
         self.delays_s = lambda: [0.02]
-        self._again_s, self._at_once = set(), 0
+        self._repeating, self._at_once = {}, 0
         self.watchers = []
         """Each is called before time passes, with how much."""
         self._failsafes = failsafes(self.tree.root, self.tree.origins)
@@ -217,9 +217,9 @@ class LiveTree(Simulation):
             if any(
                 abs(before.get(n, inf) - kw) > _ROUNDING_KW for n, kw in own.setpoints_kw.items()
             ):
-                self.at(self.now_s, self._repeat)
+                self.at(self.now_s, self._repeat, name)
 
-    def _look(self, again=False):
+    def _look(self, again=()):
         """Let the devices follow their setpoints, and tell the nodes what has changed."""
         at_s, news = self.start_s + self.now_s, defaultdict(dict)
         for name, home in self.homes.items():
@@ -235,32 +235,31 @@ class LiveTree(Simulation):
                 news[name] |= {(each, "power"): home.drawn_kw[each] for each in sensing}
         for name in self.metered:
             news[name][METER] = self.load_kw(name)
-        changed = False
-        for name in news.keys() & self.bridges.keys():
+        changed = set()
+        for name in sorted(news.keys() & self.bridges.keys()):
             for sensor, value in news[name].items():
                 is_power = sensor[1] in ("meter", "power")
                 is_new = abs(self._said[name].get(sensor, inf) - value) > _ROUNDING_KW * is_power
-                if is_new or (again and is_power):
-                    changed |= is_new and is_power
+                if is_new or (is_power and name in again):
+                    changed |= {name} if is_new and is_power else set()
                     self._said[name][sensor] = value
                     self.bridges[name].inbox.append(
                         (sensor, f"{value:.9f}".removesuffix(".000000000"))
                     )
         for process in sorted({each.process for each in self.bridges.values() if each.inbox}):
             self.at(self.now_s, self._advance, process)
-        if changed:
-            self._repeat()
+        for name in sorted(changed):
+            self._repeat(name)
         until_s = min(home.until_s for home in self.homes.values()) - self.start_s + 1e-6
         if until_s < self._look_s or self._look_s <= self.now_s:
             self._look_s = until_s
             self.at(until_s, self._look)
 
-    def _repeat(self):
-        """A real meter repeats itself, which settles what a change left in doubt."""
-        slow = any(
-            own.drawn_kw.get("ev", 0) < self._told[n].get("ev", 0) for n, own in self.homes.items()
-        )
+    def _repeat(self, name):
+        """A real meter repeats itself, which settles what a change behind it left in doubt."""
+        slow = name in self.homes and self.lacking_kw(name, "ev") < 0
         for wait_s in [LAG_S, *[2 * LAG_S] * slow]:
-            if (due_s := 2 * ((self.now_s + wait_s) // 2) + 2.5) not in self._again_s:
-                self._again_s.add(due_s)
-                self.at(due_s, self._look, True)
+            if (due_s := 2 * ((self.now_s + wait_s) // 2) + 2.5) not in self._repeating:
+                self._repeating[due_s] = set()
+                self.at(due_s, self._look, self._repeating[due_s])
+            self._repeating[due_s] |= {each for each in self.whole if name in self.below[each]}

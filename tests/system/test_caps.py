@@ -1,6 +1,7 @@
 """Caps between real nodes on the real clock, as the broker, `status` and the metrics show them."""
 
 import json
+import re
 import socket
 import urllib.request
 from contextlib import ExitStack
@@ -106,7 +107,8 @@ def test_an_oven_lowers_the_neighbours_charger_and_everything_says_why(lane):
         lane.taken_in(name)
     driver, feeding = lane.status("driver"), lane.status("lane")
     assert "cap 7.50 kW (from above), no meter" in driver
-    assert "ev: held to the cap; it wants 10.50 kW" in driver
+    # It wants its plan's 10.5 kW, and what it has missed of that since the slot began.
+    assert 10.5 <= float(re.search(r"ev: held to the cap; it wants (\S+) kW", driver)[1]) <= 11
     assert "cap 3.50 kW (from above), meter 3.50 kW" in lane.status("baker")
     assert "lane: cap 11.00 kW (its own limit), meter 11.00 kW; broker connected" in feeding
     assert "cap 7.50 kW" in next(line for line in feeding.splitlines() if "driver" in line)

@@ -7,6 +7,8 @@ import pytest
 import bidtree
 from bidtree.agents.central import Central
 from bidtree.agents.clearing import clear as clear_rounds
+from bidtree.agents.market.pool import SPARE_BIDS
+from bidtree.protocol.messages import BIDS_PER_ROUND, NEEDED_BITS
 from bidtree.scripts.bench.on_off_trees import SHAPES
 
 from support import properties
@@ -57,18 +59,22 @@ def test_random_schedules_of_faults(method, seeds):
     play_all(method, seeds)
 
 
-def test_what_a_node_holds_does_not_grow_with_the_rounds():
-    checked = bidtree.from_dict(random_tree(4, depth=2, homes=3))
-    market = checked.market
-    central = Central(replace(checked.root, pack=True), market, checked.supply, 1)
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_node_forgets_the_bids_that_its_parent_has_dropped(seed):
+    checked = bidtree.from_dict(random_tree(seed, depth=2, homes=3))
+    central = Central(replace(checked.root, pack=True), checked.market, checked.supply, 1)
 
-    def held(member):
-        own = len(member.ledger.recipes) + sum(len(p.bids) for p in member.ledger.pools.values())
-        return own + sum(map(held, getattr(member, "_packed", {}).values()))
+    def surpluses(parent):
+        for name, child in getattr(parent, "_packed", {}).items():
+            yield len(child.ledger.recipes.keys() - parent.ledger.pools[name].bids.keys())
+            yield from surpluses(child)
 
-    sizes, clearing = [], clear_rounds(central, end_round=lambda: None)
+    clearing = clear_rounds(central, end_round=lambda: None)
     next(clearing)
-    for _ in range(120):
-        clearing.send(central.hosted_bids())
-        sizes.append(held(central))
-    assert max(sizes[80:]) <= 1.25 * max(sizes[:40])
+    # Of older rounds, a parent can only tell the oldest bid that it needs.
+    for _ in range(NEEDED_BITS // BIDS_PER_ROUND):
+        bids = central.hosted_bids()
+        assert max(surpluses(central)) <= BIDS_PER_ROUND
+        clearing.send(bids)
+    most_mixed = checked.horizon.slots + SPARE_BIDS
+    assert max(len(pool.active) for pool in central.ledger.pools.values()) <= most_mixed

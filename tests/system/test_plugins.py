@@ -89,4 +89,4 @@ def test_a_deployed_home_ends_with_its_faulty_controllers_name(with_device, tmp_
         field.start("home")
         assert field.processes["home"].wait(120) == 1
     message = "error: node 'home', device 'wild' must give a finite setpoint, not nan\n"
-    assert field.logs["home"] == [{"text": message}]
+    assert [each["text"] for each in field.logs["home"] if "text" in each] == [message]

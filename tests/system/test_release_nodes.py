@@ -197,7 +197,9 @@ def test_upgraded_nodes_carry_on_from_the_releases_rolling_state(release, tmp_pa
         if old.keys() & {"level_kwh", "temperature_c"}:
             assert hour_before(new) == pytest.approx(hour_before(old), abs=0.4), old["device"]
         else:
-            assert sum(new["kw"]) == pytest.approx(sum(old["kw"]), abs=0.1), old["device"]
+            # The release gave up on the van, which is an hour late. It is now still expected.
+            kwh = 5 if old["device"] == "van" else sum(old["kw"])
+            assert sum(new["kw"]) == pytest.approx(kwh, abs=0.1), old["device"]
 
 
 def test_run_still_gives_every_key_in_its_file_and_as_an_attribute(release, tmp_path):

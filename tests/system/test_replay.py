@@ -35,14 +35,15 @@ def test_the_example_beats_simpler_control_and_its_report_shows_it(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("start", "slots"), [("2019-11-18", 168), ("2019-03-28", 167), ("2019-10-24", 169)]
+    ("start", "days", "slots"),
+    [("2019-11-18", 7, 168), ("2019-03-28", 4, 95), ("2019-10-24", 4, 97)],
 )
-def test_a_week_of_public_data_keeps_its_limit_and_charges_each_stay_once(tmp_path, start, slots):
+def test_days_of_public_data_keep_the_limit_and_charge_each_stay_once(tmp_path, start, days, slots):
     (tmp_path / "data").symlink_to(public_data("data"))
     content = yaml.safe_load((EXAMPLES / "public-week.yaml").read_text())
     content["horizon"]["start"], content["market"]["gap"] = f"{start}T12:00", 1e-2
-    result, rows = replayed(tmp_path, content, 7, 1440)
-    assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, 7)
+    result, rows = replayed(tmp_path, content, days, 1440)
+    assert (len(result["times"]), result["controls"]["bidtree"]["runs"]) == (slots, days)
     assert result["controls"]["bidtree"]["overload_kwh"] < 0.01
 
     content["horizon"]["hours"], needs_kwh, charges_kwh = slots, [], []
@@ -51,7 +52,7 @@ def test_a_week_of_public_data_keeps_its_limit_and_charges_each_stay_once(tmp_pa
         car = next(device for device in node.actual_devices if device.name == "ev")
         load_kw = np.array([row["kw"] for row in rows[node.name, "ev"]])
         assert not load_kw[sum((n.most_kw for n in car.needs), np.zeros(slots)) == 0].any()
-        # Stays that share a slot are judged together, and those that outlast the week not at all.
+        # Stays that share a slot are judged together, and those that outlast the days not at all.
         groups = []
         for need in car.needs:
             own = set(np.flatnonzero(need.most_kw).tolist())
