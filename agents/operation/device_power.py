@@ -5,12 +5,13 @@ from math import inf
 from typing import Any
 
 from bidtree.agents.devices.controller import Controller
-from bidtree.agents.operation.meter import Meter, Recent
+from bidtree.agents.operation.meter import DEADBAND_KW, Meter, Recent
 
 REST_S = 120.0
 """A device that a cap has stopped stays off this long, which spares contactors and compressors."""
 # Cars ramp up slowly, and must not be taken for slow ones.
 _LAGS_TO_RAMP_UP = 2
+_NOTICEABLE_KW = 1e-3
 
 
 class DevicePower:
@@ -21,6 +22,8 @@ class DevicePower:
         self.reading_kw: float | None = None
         self._settled_kw: float | None = None
         """The same, if it shows what the device makes of its present setpoint."""
+        self.left_kw = 0.0
+        """How much of a setpoint to draw it was last seen to leave."""
         self.rests_until_s = self._raised_s = -inf
 
     def tell(self, controller: Controller[Any], kw: float, at_s: float) -> None:
@@ -38,6 +41,9 @@ class DevicePower:
         if kw is None or self._has_settled(kw, at_s):
             controller.note_power(told_kw, kw, at_s)
             self._settled_kw = kw
+            left_kw = 0.0 if kw is None else max(told_kw - max(kw, 0.0), 0.0)
+            if not left_kw - _NOTICEABLE_KW <= self.left_kw < left_kw + DEADBAND_KW:
+                self.left_kw = left_kw
             self._expected.note(
                 controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s
             )
@@ -57,6 +63,12 @@ class DevicePower:
         if self._settled_kw is None or setpoint_kw != self.setpoint.value:
             return controller.uptake_kw(setpoint_kw)
         return self._settled_kw
+
+    def untaken_kw(self, controller: Controller[Any], setpoint_kw: float) -> float:
+        """The part of a setpoint that it cannot be counted on to draw."""
+        if setpoint_kw <= 0 or not controller.is_commanded:
+            return 0.0
+        return min(max(self.left_kw, setpoint_kw - controller.uptake_kw(setpoint_kw)), setpoint_kw)
 
     def _has_settled(self, kw: float, at_s: float) -> bool:
         if kw > self.setpoint.value:

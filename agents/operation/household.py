@@ -250,6 +250,11 @@ class Household(Connection):
 
         self._claims = Claims(self.node, self.controllers, self._progress, self.meter, at_s)
         self._claims.gather(self.limits_kw[IMPORT], self.cap_kw[IMPORT], told_kw, steady)
+        # Panels may only fill what a device truly takes, or the rest is exported.
+        self._claims.errors_kw[EXPORT, 0] += sum(
+            self._powers[name].untaken_kw(self.controllers[name], claim.kw)
+            for name, claim in self._claims.by_device.items()
+        )
         self._wish = self._claims.wish(self.limits_kw)
         self._fitted = False
         self._wait_until(min(self._edge_s, self.meter.until_s, self._claims.until_s))
@@ -365,12 +370,12 @@ class Household(Connection):
 
     def _measure_power(self, device: str, kw: float | None) -> None:
         controller, power = self.controllers[device], self._powers[device]
-        before = self.device_kw(device), self.meter.estimates, dict(controller.state)
+        before = self.device_kw(device), self.meter.estimates, dict(controller.state), power.left_kw
         power.measure(controller, kw, self.at_s)
         if self.meter.reading_kw is None:
             self._observe()
         changed = abs(self.device_kw(device) - before[0]) > DEADBAND_KW / 2
-        if changed or before[1:] != (self.meter.estimates, controller.state):
+        if changed or before[1:] != (self.meter.estimates, controller.state, power.left_kw):
             self.reconsider()
 
     def _observe(self) -> None:

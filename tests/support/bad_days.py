@@ -120,6 +120,8 @@ class Watch:
             name: live.other_kw[name] + sum(max(kw, 0) for kw in own.drawn_kw.values())
             for name, own in live.homes.items()
         } | {name: kw for name, kw in live.other_kw.items() if name not in live.homes}
+        # So is power that a car was told to take, and leaves.
+        drawn_kw |= {(name, "ev"): live.lacking_kw(name, "ev") for name in live.homes}
         if any(kw < self._drawn_kw.get(name, 0) - _TRACE_KW for name, kw in drawn_kw.items()):
             self._fallen_s = now_s
         self._drawn_kw = drawn_kw

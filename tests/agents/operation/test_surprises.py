@@ -336,6 +336,22 @@ def test_a_battery_takes_up_export_that_cannot_be_curtailed_or_else_the_home_war
     )
 
 
+@pytest.mark.parametrize("takes_kw", [10.97, 4.5, 0.5])
+@pytest.mark.parametrize("limited", ["a", "street"])
+def test_panels_count_only_on_what_a_car_takes_of_its_setpoint(day, takes_kw, limited):
+    car = HUNGRY | {"energy_kwh": 88, "actual": {"max_kw": takes_kw}}
+    panels, limits = {"type": "pv", "available_kw": 20}, {limited: {"export_limit_kw": 3}}
+    live = day(
+        street(house("a", car, panels, **limits.get("a", {})), **limits.get("street", {})),
+        sources=[{"price_per_kwh": 0.1, "min_kw": -50}],
+        metered="a",
+    )
+    live.run_to(3600)
+    assert live.kw("a") == pytest.approx(takes_kw)
+    loads_kw = [kw["street"] for at_s, s, kw in live.spans if at_s + s > 30 and s > 1e-4]
+    assert -3 - 1e-6 < min(loads_kw) <= loads_kw[-1] < -2.9
+
+
 def test_a_late_car_keeps_its_place_in_the_plan(day):
     live = day(house("a", CAR | {"actual": {"arrive": "23:30"}}), schedule={"every_minutes": 60})
     live.run_to("20:30")
