@@ -28,7 +28,7 @@ class BySlot:
         if shift == self.shift:
             return self.kw
         slots = np.arange(self.kw.shape[-1]) + shift - self.shift
-        kw = np.take(self.kw, np.clip(slots, 0, len(slots) - 1), axis=-1)
+        kw = self.kw.take(slots, axis=-1, mode="clip")
         return kw if after_kw is None else np.where(slots < len(slots), kw, after_kw)
 
     def saved(self) -> dict[str, Any]:
