@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.protocol.messages import WANTED, Vector
+from bidtree.protocol.messages import EXPORT, IMPORT, WANTED, Vector
 
 TRACE_KW = 1e-9
 
@@ -40,6 +40,23 @@ class BySlot:
             return None
         kw = np.nan_to_num(np.array(saved["kw"], dtype=float), nan=np.inf)
         return cls(saved["shift"], kw) if kw.shape[-1] == slots else None
+
+
+def shares(
+    cap_kw: Vector, rungs_kw: Vector, homes: Vector, orders: NDArray[np.intp], old_kw: Vector
+) -> Vector:
+    """The cap, divided and steadied so that each member can keep both sides of its share.
+
+    A member keeps its import share first, and against the most that it may be drawing. That can
+    make it feed in, by all that it is unsure of, which is how far apart its two sides are.
+    """
+    new_kw = steadied(divide(cap_kw, rungs_kw, homes, orders), old_kw, cap_kw, rungs_kw)
+    forced_kw = rungs_kw[:, WANTED, :, 0].sum(axis=1) - new_kw[:, IMPORT, 0]
+    if (forced_kw <= new_kw[:, EXPORT, 0] + TRACE_KW).all():
+        return new_kw
+    rungs_kw = rungs_kw.copy()
+    rungs_kw[:, :, EXPORT, 0] = np.maximum(rungs_kw[:, :, EXPORT, 0], forced_kw[:, None])
+    return steadied(divide(cap_kw, rungs_kw, homes, orders), old_kw, cap_kw, rungs_kw)
 
 
 def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, orders: NDArray[np.intp]) -> Vector:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bidtree.agents.devices.controller import State
 from bidtree.agents.node import Node
 from bidtree.agents.operation.allowance import BURST, HOME_EVERY_S, Allowance
-from bidtree.agents.operation.caps import TRACE_KW, BySlot, divide, offers, steadied
+from bidtree.agents.operation.caps import TRACE_KW, BySlot, offers, shares
 from bidtree.agents.operation.connection import QUARTER_S, Connection, Member, Wish
 from bidtree.agents.operation.linked_child import LinkedChild
 from bidtree.agents.operation.meter import Recent
@@ -101,9 +101,9 @@ class Junction(Connection):
         shares_kw = np.full((count, 2, self.slots), inf) if old is None else old.since(self.shift)
         shares_kw, before_kw = shares_kw.copy(), shares_kw
         if free.any():
-            rungs_kw = rungs_kw[free]
-            new_kw = divide(cap_kw, rungs_kw, self._homes[free], self._orders(free))
-            shares_kw[free] = steadied(new_kw, shares_kw[free], cap_kw, rungs_kw)
+            rungs_kw, homes = rungs_kw[free], self._homes[free]
+            new_kw = shares(cap_kw, rungs_kw, homes, self._orders(free), before_kw[free])
+            shares_kw[free] = new_kw
             if (new_kw[:, :, 0] < rungs_kw[:, WANTED, :, 0] - TRACE_KW).any():
                 self.until_s = min(self.until_s, self._quarter_s)
         self._shares = BySlot(self.shift, shares_kw)

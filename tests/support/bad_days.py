@@ -6,7 +6,7 @@ from math import inf
 
 from bidtree.agents.operation.site import HANDOVER_S
 
-from support.live_tree import MQTT, LiveTree, seldom_keep_alive
+from support.live_tree import MQTT, TRIMMABLE, LiveTree, seldom_keep_alive
 from support.trees import feeder, home, tree
 
 REACTION_S, _LAST_KW = 30, 0.1
@@ -102,7 +102,8 @@ class Watch:
         if passing_s < _INSTANT_S:
             return
         live, now_s = self.live, self.live.now_s
-        end_s, caps_kw = now_s + passing_s, {}
+        end_s, running = now_s + passing_s, live.homes.keys() & live.bridges.keys()
+        caps_kw = {name: live.connection(name).cap_kw[:, 0].tolist() for name in running}
         fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}
         # Power from panels or a battery that was counted on and does not come is a rise too.
         rising_kw = {(name, "load"): kw for name, kw in fixed_kw.items()}
@@ -120,13 +121,18 @@ class Watch:
             name: live.other_kw[name] + sum(max(kw, 0) for kw in own.drawn_kw.values())
             for name, own in live.homes.items()
         } | {name: kw for name, kw in live.other_kw.items() if name not in live.homes}
-        # So is power that a car was told to take, and leaves.
-        drawn_kw |= {(name, "ev"): live.lacking_kw(name, "ev") for name in live.homes}
+        # So is power that a device was told to take and leaves, or was given up on and comes.
+        drawn_kw |= {
+            (name, device): live.lacking_kw(name, device)
+            for name in live.homes
+            for device in TRIMMABLE
+        }
+        # A home keeps its import cap first, while caps that agree are on their way.
+        drawn_kw |= {(name, "caps"): min(sum(kw), 0.0) for name, kw in caps_kw.items()}
         if any(kw < self._drawn_kw.get(name, 0) - _TRACE_KW for name, kw in drawn_kw.items()):
             self._fallen_s = now_s
         self._drawn_kw = drawn_kw
-        for name in live.homes.keys() & live.bridges.keys():
-            caps_kw[name] = live.connection(name).cap_kw[:, 0].tolist()
+        for name in running:
             over_kw = live.load_kw(name) - max(caps_kw[name][0], fixed_kw[name])
             assert over_kw <= _allowed_kw(end_s - self._risen_s[name]), f"{name} breaks its cap"
         calm_s = end_s - max(self._calm_s, *self._risen_s.values())
@@ -151,8 +157,8 @@ class Watch:
             )
             most_kw = max(limit_kw, sum(fixed_kw[each] for each in live.below[name]))
             assert load_kw <= most_kw + _allowed_kw(calm_s), f"{name} is overloaded"
-            if end_s > self._fallen_s + REACTION_S:
-                assert -load_kw <= limits_kw[1] + _TRACE_KW, f"{name} exports too much"
+            over_kw = -load_kw - limits_kw[1]
+            assert over_kw <= _allowed_kw(end_s - self._fallen_s), f"{name} exports too much"
             self.seen["hours at a limit"] += passing_s / 3600 * (load_kw > limit_kw - 0.2)
         self.seen["hours in trouble"] += passing_s / 3600 * bool(self.troubles)
 

@@ -26,6 +26,7 @@ from support.simulation import Simulation
 
 MQTT = {"host": "localhost", "stale_minutes": 1e9, "meter_stale_minutes": 1e9}
 """The sensors here speak only of changes."""
+TRIMMABLE = "ev", "water_heater", "battery"
 _ROUNDING_KW = 1e-6
 
 
@@ -257,7 +258,9 @@ class LiveTree(Simulation):
 
     def _repeat(self, name):
         """A real meter repeats itself, which settles what a change behind it left in doubt."""
-        slow = name in self.homes and self.lacking_kw(name, "ev") < 0
+        slow = name in self.homes and any(
+            self.lacking_kw(name, n) < -_ROUNDING_KW for n in TRIMMABLE
+        )
         for wait_s in [LAG_S, *[2 * LAG_S] * slow]:
             if (due_s := 2 * ((self.now_s + wait_s) // 2) + 2.5) not in self._repeating:
                 self._repeating[due_s] = set()

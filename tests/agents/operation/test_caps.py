@@ -6,7 +6,7 @@ import pytest
 from bidtree.agents.devices.controller import Claim
 from bidtree.agents.devices.uptake import Uptake
 from bidtree.agents.operation.allowance import Allowance
-from bidtree.agents.operation.caps import divide, offers, steadied
+from bidtree.agents.operation.caps import divide, offers, shares, steadied
 from bidtree.agents.operation.meter import HOLD_S, Meter
 from bidtree.agents.operation.trimming import trimmed
 
@@ -38,6 +38,16 @@ def test_the_near_slots_serve_chargers_in_turn_and_later_ones_pro_rata():
 def test_no_home_is_obliged_to_feed_in_while_there_is_room():
     assert shares_kw(10, (-5, -5, -5, 99), (0, 0, 10, 99)) == [0, 10]
     assert shares_kw(10, (-5, -5, -5, 99), (0, 0, 12, 99)) == [-2, 12]
+
+
+def test_panels_that_must_feed_a_neighbour_get_the_export_share_first():
+    # By rung: import and export. The first home has had an oven on, and may still have.
+    unsure = [(5, -1), (5, -1), (5, -1), (99, 99)]
+    sunny = [(-4, -1), (-4, -1), (-4, 4), (99, 99)]
+    rungs_kw = np.array([unsure, sunny, sunny], float)[..., None].repeat(2, axis=-1)
+    cap_kw, orders = np.array([[0.0, 0.0], [4.0, 4.0]]), np.array([[0, 1, 2]] * 2)
+    kw = shares(cap_kw, rungs_kw, np.ones(3), orders, np.full((3, 2, 2), np.inf))
+    assert kw[:, :, 0].tolist() == [[5, -1], [-1, 1], [-4, 4]]
 
 
 @pytest.mark.parametrize("seed", range(20))
