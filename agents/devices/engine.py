@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.devices import kernel
-from bidtree.agents.solver.compiler import EXACT, Loop, compiled
+from bidtree.agents.solver.compiler import INLINED, Loop, compiled
 
 _Array = NDArray[Any]
 _compiled: dict[Loop, Loop] = {}
@@ -33,4 +33,4 @@ def compile_kernel() -> None:
     }
     for loop, like in arguments.items():
         if loop not in _compiled:
-            _compiled[loop] = compiled(loop, like, [kernel], EXACT)
+            _compiled[loop] = compiled(loop, like, {kernel: INLINED})

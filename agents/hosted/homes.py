@@ -14,7 +14,7 @@ from bidtree.agents.hosted import home_program, kernel
 from bidtree.agents.hosted.rows import sum_rows
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.solver import banded
-from bidtree.agents.solver.compiler import EXACT, Loop, compiled
+from bidtree.agents.solver.compiler import EXACT, INLINED, Loop, compiled
 from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import Vector
 
@@ -162,6 +162,5 @@ def answering_loop() -> Loop:
     none, nobody = np.zeros((0, 2)), np.zeros(0, np.intp)
     empty = HomeTable([], Limits(none, none, 1.0, 1.0), nobody)
     like = empty.arguments(Queries(nobody, nobody, none))
-    return compiled(
-        kernel.answer_prices, like, [kernel, device_kernel, home_program, banded], EXACT
-    )
+    modules = {kernel: EXACT, home_program: EXACT, banded: EXACT, device_kernel: INLINED}
+    return compiled(kernel.answer_prices, like, modules)

@@ -152,4 +152,4 @@ def master_loop() -> Loop:
         matrix,
         matrix,
     )
-    return compiled(active_set.minimise_each, like, [active_set], VECTORISED)
+    return compiled(active_set.minimise_each, like, {active_set: VECTORISED})

@@ -80,4 +80,4 @@ def _rooms_kw(
 def turn_loop() -> Loop:
     matrix, indices = np.zeros((2, 2)), np.zeros(2, np.intp)
     like = matrix, matrix, indices, np.zeros((2, 2, 2)), indices, indices
-    return compiled(turn_loops.swap_in_queues, like, [turn_loops], EXACT)
+    return compiled(turn_loops.swap_in_queues, like, {turn_loops: EXACT})

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from inspect import getmembers, getsource, isfunction
 from types import ModuleType
@@ -10,27 +10,28 @@ from typing import Any
 from zlib import crc32
 
 Loop = Callable[..., None]
+Options = dict[str, Any]
 
-EXACT: dict[str, Any] = {"_nrt": False, "forceinline": True}
+EXACT: Options = {"_nrt": False}
 """For loops that allocate nothing, and must round as they do in Python."""
-VECTORISED: dict[str, Any] = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}}
+INLINED: Options = EXACT | {"forceinline": True}
+"""For short steps that are called often. Long ones would take minutes to compile this way."""
+VECTORISED: Options = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}}
 
 
-def compiled(
-    loop: Loop, like: Sequence[object], modules: Sequence[ModuleType], options: dict[str, Any]
-) -> Loop:
-    """`loop`, for arguments `like` these. It may call any function of the `modules`."""
+def compiled(loop: Loop, like: Sequence[object], modules: Mapping[ModuleType, Options]) -> Loop:
+    """`loop`, for arguments `like` these. It is in one of the `modules`, and may call into all."""
     with _loading_quickly():
         import numba
 
-        options = options | {"error_model": "numpy"}
+        modules = {each: own | {"error_model": "numpy"} for each, own in modules.items()}
         digest = 0
-        for module in modules:
+        for module, options in modules.items():
             _register(module, options)
             digest = crc32(getsource(module).encode(), digest)
         # numba notices a change to the loop's own file alone, so the others' go into its name.
         loop.__qualname__ = f"{loop.__name__}_{digest:08x}"
-        signature = tuple(map(numba.typeof, like))
+        signature, options = tuple(map(numba.typeof, like)), modules[sys.modules[loop.__module__]]
         try:
             machine_code: Loop = numba.njit(signature, cache=True, **options)(loop)
         except RuntimeError:  # there is no folder to keep it in
@@ -41,7 +42,7 @@ def compiled(
 _registered: set[ModuleType] = set()
 
 
-def _register(module: ModuleType, options: dict[str, Any]) -> None:
+def _register(module: ModuleType, options: Options) -> None:
     from numba.extending import register_jitable
 
     if module not in _registered:
