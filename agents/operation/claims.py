@@ -129,7 +129,9 @@ class Claims:
         rungs_kw = np.empty((MOST, 2, len(peak_kw)))
         rungs_kw[:WANTED, IMPORT], rungs_kw[WANTED, IMPORT] = least_kw, peak_kw
         if claim.insists:
-            rungs_kw[NEEDED if claim.urgent else WANTED :, IMPORT, 1] = max(claim.kw, peak_kw[1])
+            # Not by its urgency: that rests on the next slot's cap, and the two would race.
+            rung = NEEDED if claim.slack_s <= 0 else WANTED
+            rungs_kw[rung:, IMPORT, 1] = max(claim.kw, peak_kw[1])
         needed_kw = claim.kw if claim.urgent else untrimmed_kw(claim)
         rungs_kw[:, IMPORT, 0] = min(claim.least_kw, claim.kw), needed_kw, claim.kw
         # A car that is planned to take up a neighbour's sun may not come, so that waits for it.

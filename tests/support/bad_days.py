@@ -1,7 +1,7 @@
 """Seeded days of wrong forecasts, loss, delay, partitions and restarts, and what must hold."""
 
 import random
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from math import inf
 
 from bidtree.agents.operation.site import HANDOVER_S
@@ -11,6 +11,8 @@ from support.trees import feeder, home, tree
 
 REACTION_S, _LAST_KW = 30, 0.1
 """As the manual states it: this long for all but the last 0.1 kW, and twice as long for that."""
+_CHATTER, _CHATTER_S = 30, 300
+"""No charger's power changes this often in this time."""
 DAY_S, _TRACE_KW, _INSTANT_S = 86_400, 2e-3, 1e-4
 
 
@@ -87,7 +89,8 @@ class Watch:
         self.outside_kw, self.troubles = {}, 0
         self._calm_s, self._risen_s, self._rising_kw = 0.0, {}, {}
         self._fallen_s, self._drawn_kw = 0.0, {}
-        live.watchers.append(self._check)
+        self._cars_kw, self._changes_s = {}, defaultdict(lambda: deque([-inf], _CHATTER))
+        live.watchers += [self._check, self._check_calm]
 
     def trouble(self, more=0):
         self.troubles, self._calm_s = self.troubles + more, self.live.now_s
@@ -97,6 +100,15 @@ class Watch:
         own = self.live.homes[name].drawn_kw if name in self.live.homes else {}
         fixed_kw = (kw if each in ("load", "appliance") else min(kw, 0) for each, kw in own.items())
         return sum(fixed_kw) + self.live.other_kw[name]
+
+    def _check_calm(self, _):
+        for name, own in self.live.homes.items():
+            kw, changes_s = own.drawn_kw.get("ev", 0.0), self._changes_s[name]
+            if abs(kw - self._cars_kw.get(name, 0.0)) > _TRACE_KW:
+                self._cars_kw[name] = kw
+                changes_s.append(self.live.now_s)
+                often = len(changes_s) == _CHATTER and changes_s[-1] - changes_s[0] < _CHATTER_S
+                assert not often, f"the charger of {name} chatters"
 
     def _check(self, passing_s):
         if passing_s < _INSTANT_S:
