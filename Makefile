@@ -26,7 +26,7 @@ test: setup
 	$(BIN)/pytest -n 2 --ignore tests/system
 
 test-slow: setup
-	$(BIN)/pytest -n 2 --dist worksteal tests/system
+	$(BIN)/pytest -n 2 tests/system
 
 # The oldest libraries that pyproject.toml allows. They need PYTHON to be 3.11 or 3.12.
 test-lowest:
