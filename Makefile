@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 LINKS := .venv/links
+LOWEST := NUMBA_CACHE_DIR="$(CURDIR)/.venv-lowest/compiled" .venv-lowest/bin
 
-.PHONY: setup demo test test-slow test-lowest lint types reference bench
+.PHONY: setup setup-lowest demo test test-slow test-lowest lint types reference bench
 
 setup: $(INSTALLED)
 
@@ -29,12 +30,19 @@ test-slow: setup
 	$(BIN)/pytest -n 2 tests/system
 
 # The oldest libraries that pyproject.toml allows. They need PYTHON to be 3.11 or 3.12.
-test-lowest:
+setup-lowest: .venv-lowest/installed
+
+# The run compiles the kernels, which several tests would otherwise all do at once.
+.venv-lowest/installed: pyproject.toml Makefile
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest.py >.venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --no-compile --requirement .venv-lowest/lowest.txt \
 		--editable . psutil pytest pytest-timeout pytest-xdist
-	.venv-lowest/bin/pytest -n 2 tests/protocol tests/system/test_smoke.py \
+	$(LOWEST)/bidtree run examples/town.yaml --out .venv-lowest/town >/dev/null
+	touch $@
+
+test-lowest: setup-lowest
+	$(LOWEST)/pytest -n 2 tests/protocol tests/system/test_smoke.py \
 		tests/system/test_deployed_nodes.py tests/system/test_dask.py
 
 lint: setup
