@@ -9,9 +9,10 @@ from bidtree.agents.operation.meter import DEADBAND_KW, Meter, Recent
 
 REST_S = 120.0
 """A device that a cap has stopped stays off this long, which spares contactors and compressors."""
+NOTICEABLE_KW = 1e-3
+"""A device that gets or takes less by more than this has fallen short."""
 # Cars ramp up slowly, and must not be taken for slow ones.
 _LAGS_TO_RAMP_UP = 2
-_NOTICEABLE_KW = 1e-3
 
 
 class DevicePower:
@@ -42,7 +43,7 @@ class DevicePower:
             controller.note_power(told_kw, kw, at_s)
             self._settled_kw = kw
             left_kw = 0.0 if kw is None else max(told_kw - max(kw, 0.0), 0.0)
-            if not left_kw - _NOTICEABLE_KW <= self.left_kw < left_kw + DEADBAND_KW:
+            if not left_kw - NOTICEABLE_KW <= self.left_kw < left_kw + DEADBAND_KW:
                 self.left_kw = left_kw
             self._expected.note(
                 controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s

@@ -19,6 +19,7 @@ from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
 from bidtree.agents.operation.claims import Claims, sparing
 from bidtree.agents.operation.connection import METER, OWN, Connection, Sensor, Wish
 from bidtree.agents.operation.device_power import (
+    NOTICEABLE_KW,
     REST_S,
     DevicePower,
     forecast_kw,
@@ -35,7 +36,7 @@ POWER = "power"
 
 # Later caps can change a claim, and a claim the caps. This pause keeps that from racing.
 _REVIEW_S = 5.0
-_INSTANT_S, _NOTICEABLE_KW, _NOTICEABLE_KWH = 1e-5, 1e-3, 0.05
+_INSTANT_S, _NOTICEABLE_KWH = 1e-5, 0.05
 # How far beyond a rating or a limit a reading is still believed.
 _LEEWAY, _LEEWAY_KW = 2.0, 0.5
 _OTHER_LOAD_KW = 200.0
@@ -279,7 +280,7 @@ class Household(Connection):
                 if drawn_kw * (self._lasts_until_s - done_s) / 3600 > 1e-6:
                     self._lasts_until_s = float(done_s)
                     self._wait_until(done_s)
-            if (lost_kw := claim.kw - kw[name]) > _NOTICEABLE_KW:
+            if (lost_kw := claim.kw - kw[name]) > NOTICEABLE_KW:
                 self._wait_until(self._quarter_s)
             self._note_shortfall(name, claim, lost_kw)
         # What a device draws beyond its setpoint is part of the error.
@@ -294,7 +295,7 @@ class Household(Connection):
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
     def _reason(self, claim: Claim, kw: float) -> str:
-        if abs(kw - claim.kw) <= _NOTICEABLE_KW:
+        if abs(kw - claim.kw) <= NOTICEABLE_KW:
             return claim.reason or self.control
         side = IMPORT if kw < claim.kw else EXPORT
         own = self.limits_kw[side, 0] <= self.cap.since(self.shift)[side, 0]

@@ -89,7 +89,7 @@ class Watch:
         self.outside_kw, self.troubles = {}, 0
         self._calm_s, self._risen_s, self._rising_kw = 0.0, {}, {}
         self._fallen_s, self._drawn_kw = 0.0, {}
-        self._cars_kw, self._changes_s = {}, defaultdict(lambda: deque([-inf], _CHATTER))
+        self._cars_kw, self._changes_s = {}, defaultdict(lambda: deque(maxlen=_CHATTER))
         live.watchers += [self._check, self._check_calm]
 
     def trouble(self, more=0):

@@ -10,7 +10,7 @@ from bidtree.agents.operation.device_power import REST_S
 from bidtree.agents.operation.meter import HOLD_S
 from bidtree.protocol.messages import Caps, Demand
 
-from support.bad_days import play_days, thin_out
+from support.bad_days import REACTION_S, play_days, thin_out
 from support.live_tree import MQTT, LiveTree, seldom_keep_alive
 from support.trees import feeder, home, tree
 
@@ -348,7 +348,7 @@ def test_panels_count_only_on_what_a_car_takes_of_its_setpoint(day, takes_kw, li
     )
     live.run_to(3600)
     assert live.kw("a") == pytest.approx(takes_kw)
-    loads_kw = [kw["street"] for at_s, s, kw in live.spans if at_s + s > 30 and s > 1e-4]
+    loads_kw = [kw["street"] for at_s, s, kw in live.spans if at_s + s > REACTION_S and s > 1e-4]
     assert -3 - 1e-6 < min(loads_kw) <= loads_kw[-1] < -2.9
 
 
