@@ -9,6 +9,7 @@ from bidtree.topology.datafiles.options import DataFile
 from bidtree.topology.datafiles.splitting import FileError, split_file
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.time_columns import TimeColumns, find_times
+from bidtree.topology.datafiles.versions import Versions, version_of
 from bidtree.topology.datafiles.wall_times import RowTimes, read_times
 
 T = TypeVar("T")
@@ -21,6 +22,8 @@ class FileCache:
         self.file_notes: dict[tuple[str, str], None] = {}
         """Each file with each way in which it was read, in order."""
         self.warnings: dict[str, None] = {}
+        self.versions: Versions = {}
+        """Of each file that was asked for, from just before it was first read."""
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` returns or raises, worked out only the first time."""
@@ -36,6 +39,8 @@ class FileCache:
 
     def table(self, options: DataFile) -> Table:
         path = self._folder / options.file.replace("\\", "/")  # as written on Windows
+        if path not in self.versions:
+            self.versions[path] = version_of(path)
         how = options.encoding, options.decimal
         return self.once((path, how), lambda: Table(split_file(path, *how)))
 

@@ -1,10 +1,8 @@
 """`node.yaml`: one node's part of a tree file, with its parent's and children's public keys."""
 
 import json
-import pickle
-import sys
 from collections.abc import Iterator, Mapping
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -16,6 +14,7 @@ from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.keys import is_key
 from bidtree.protocol.sockets import parse_address
+from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, Parent
 from bidtree.topology.deployment.failsafe_file import read_failsafes
 from bidtree.topology.errors import InputError, mistake
@@ -74,7 +73,9 @@ def bundle_text(
     return _HEADING + to_yaml(values)
 
 
-def read_bundle(path: Path, shift: int | None = None) -> Bundle:
+def read_bundle(
+    path: Path, shift: int | None = None, file_cache: FileCache | None = None
+) -> Bundle:
     file = path / NODE_FILE if path.is_dir() else path
     if not file.exists():
         message = f"not a bundle: expected a folder with {NODE_FILE}, as `bidtree deploy` writes"
@@ -83,6 +84,8 @@ def read_bundle(path: Path, shift: int | None = None) -> Bundle:
     if not isinstance(content, Mapping) or "bundle" not in content:
         raise mistake("not a bundle; `bidtree deploy` makes them of a tree", path)
     reader = Reader(str(file), problems, file.parent)
+    if file_cache:
+        reader.file_cache = file_cache
     with suppress(GiveUpError):
         bundle = _bundle(Place(content, line=line_of(content)), reader, file, shift)
         if bundle and not reader.problems:
@@ -140,18 +143,3 @@ def _parent(reader: Reader, place: Place) -> Parent | None:
         if not is_key(parent.public_key):
             reader.complain(place, "public_key", "expected 64 hexadecimal digits")
     return parent
-
-
-def main() -> None:
-    """The passing process of `load_bundle`."""
-    answer: Bundle | InputError
-    with redirect_stdout(sys.stderr):  # a plug-in may print as it is imported
-        try:
-            answer = read_bundle(Path(sys.argv[1]), *map(int, sys.argv[2:]))
-        except InputError as error:
-            answer = error
-    sys.stdout.buffer.write(pickle.dumps(answer))
-
-
-if __name__ == "__main__":
-    main()
