@@ -12,12 +12,15 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.fleet.generator import Fleet
+from bidtree.agents.grid.network import PHASES, Connection, Grid
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.settings.broker import Broker
 from bidtree.agents.settings.faults import Fault
 from bidtree.agents.settings.fields import (
     Settings,
     flag,
+    integer,
+    optional_choice,
     records,
     section,
     series,
@@ -47,6 +50,11 @@ class Node(Settings):
     )
     export_limit_kw: Vector = series(
         "Most power fed in by everything below.", "kW", default=inf, least=0, unlimited=inf
+    )
+    grid: Grid | None = section("The network that its children are on.", Grid, default=None)
+    bus: int | None = integer("Its bus in its parent's `grid`, by index.", default=None, least=0)
+    phase: str | None = optional_choice(
+        "Its phase at that bus. Default: `abc`, a third on each.", PHASES, *PHASES
     )
     pack: bool = flag("Host everything below inside this node's process.", default=False)
     fallback_kw: Vector = series("The load counted for it until it first bids.", "kW", default=0.0)
@@ -131,6 +139,11 @@ class Node(Settings):
         return () if self.hosts else self.children
 
     @property
+    def connections(self) -> list[Connection]:
+        """Where each child is on its `grid`; none without one."""
+        return [Connection(c.bus, c.phase or PHASES) for c in self.children if c.bus is not None]
+
+    @property
     def quality(self) -> Quality:
         return self.link.quality if self.link else Quality()
 
@@ -146,11 +159,12 @@ class Node(Settings):
         return 1.1 * self.round_trip_s + (0.025 if self.quality.loss else 1.0)
 
     def own_part(self) -> "Node":
-        """All that this node's process is told: of a linked child, only how to treat its link."""
+        """All that this node's process is told: of a linked child, only its link and its bus."""
+        own = self if self.bus is None else replace(self, bus=None, phase=None)
         return (
-            replace(self, children=tuple(c._outside() for c in self.children))
+            replace(own, children=tuple(c._outside() for c in self.children))
             if self.linked_children
-            else self
+            else own
         )
 
     def _outside(self) -> "Node":
@@ -160,6 +174,8 @@ class Node(Settings):
             name=self.name,
             import_limit_kw=unlimited_kw,
             export_limit_kw=unlimited_kw,
+            bus=self.bus,
+            phase=self.phase,
             fallback_kw=self.fallback_kw,
             link=self.link,
             public_key=self.public_key,

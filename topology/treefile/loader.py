@@ -97,7 +97,7 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
     block = {key: getattr(tree.market, key) for key in settings_of(MarketSettings)}
     block |= {key: value for key, value in overrides.items() if value is not None}
     market = checked(MarketSettings, block)
-    limited = [node.name for node in tree.root.walk() if node.limits(market)]
+    limited = [node.name for node in tree.root.walk() if node.limits(market) or node.grid]
     if limited and market.method == "paper":
         more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
         message = (

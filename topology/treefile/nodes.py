@@ -9,6 +9,7 @@ from typing import Any
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.controller_checks import controller_mistakes
 from bidtree.agents.devices.registry import device_class, type_names
+from bidtree.agents.grid.network import Grid
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import settings_of
 from bidtree.topology.datafiles.homes import HomeRows, Row
@@ -16,7 +17,8 @@ from bidtree.topology.datafiles.options import HomeTable
 from bidtree.topology.datafiles.splitting import FileError
 from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
 from bidtree.topology.treefile.document import Block, line_of
-from bidtree.topology.treefile.reader import Place, Reader
+from bidtree.topology.treefile.grids import check_children, read_grid
+from bidtree.topology.treefile.reader import NULL, Place, Reader
 from bidtree.topology.treefile.templates import Filler, Templates, over, without
 
 MAX_LEVELS = 32
@@ -37,6 +39,8 @@ class NodeReader:
         self._listed: dict[str, list[Place]] = defaultdict(list)
         """Homes from tables, by the name of the node that they hang from."""
         self._table_failed = False
+        self._siblings: list[list[Place]] = [[]]
+        """For each level that is being read, its nodes so far, with their templates applied."""
         self.has_actual = False
 
     def root(self, place: Place) -> Node | None:
@@ -47,7 +51,10 @@ class NodeReader:
             self._count(place, 1)
             if isinstance(block, Mapping) and isinstance(block.get("children"), list | tuple):
                 waiting += block["children"][: MAX_NODES + 1 - len(waiting)]
-        return self._node(place, level=1)
+        root = self._node(place, level=1)
+        for top in self._siblings[0]:
+            _refuse_connection(self._reader, top, "the root has no parent whose grid it is on")
+        return root
 
     def subtree(self, place: Place) -> Node | None:
         """A node that has a parent elsewhere, and so may be a home."""
@@ -83,12 +90,16 @@ class NodeReader:
             place = replace(place, value=block)
 
         has_listed = str(name) in self._listed
+        self._siblings[-1].append(place)
+        self._siblings.append([])
         children = self._children(place, level)
+        grid = self._grid(place, self._siblings.pop())
         devices, actual = self._devices(place)
         node = reader.read(
             Node,
             place,
-            others=STRUCTURE,
+            others=(*STRUCTURE, "grid"),
+            grid=grid,
             is_root=level == 1,
             children=tuple(filter(None, children)),
             devices=tuple(filter(None, devices)),
@@ -96,6 +107,22 @@ class NodeReader:
         )
         self._check_role(place, level, has_listed)
         return node
+
+    def _grid(self, place: Place, children: list[Place]) -> Grid | None:
+        reader, block = self._reader, place.value
+        if block.get("grid") in (None, *NULL):
+            is_misspelt = any(nearest(str(key), ["grid"]) for key in block if key != "grid")
+            for child in () if is_misspelt else children:
+                _refuse_connection(reader, child, f"its parent, {place.where}, has no grid")
+            return None
+        if "devices" in block or "fleet" in block:
+            kind = "home" if "devices" in block else "fleet"
+            message = f"a {kind} has no children to connect; put the grid on its parent"
+            reader.complain(place, "grid", message)
+            return None
+        grid, network = read_grid(reader, place)
+        check_children(reader, place, network, children)
+        return grid
 
     def _check_role(self, place: Place, level: int, has_listed: bool) -> None:
         block, complain = place.value, self._reader.complain
@@ -274,3 +301,9 @@ class NodeReader:
             first = f" (line {lines[name]})" if lines[name] else ""
             self._reader.complain(place, "name", f"another {noun} has this name{first}")
         lines.setdefault(name, line_of(place.value, "name"))
+
+
+def _refuse_connection(reader: Reader, node: Place, cause: str) -> None:
+    for key in ("bus", "phase"):
+        if node.value.get(key) not in (None, *NULL):
+            reader.complain(node, key, cause)

@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
 from functools import cache, cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from bidtree.agents.devices.ev import ListedStay, LoggedStays
+from bidtree.agents.grid.network import Grid
 from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
@@ -36,7 +38,8 @@ MAX_PROBLEMS = 2_000
 
 S = TypeVar("S", bound=Settings)
 T = TypeVar("T")
-_NULL = ("~", "null", "Null", "NULL")
+NULL = ("~", "null", "Null", "NULL")
+_MISSING_EXTRA = "it needs power-grid-model, from the extra `grid`: pip install 'bidtree[grid]'"
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Reader:
     def __init__(
         self, file: str | None, problems: Sequence[Problem] = (), folder: Path = Path()
     ) -> None:
-        self.file, self._folder = file, folder
+        self.file, self.folder = file, folder
         self._repeated: dict[tuple[int, int], tuple[Any, Horizon | None, Vector]] = {}
         self.problems = list(problems)
         self.warnings: list[str] = []
@@ -103,7 +106,7 @@ class Reader:
         # The readers of files are imported on demand, which keeps a deployed home small.
         from bidtree.topology.datafiles.file_cache import FileCache
 
-        return FileCache(self._folder)
+        return FileCache(self.folder)
 
     def is_block(self, place: Place) -> bool:
         if not isinstance(place.value, Mapping):
@@ -133,6 +136,8 @@ class Reader:
                 self.complain(place, key, message)
             return None
         built = cls(**values)
+        if isinstance(built, Grid) and find_spec("power_grid_model") is None:
+            self.complain(place, None, _MISSING_EXTRA)
         judged = self.opens_files or "horizon" not in values
         problems = list(built.problems()) if judged else []
         for key, message in problems:
@@ -241,7 +246,7 @@ class Reader:
             usual = 0.0 if setting.required else setting.default or 0.0
             return np.full(horizon.slots, usual)
         values = file_series(self.file_cache, options, setting, horizon)
-        return self._noted(values, lambda: FromFile(self._folder, options, setting))
+        return self._noted(values, lambda: FromFile(self.folder, options, setting))
 
     def _sessions(self, place: Place) -> tuple[ListedStay, ...]:
         from bidtree.topology.datafiles.options import SessionLog
@@ -249,7 +254,7 @@ class Reader:
 
         options, horizon = self._file_options(SessionLog, place)
         stays = logged_sessions(self.file_cache, options, horizon) if self.opens_files else ()
-        return self._noted(LoggedStays(stays), lambda: FromFile(self._folder, options))
+        return self._noted(LoggedStays(stays), lambda: FromFile(self.folder, options))
 
     def _noted(self, value: T, origin: Callable[[], Any]) -> T:
         if self.origins is not None:
@@ -323,6 +328,6 @@ def _contradictions(cls: type[Settings], values: dict[str, Any]) -> list[tuple[s
 
 def _left_out(value: Any, setting: Setting | None) -> bool:
     """Whether an optional field is given as null. As a name, `null` is a name."""
-    if setting is None or not (value is None or (isinstance(value, str) and value in _NULL)):
+    if setting is None or not (value is None or (isinstance(value, str) and value in NULL)):
         return False
     return not setting.required and (value is None or setting.kind != "text")

@@ -1,0 +1,1 @@
+"""A feeder's own electrical network, and the power flows in it."""

@@ -1,0 +1,108 @@
+"""From a pandapower file's tables to the values of a `network` block.
+
+Each element is kept, left out for a reason that is noted, or refused.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from bidtree.agents.grid.network import Network
+from bidtree.agents.settings.fields import Settings, settings_of
+from bidtree.topology.errors import Problem
+from bidtree.topology.grids.pandapower_file import PandapowerFile, Row
+
+LOADS = ("load", "asymmetric_load")
+OTHER_INJECTIONS = ("sgen", "asymmetric_sgen", "gen", "storage", "motor")
+
+_ELEMENTS = {key: each.holds for key, each in settings_of(Network).items() if each.holds}
+_LONGEST_NAME = 60
+
+
+@dataclass(frozen=True)
+class Converted:
+    values: dict[str, Any]
+    problems: list[Problem]
+    left_out: list[str]
+    """Such as `26 in load`."""
+    warnings: list[str]
+
+
+def converted(file: PandapowerFile) -> Converted:
+    values: dict[str, Any] = {} if file.f_hz is None else {"f_hz": file.f_hz}
+    problems, warnings, out_of_service = [], list[str](), 0
+    for table, element in _ELEMENTS.items():
+        rows = file.tables[table] if table == "bus" else file.in_service(table)
+        out_of_service += len(file.tables.get(table, ())) - len(rows)
+        if table == "trafo":
+            rows = [_with_working_tap(row, warnings) for row in rows]
+        elif table == "switch":  # one at a three-winding transformer goes with that
+            rows = [row for row in rows if row.get("et") != "t3"]
+        values[table] = [_cells(row, element) for row in rows]
+    for table in file.tables:
+        for row in file.in_service(table):
+            for cause in _refusals(table, row):
+                problems.append(Problem(cause, file.name, where=row_label(table, row)))
+    left_out = [
+        f"{len(file.tables[table])} in {table}"
+        for table in (*LOADS, *OTHER_INJECTIONS)
+        if file.tables.get(table)
+    ]
+    left_out += [f"{out_of_service} out of service"] if out_of_service else []
+    if file.in_service("controller"):
+        warnings.append("its controllers are not run, so taps and shunts stay as they were saved")
+    return Converted(values, problems, left_out, warnings)
+
+
+def row_label(table: str, row: Row) -> str:
+    name = name_of(row)
+    return f"{table} {row['index']}" + (f" ({name})" if name else "")
+
+
+def name_of(row: Row) -> str | None:
+    name = row.get("name")
+    text = str(name) if isinstance(name, str | int | float) else ""
+    return "".join(filter(str.isprintable, " ".join(text.split())))[:_LONGEST_NAME].strip() or None
+
+
+def _cells(row: Row, element: type[Settings]) -> Row:
+    row = row | {"name": name_of(row)}
+    return {key: row[key] for key in settings_of(element) if row.get(key) not in (None, "")}
+
+
+def _is_off_neutral(row: Row, tap: str) -> bool:
+    position, neutral = row.get(f"{tap}_pos"), row.get(f"{tap}_neutral")
+    return None not in (position, neutral) and position != neutral
+
+
+def _with_working_tap(row: Row, warnings: list[str]) -> Row:
+    """pandapower 3 heeds a tap only if its changer has a type; version 2 had no such column."""
+    if not _is_off_neutral(row, "tap"):
+        return {key: cell for key, cell in row.items() if not key.startswith("tap_")}
+    if not row.get("tap_changer_type", "Ratio"):
+        cause = "has no tap_changer_type, so its tap_pos has no effect, as in pandapower"
+        warnings.append(f"{row_label('trafo', row)} {cause}")
+        return row | {"tap_side": None}
+    return row
+
+
+def _refusals(table: str, row: Row) -> Iterator[str]:
+    if table == "trafo":
+        is_ideal = row.get("tap_changer_type") == "Ideal" or row.get("tap_phase_shifter")
+        if _is_off_neutral(row, "tap") and (is_ideal or row.get("tap_step_degree")):
+            yield "a tap that shifts the phase cannot be converted"
+        if _is_off_neutral(row, "tap2"):
+            yield "a second tap changer cannot be converted; put it in neutral"
+        if row.get("tap_dependency_table") or row.get("tap_dependent_impedance"):
+            yield "a table of values for each tap cannot be converted; give those of the tap in use"
+    elif table == "shunt" and row.get("step_dependency_table"):
+        yield "a table of values for each step cannot be converted; give those of the step in use"
+    elif table == "gen" and row.get("slack"):
+        yield "a generator that is the slack cannot be converted; make it an ext_grid"
+    elif table not in (*_ELEMENTS, *LOADS, *OTHER_INJECTIONS) and _is_connected(row):
+        yield f"an element of the kind {table} cannot be converted; replace or remove it"
+
+
+def _is_connected(row: Row) -> bool:
+    """Whether it is electrical, whichever version of pandapower brought its table."""
+    return "in_service" in row and any("bus" in column.split("_") for column in row)

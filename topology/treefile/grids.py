@@ -1,0 +1,101 @@
+"""Reads a node's `grid` with its network file, and checks its children's `bus` and `phase`."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bidtree.agents.grid.network import PHASES, Connection, Grid, Network
+from bidtree.agents.settings.fields import settings_of
+from bidtree.topology.errors import InputError
+from bidtree.topology.grids.connections import ConnectionChecks
+from bidtree.topology.grids.conversion import converted, row_label
+from bidtree.topology.grids.pandapower_file import PandapowerFile, read_pandapower
+from bidtree.topology.parsing.values import UnexpectedError, to_number
+from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
+
+
+def read_grid(reader: Reader, node: Place) -> tuple[Grid | None, Network | None]:
+    """The grid, and its network, which can be read even if the limits have mistakes."""
+    place = node.inside("grid", node.named("grid"))
+    if isinstance(place.value, str):
+        place = replace(place, value={"file": place.value})
+    grid = reader.read(Grid, place)
+    file = place.value.get("file") if isinstance(place.value, Mapping) else None
+    if grid and grid.file is None:
+        return grid, grid.network
+    network = _network_in(reader, place, file) if isinstance(file, str) and file.strip() else None
+    return (replace(grid, file=None, network=network) if grid and network else None), network
+
+
+def _network_in(reader: Reader, grid: Place, file: str) -> Network | None:
+    cache = reader.file_cache
+    path = reader.folder / file.replace("\\", "/")  # as written on Windows
+    found = cache.once((path, "network"), lambda: _read(path))
+    if isinstance(found, InputError):
+        for problem in found.problems:
+            reader.complain(grid, "file", str(problem))
+        return None
+    network, left_out, warnings = found
+    note = "a pandapower network" + (f"; left out: {', '.join(left_out)}" if left_out else "")
+    cache.file_notes[str(path), note] = None
+    cache.warnings |= {f"{path}: {warning}.": None for warning in warnings}
+    return network
+
+
+def _read(path: Path) -> tuple[Network, list[str], list[str]] | InputError:
+    try:
+        return network_of(read_pandapower(path))
+    except InputError as error:
+        return error
+
+
+def network_of(file: PandapowerFile) -> tuple[Network, list[str], list[str]]:
+    """With what was left out, and warnings. Raises `InputError` with every mistake."""
+    found = converted(file)
+    reader, network = Reader(file.name, found.problems), None
+    with suppress(GiveUpError):
+        tables: dict[str, Any] = {
+            table: tuple(
+                reader.read(setting.holds, Place(row, row_label(table, {"index": "?"} | row)))
+                for row in found.values[table]
+            )
+            for table, setting in settings_of(Network).items()
+            if setting.holds
+        }
+        if not any(None in rows for rows in tables.values()):
+            rest = found.values | dict.fromkeys(tables, ())
+            network = reader.read(Network, Place(rest), **tables)
+    if network is None or reader.problems:
+        raise InputError(reader.problems)
+    return network, found.left_out, found.warnings
+
+
+def check_children(
+    reader: Reader, parent: Place, network: Network | None, children: Sequence[Place]
+) -> None:
+    """From the blocks themselves, so that another mistake in a child does not hide these."""
+    checks = ConnectionChecks(network) if network else None
+    is_unbalanced = False
+    for child in children:
+        if child.value.get("bus") is None:
+            reader.complain(child, "bus", "missing: its parent has a grid, so it needs a bus in it")
+        elif checks and (connection := _connection(child.value)):
+            is_unbalanced |= connection.phases != PHASES
+            for key, message in checks.problems(connection):
+                reader.complain(child, key, message)
+    if checks and is_unbalanced:
+        for message in checks.zero_sequence_problems():
+            reader.complain(parent, "grid", message)
+
+
+def _connection(block: Mapping[str, Any]) -> Connection | None:
+    """None if `bus` is no index, which is reported as the node is read."""
+    try:
+        bus = to_number(block["bus"])
+    except UnexpectedError:
+        return None
+    phase = str(block.get("phase")).lower()
+    phases = phase if phase in tuple(PHASES) else PHASES
+    return Connection(int(bus), phases) if bus >= 0 and bus.is_integer() else None
