@@ -1,7 +1,8 @@
 """The supplied part of a network, as the nodes and branches that a power flow is given."""
 
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, pi, sqrt
 
 from bidtree.agents.grid import components
@@ -11,6 +12,7 @@ from bidtree.agents.grid.wiring import Wiring
 
 # A line whose charging current is a smaller share of its rating is watched at one end only.
 _SAME_AT_BOTH_ENDS = 1e-4
+_SERIES_OHMS = ("r1", "x1", "r0", "x0")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,10 @@ class Branch:
     attributes: Attributes
     rated_a: tuple[float, float]
     """At each end; infinite where there is nothing to watch."""
+
+    @property
+    def is_series_only(self) -> bool:
+        return self.kind == "line" and not (self.attributes["c1"] or self.attributes["c0"])
 
 
 class Circuit:
@@ -58,11 +64,46 @@ class Circuit:
             else:
                 kind, attributes, rated_a = "line", components.switch(each), (inf, inf)
             self.branches.append(Branch(kind, each.label, nodes, attributes, rated_a))
+        loaded = {self.node_of[bus] for bus in loaded_buses}
+        self._reduce(loaded | {node for node, _ in (*self.sources, *self.shunts)})
+
+    def _reduce(self, kept: set[int]) -> None:
+        """Takes out dead ends and joins lines in series, where that changes no flow.
+
+        Networks from maps have a bus at every bend: the IEEE European feeder keeps one in eight.
+        """
+        at: dict[int, list[Branch]] = defaultdict(list)
+        for branch in self.branches:
+            for node in branch.nodes:
+                at[node].append(branch)
+        waiting = list(at)
+        while waiting:
+            own = at[node := waiting.pop()]
+            others = [other for branch in own for other in branch.nodes if other != node]
+            if node in kept or len(own) not in (1, 2) or len(set(others)) < len(own):
+                continue
+            if all(branch.is_series_only for branch in own):
+                joined = [_in_series(own, others)] if len(own) == 2 else []
+                for branch, other in zip(own, others, strict=True):
+                    at[other] = [each for each in at[other] if each is not branch] + joined
+                at[node] = []
+                del self.rated_kv[node]
+                waiting += others
+        self.branches = list(dict.fromkeys(branch for own in at.values() for branch in own))
 
     def _loose_end(self, rated_kv: float) -> int:
         node = -len(self.rated_kv)  # no bus has a negative index
         self.rated_kv[node] = rated_kv
         return node
+
+
+def _in_series(lines: list[Branch], ends: list[int]) -> Branch:
+    """They carry the same current, so the one with the lower rating speaks for both."""
+    weakest = min(lines, key=lambda line: line.rated_a[0])
+    ohms = {key: sum(line.attributes[key] for line in lines) for key in _SERIES_OHMS}
+    if weakest.nodes[0] != ends[0] and weakest.nodes[1] != ends[1]:
+        ends = ends[::-1]  # to keep its direction
+    return replace(weakest, nodes=tuple(ends), attributes=weakest.attributes | ohms)
 
 
 def _shunt_a(line: Line, rated_kv: float, f_hz: float) -> float:

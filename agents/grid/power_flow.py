@@ -62,7 +62,10 @@ class PowerFlow:
         """For each child, its places in `voltage_names`."""
         self._watch_voltages(circuit, connections)
         self.current_names: list[str] = []
-        """Each phase of each line and transformer, at both ends where those differ."""
+        """Each phase of each line and transformer, at both ends where those differ.
+
+        Of lines that carry the same current only the weakest is here, and of idle ones none.
+        """
         self.branch_of_current: list[str] = []
         """For each of those, the line or transformer alone, such as `line 4 (Elm Street)`."""
         self._watch_currents(circuit)
