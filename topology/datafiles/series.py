@@ -1,7 +1,8 @@
 """A series from a file."""
 
 import re
-from datetime import UTC, datetime
+from dataclasses import replace
+from datetime import UTC, datetime, tzinfo
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from bidtree.agents.settings.fields import Setting
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.averaging import Averaging, Intervals
+from bidtree.topology.datafiles.excerpts import Counted, Dated, Wanted
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SeriesFile
 from bidtree.topology.datafiles.quantities import conversion, value_column
@@ -20,12 +22,17 @@ from bidtree.topology.datafiles.timeline import (
     choose_times,
     counted_timeline,
     dated_timeline,
+    likely_times,
 )
 from bidtree.topology.datafiles.zones import local, named_zone
 from bidtree.topology.parsing.validation import in_range, number_wanted
 from bidtree.topology.parsing.values import UnexpectedError, in_zone, to_number
 
 _STANDBY_SHARE = 0.02
+_WIDE_COLUMNS = 8
+"""From so many columns of numbers on, a large file's other ones are not kept."""
+_ZONES_S = 14 * 3600
+"""How far a file's clock can be from UTC."""
 _AMOUNT = re.compile(r"energy|energie|usage|consum|verbrauch|forbruk")
 
 
@@ -33,19 +40,30 @@ def file_series(
     file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
 ) -> Vector:
     def read() -> Vector:
-        return _read(file_cache, open_series(file_cache, options, setting, horizon), setting)
+        averaging = open_series(file_cache, options, setting, horizon, all_time=False)
+        return _read(file_cache, averaging, setting)
 
     return file_cache.once((repr(options), setting, horizon), read).copy()
 
 
 def open_series(
-    file_cache: FileCache, options: SeriesFile, setting: Setting, horizon: Horizon
+    file_cache: FileCache,
+    options: SeriesFile,
+    setting: Setting,
+    horizon: Horizon,
+    all_time: bool = True,
 ) -> Averaging:
-    table = file_cache.table(options)
+    """Unless `all_time` is set, it may lack rows that do not bear on the horizon."""
+    table = file_cache.sample(options)
     column = _column(file_cache, table, options, setting)
+    if file_cache.is_large(table):
+        wanted = _wanted(file_cache, table, column, options, horizon)
+        # Rows that are counted after `where` has chosen them must all be there.
+        all_time |= bool(options.start and options.where)
+        table = _part(file_cache, table, wanted, options, None if all_time else horizon)
     timeline = _timeline(file_cache, table, options, horizon)
     convert = file_cache.once(
-        (repr(options), setting.unit),
+        (table, repr(options), setting.unit),
         lambda: conversion(table, column, timeline.rows.tolist(), setting.unit, options),
     )
     if options.cumulative and not convert.accumulates:
@@ -93,6 +111,52 @@ def _column(file_cache: FileCache, table: Table, options: SeriesFile, setting: S
     return value_column(table, options.column, "column", setting.unit, taken)
 
 
+def _start(options: SeriesFile, zone: tzinfo) -> datetime | None:
+    if not isinstance(options.start, datetime):
+        return None
+    return in_zone(options.start, named_zone(options.timezone) if options.timezone else zone)
+
+
+def _wanted(
+    file_cache: FileCache, sample: Table, column: int, options: SeriesFile, horizon: Horizon
+) -> Wanted:
+    zone, found = horizon.start.tzinfo or UTC, file_cache.time_columns(sample)
+    timing: Counted | Dated
+    if start := _start(options, zone):
+        timing = Counted(start.timestamp(), (options.step_minutes or 0) * 60)
+    else:
+        found = [*found, label := likely_times(sample, found, options)]
+        order, local_zone = file_cache.order_and_zone(label, options, zone)
+        timing = Dated(((label.parts, order),), local_zone)
+    wanted = Wanted.by(sample, timing, options.where, column)
+    if len(sample.numeric) < _WIDE_COLUMNS:
+        return wanted
+    needed = {column, *dict(wanted.where), *(each for times in found for each in times.columns)}
+    named = (each for each in sample.numeric if sample.header[each])
+    return replace(wanted, blanked=frozenset(named) - needed)
+
+
+def _part(
+    file_cache: FileCache, sample: Table, wanted: Wanted, options: SeriesFile, span: Horizon | None
+) -> Table:
+    """A part that many homes share if that will do, and else one for this series alone."""
+    if not file_cache.is_shared(sample, wanted):
+        return file_cache.part(sample, wanted, span)
+    shared = file_cache.part(sample, wanted.for_all(), span)
+    if span is None or not (options.fill_gaps or options.cumulative):
+        return shared
+    # These reach over a gap of any length, but a shared part ends whether a column has one or not.
+    assert wanted.column is not None
+    rows = shared.select(options.where)
+    times_s = file_cache.once((shared, wanted.timing), lambda: wanted.timing.spans_s(shared)[0])
+    valued_s = times_s[rows][~np.isnan(shared.numbers(wanted.column, rows, options.decimal))]
+    ends_s = [span.start.timestamp() - _ZONES_S - 3600]
+    ends_s += [span.end.timestamp() + _ZONES_S + 3600] * options.cumulative
+    if all((np.abs(valued_s - end_s) <= 3600).any() for end_s in ends_s):
+        return shared
+    return file_cache.part(sample, wanted, span)
+
+
 def _timeline(
     file_cache: FileCache, table: Table, options: SeriesFile, horizon: Horizon
 ) -> Timeline:
@@ -100,10 +164,7 @@ def _timeline(
 
     def place() -> Timeline:
         rows = table.select(options.where)
-        if isinstance(options.start, datetime):
-            start = in_zone(
-                options.start, named_zone(options.timezone) if options.timezone else zone
-            )
+        if start := _start(options, zone):
             return counted_timeline(table, rows, start, options)
         times_of = partial(
             file_cache.times, timezone=options.timezone, date_order=options.date_order, zone=zone

@@ -9,6 +9,7 @@ import numpy as np
 from bidtree.agents.devices.ev import ListedStay
 from bidtree.agents.settings.horizon import DAY_S, Horizon
 from bidtree.protocol.messages import Vector
+from bidtree.topology.datafiles.excerpts import Dated, Wanted
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SessionLog
 from bidtree.topology.datafiles.quantities import conversion, value_column
@@ -24,7 +25,9 @@ def logged_sessions(
     file_cache: FileCache, options: SessionLog, horizon: Horizon
 ) -> tuple[ListedStay, ...]:
     """The sessions that touch the horizon. Broken rows are left out, with a warning."""
-    table, zone = file_cache.table(options), horizon.start.tzinfo or UTC
+    table, zone = file_cache.sample(options), horizon.start.tzinfo or UTC
+    if is_large := file_cache.is_large(table):
+        table = _part(file_cache, table, options, horizon)
     columns = _time_columns(file_cache, table, options)
     arrive, depart = (
         file_cache.times(c, options.timezone, options.date_order, zone) for c in columns
@@ -36,11 +39,7 @@ def logged_sessions(
     _check_range(table, arrive_s, depart_s, horizon)
 
     rows = table.select(options.where)
-    taken = {column for each in file_cache.time_columns(table) for column in each.columns}
-    taken |= {table.find(name, "where") for name in options.where or ()}
-    column = value_column(table, options.energy_kwh, "energy_kwh", "kWh", taken)
-    if column not in table.numeric:
-        raise table.error(f"energy_kwh: expected numbers in {table.name(column)}")
+    column = _energy_column(file_cache, table.format_from, options)
     convert = conversion(table, column, rows, "kWh", options)
     energy_kwh = dict(zip(rows, convert(table.numbers(column, rows, options.decimal)), strict=True))
     sound, broken = _sort_out(rows, arrive_s, depart_s, energy_kwh)
@@ -57,7 +56,8 @@ def logged_sessions(
     how = [
         f"arrive {columns[0]}, depart {columns[1]} in {arrive.zone} ({arrive.zone_source})",
         f"energy {table.name(column)} in {convert.description}",
-        f"sessions: {len(sound)} read, {len(rows) - len(sound)} skipped, "
+        f"sessions{' near the horizon' * is_large}: "
+        f"{len(sound)} read, {len(rows) - len(sound)} skipped, "
         f"{len(sessions)} in the horizon",
     ]
     if sound:
@@ -66,6 +66,27 @@ def logged_sessions(
         )
     file_cache.note(table, options, how, [*arrive.warnings, *_report(table, broken, len(rows))])
     return sessions
+
+
+def _part(file_cache: FileCache, sample: Table, options: SessionLog, horizon: Horizon) -> Table:
+    zone = horizon.start.tzinfo or UTC
+    times = tuple(
+        (columns.parts, file_cache.order_and_zone(columns, options, zone)[0])
+        for columns in _time_columns(file_cache, sample, options)
+    )
+    column = _energy_column(file_cache, sample, options)
+    wanted = Wanted.by(sample, Dated(times), options.where, column)
+    is_shared = file_cache.is_shared(sample, wanted)
+    return file_cache.part(sample, wanted.for_all() if is_shared else wanted, horizon)
+
+
+def _energy_column(file_cache: FileCache, table: Table, options: SessionLog) -> int:
+    taken = {column for each in file_cache.time_columns(table) for column in each.columns}
+    taken |= {table.find(name, "where") for name in options.where or ()}
+    column = value_column(table, options.energy_kwh, "energy_kwh", "kWh", taken)
+    if column not in table.numeric:
+        raise table.error(f"energy_kwh: expected numbers in {table.name(column)}")
+    return column
 
 
 def _time_columns(file_cache: FileCache, table: Table, options: SessionLog) -> list[TimeColumns]:

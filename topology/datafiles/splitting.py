@@ -1,120 +1,119 @@
-"""A file's bytes as rows of cells: its encoding and its separator."""
+"""A file's text as rows of cells: its encoding and its separator."""
 
 import csv
 import io
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from stat import S_ISREG
 
+from bidtree.topology.datafiles.decoding import (
+    GUESSED_ENCODING,
+    PIECE_BYTES,
+    EncodingError,
+    FileError,
+    pieces,
+    size_and_encoding,
+)
 from bidtree.topology.datafiles.numbers import as_numbers
 from bidtree.topology.datafiles.stamps import read_coded, read_span
-from bidtree.topology.parsing.encoding import marked_encoding
-from bidtree.topology.parsing.validation import suggestion
 
-MAX_DATA_FILE_MB = 200
+__all__ = ["FileError", "Row", "SplitFile", "split_file"]
+
 MAX_LINES = 5_000_000
 MAX_CELLS = 50_000_000
-GUESSED_ENCODING = "cp1252"
 
 _SEPARATORS = "\t;|,"
-_ODD_SPACE = re.compile("[\u00a0\u2009\u202f]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
-_OTHER_FORMATS = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive; save the table as CSV",
-    (b"\x1f\x8b",): "compressed; unpack it",
-    (b"%PDF", b"<?xml", b"<!DOC", b"<!doc", b"<html", b'{"', b"{\n", b"[{"): (
-        "not a table of text; export it as CSV"
-    ),
-}
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
+_SAMPLE_CHARACTERS = 2**17
+
+Row = tuple[int, list[str]]
+"""The number of its first line, and its cells."""
 
 
-class FileError(ValueError):
-    """A file cannot be read without guessing. The message names the option that settles it."""
-
-    def __init__(self, file: str, message: str, line: int | None = None) -> None:
-        super().__init__(f"{file}, line {line}: {message}" if line else f"{file}: {message}")
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class SplitFile:
-    """The rows that are not empty, with their cells trimmed."""
+    """How a file is cut into cells."""
 
-    file: str
-    rows: list[list[str]]
-    lines: list[int]
-    separator: str
+    path: Path
+    size: int
     encoding: str
+    errors: str = "strict"
+    """What becomes of bytes that the encoding lacks."""
+    line_count: int = 0
+    separator: str = ""
+    quotes_lines: bool = False
+    """Windows programs that take a whole line for one cell put quotes around it."""
+
+    def rows(self) -> Iterator[Row]:
+        """The rows that are not empty, with their cells trimmed, read from the file anew."""
+        try:
+            yield from _split(self._lines(), self.separator)
+        except FileError:
+            raise
+        except (csv.Error, ValueError) as error:
+            raise _not_a_table(self.path, error) from None
+
+    def _lines(self) -> Iterator[str]:
+        for number, text in enumerate(pieces(self.path, self.encoding, self.errors)):
+            if number == 0 and (declared := _DECLARATION.match(text)):
+                text = text[declared.end() :]
+            yield from io.StringIO(_unquoted(text) if self.quotes_lines else text)
 
 
 def split_file(path: Path, encoding: str | None, decimal: str | None) -> SplitFile:
-    file = str(path)
-    text, encoding = _decoded(file, _bytes(path), encoding)
-    text = _INVISIBLE.sub("", _ODD_SPACE.sub(" ", re.sub(r"\r+\n?", "\n", text)))
-    if text.count("\n") > MAX_LINES or max(map(text.count, _SEPARATORS)) > MAX_CELLS:
-        raise FileError(file, f"over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells")
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        text = text[declared.end() :]
-    # Windows programs that take a whole line for one cell put quotes around it.
-    sample = _sample(text)
-    if sum(bool(re.fullmatch(r'"([^"]|"")*""([^"]|"")*"', s)) for s in sample) > len(sample) / 2:
-        text = re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
-        sample = _sample(text)
+    size, marked = size_and_encoding(path)
+    split = SplitFile(path, size, encoding or marked)
+    try:
+        line_count, start, middle = _looked_through(split)
+    except EncodingError:
+        if encoding or marked != "utf-8":
+            raise
+        split = replace(split, encoding=GUESSED_ENCODING, errors="replace")
+        line_count, start, middle = _looked_through(split)
+    if declared := _DECLARATION.match(start):
+        start = start[declared.end() :]
+    sample = _sample(start, middle)
+    quoted = sum(bool(re.fullmatch(r'"([^"]|"")*""([^"]|"")*"', line)) for line in sample)
+    if quotes_lines := quoted > len(sample) / 2:
+        sample = _sample(_unquoted(start), _unquoted(middle))
     try:
         separator = declared[1] if declared else _separator(sample, decimal)
-        numbered = _split(text, separator)
     except (csv.Error, ValueError) as error:
-        raise FileError(file, f"not a table: {error}; look for an unclosed quote") from None
-    if not numbered:
-        raise FileError(file, "the file is empty")
-    return SplitFile(
-        file, [row for _, row in numbered], [n for n, _ in numbered], separator, encoding
-    )
+        raise _not_a_table(path, error) from None
+    return replace(split, line_count=line_count, separator=separator, quotes_lines=quotes_lines)
 
 
-def _bytes(path: Path) -> bytes:
-    try:
-        status = path.stat()
-        if not S_ISREG(status.st_mode):
-            raise FileError(str(path), "not a plain file")
-        if status.st_size > MAX_DATA_FILE_MB * 2**20:
-            raise FileError(str(path), f"larger than the limit of {MAX_DATA_FILE_MB} MB")
-        return path.read_bytes()
-    except FileNotFoundError:
-        beside = (other.name for other in path.parent.glob("*"))
-        hint = suggestion(path.name, beside, "file is relative to the tree file")
-        raise FileError(str(path), f"no such file; {hint}") from None
-    except OSError as error:
-        raise FileError(str(path), f"cannot be read: {error.strerror}") from None
+def _looked_through(split: SplitFile) -> tuple[int, str, str]:
+    """The number of lines, the text's beginning and, if there is more, a piece from its middle."""
+    counts: Counter[str] = Counter()
+    start = middle = ""
+    for number, text in enumerate(pieces(split.path, split.encoding, split.errors), 1):
+        counts.update({mark: text.count(mark) for mark in "\n" + _SEPARATORS})
+        if len(start) <= _SAMPLE_CHARACTERS:
+            start += text
+        elif not middle and number * PIECE_BYTES > split.size / 2:
+            middle = text
+    if counts["\n"] > MAX_LINES or max(counts.values()) > MAX_CELLS:
+        message = f"over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells"
+        raise FileError(str(split.path), message)
+    return counts["\n"], start, middle
 
 
-def _decoded(file: str, data: bytes, given: str | None) -> tuple[str, str]:
-    for marks, what in _OTHER_FORMATS.items():
-        if data.startswith(marks):
-            raise FileError(file, f"the file is {what}")
-    encoding = given or marked_encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if given or encoding != "utf-8":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise FileError(file, f"the text is not {encoding}; set encoding", line) from None
-        encoding = GUESSED_ENCODING
-        text = data.decode(encoding, errors="replace")
-    text = text.rstrip("\0")
-    if "\0" in text:
-        raise FileError(file, "the file is not text; export it as CSV, or set encoding")
-    return text, encoding
+def _not_a_table(path: Path, error: Exception) -> FileError:
+    return FileError(str(path), f"not a table: {error}; look for an unclosed quote")
 
 
-def _sample(text: str) -> list[str]:
-    """Whole lines from the beginning and from the middle, past any titles."""
-    reach = 2**17
-    lines = text[:reach].split("\n")
-    if len(text) > reach:
-        lines = lines[:-1][:200] + text[len(text) // 2 :][:reach].split("\n")[1:-1][:200] or lines
-    return [line for line in lines[:400] if line.strip()]
+def _unquoted(text: str) -> str:
+    return re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
+
+
+def _sample(start: str, middle: str) -> list[str]:
+    """Lines from the beginning and from the middle, past any titles."""
+    lines = start.split("\n")[: 200 if middle else 400] + middle.split("\n")[:200]
+    return [line for line in lines if line.strip()]
 
 
 def _separator(sample: list[str], decimal: str | None) -> str:
@@ -172,15 +171,13 @@ def _spaced(line: str) -> list[str]:
     return re.split(r"\s+(?![\s\[(]|\d\d?:\d\d)", line.strip())
 
 
-def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
+def _split(lines: Iterator[str], separator: str) -> Iterator[Row]:
     if separator in ("", " "):
-        lines = enumerate(text.split("\n"), 1)
         cells = _spaced if separator else lambda line: [line.strip().strip('"').strip()]
-        return [(number, row) for number, line in lines if any(row := cells(line))]
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    numbered, line = [], 1
+        yield from ((n, row) for n, line in enumerate(lines, 1) if any(row := cells(line)))
+        return
+    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     for raw in reader:
-        if any(row := [cell.strip() for cell in raw]):
-            numbered.append((line, row))
-        line = reader.line_num + 1
-    return numbered
+        if any(row := list(map(str.strip, raw))):
+            yield number, row
+        number = reader.line_num + 1

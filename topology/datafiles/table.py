@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import cache, cached_property
 from itertools import islice
 
@@ -13,32 +14,49 @@ from bidtree.agents.settings.units import parse_unit, without_unit
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.numbers import as_numbers, is_missing, read_number, shown_decimal
 from bidtree.topology.datafiles.options import Where
-from bidtree.topology.datafiles.splitting import FileError, SplitFile
+from bidtree.topology.datafiles.splitting import FileError, Row, SplitFile
 from bidtree.topology.datafiles.stamps import read_span
 from bidtree.topology.parsing.validation import nearest, suggestion
 from bidtree.topology.parsing.values import shown
 
-_TOP_ROWS = 300
+TOP_ROWS = 300
+"""The header is looked for among so many."""
 _SAMPLE_CELLS = 60
 
 
 class Table:
-    def __init__(self, split: SplitFile) -> None:
-        self.file, self.separator, self.encoding = split.file, split.separator, split.encoding
-        at, first, self.header = _header(split.rows[:_TOP_ROWS])
-        self.titles = split.rows[:at]
-        self.header_line = split.lines[at]
-        self.rows, self.lines = split.rows[first:], split.lines[first:]
+    """All of a file, a sample of a large one, or a part that takes its format from a sample."""
+
+    def __init__(self, split: SplitFile, rows: Sequence[Row]) -> None:
+        self.split, self.file, self.encoding = split, str(split.path), split.encoding
+        if not rows:
+            raise FileError(self.file, "the file is empty")
+        top = [cells for _, cells in rows[:TOP_ROWS]]
+        at, first, self.header = _header(top)
+        self.titles, self.header_line = top[:at], rows[at][0]
+        self.format_from = self
+        """The table whose cells show what each column holds."""
+        self._hold(rows[first:], ())
         if not self.rows:
             raise self.error("there are no rows below the header")
         self.width = max(len(self.header), Counter(map(len, self.rows)).most_common(1)[0][0])
         self.header += [""] * (self.width - len(self.header))
         # Many homes ask the same of one table.
-        self.cells = cache(self._cells)
         self.sample = cache(self._sample)
-        self.decimal = cache(self._decimal)
         self.find = cache(self._find)
-        self._rows_by_value = cache(self._index)
+
+    def part(self, rows: Sequence[Row], positions: Sequence[int]) -> "Table":
+        """Other rows of the same file, each with how many that are not comments precede it."""
+        part = copy(self)
+        part._hold(rows, positions)
+        return part
+
+    def _hold(self, rows: Sequence[Row], positions: Sequence[int]) -> None:
+        self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
+        self.positions = positions
+        self._cells: dict[int, list[str]] = {}
+        self._decimals: dict[int, str] = {}
+        self._indexes: dict[int, dict[str, list[int]]] = {}
 
     def error(self, message: str, row: int | None = None) -> FileError:
         return FileError(self.file, message, self.header_line if row is None else self.lines[row])
@@ -49,8 +67,10 @@ class Table:
     def names(self, columns: Iterable[int]) -> str:
         return listed([self.name(column) for column in columns], 20)
 
-    def _cells(self, column: int) -> list[str]:
-        return [row[column] if column < len(row) else "" for row in self.rows]
+    def cells(self, column: int) -> list[str]:
+        if column not in self._cells:
+            self._cells[column] = [row[column] if column < len(row) else "" for row in self.rows]
+        return self._cells[column]
 
     def _sample(self, column: int) -> list[str]:
         """Some cells that are not missing, from all over the column."""
@@ -98,11 +118,13 @@ class Table:
             raise self.error(f"{option}: there is no column {name!r}; {hint}the columns: {known}")
         return found[0]
 
-    def _index(self, column: int) -> dict[str, list[int]]:
-        rows = defaultdict(list)
-        for row, cell in enumerate(self.cells(column)):
-            rows[cell].append(row)
-        return dict(rows)
+    def _rows_by_value(self, column: int) -> dict[str, list[int]]:
+        if column not in self._indexes:
+            rows = defaultdict(list)
+            for row, cell in enumerate(self.cells(column)):
+                rows[cell].append(row)
+            self._indexes[column] = dict(rows)
+        return self._indexes[column]
 
     def select(self, where: Where) -> Sequence[int]:
         """The rows that meet every condition."""
@@ -112,7 +134,7 @@ class Table:
             index = self._rows_by_value(column)
             rows: set[int] = set()
             for value in values:
-                alike = [value] if value in index else [c for c in index if _same(c, value)]
+                alike = [value] if value in index else [c for c in index if same_cell(c, value)]
                 if not alike:
                     hint = suggestion(value, islice(index, 5000), f"it has {some(index)}")
                     raise self.error(f"where: no row has {value!r} in {self.name(column)}; {hint}")
@@ -122,10 +144,15 @@ class Table:
             raise self.error("where: no row meets all the conditions")
         return range(len(self.rows)) if kept is None else sorted(kept)
 
+    def decimal(self, column: int) -> str:
+        if column not in self._decimals:
+            self._decimals[column] = self._decimal(column)
+        return self._decimals[column]
+
     def _decimal(self, column: int) -> str:
         cells = self.cells(column)
         everywhere = (cell for other in self.numeric for cell in self.sample(other))
-        if decimal := shown_decimal(dict.fromkeys(cells)):
+        if decimal := shown_decimal(dict.fromkeys(self.format_from.cells(column) + cells)):
             return decimal
         ambiguous = (n for n, cell in enumerate(cells) if len({*as_numbers(cell).values()}) > 1)
         if (row := next(ambiguous, None)) is None:
@@ -133,7 +160,7 @@ class Table:
         if decimal := shown_decimal(everywhere):
             return decimal
         # The mark that goes with the separator needs no further proof.
-        decimal = "comma" if self.separator == ";" else "point"
+        decimal = "comma" if self.split.separator == ";" else "point"
         if ("," in cells[row]) == (decimal == "comma"):
             return decimal
         small, large = sorted(as_numbers(cells[row]).values(), key=abs)
@@ -154,7 +181,7 @@ class Table:
     @cached_property
     def _named_width(self) -> int:
         named = [column + 1 for column, name in enumerate(self.header) if name]
-        return named[-1] if self.separator == "," and named and named[-1] > 1 else self.width
+        return named[-1] if self.split.separator == "," and named and named[-1] > 1 else self.width
 
 
 def listed(words: Sequence[str], most: int) -> str:
@@ -165,11 +192,15 @@ def some(cells: Iterable[str]) -> str:
     return listed([shown(cell) for cell in dict.fromkeys(cells)], 5)
 
 
+def is_comment(cells: list[str]) -> bool:
+    return cells[0] == "#" or cells[0].startswith("# ")
+
+
 def _folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
 
 
-def _same(cell: str, value: str) -> bool:
+def same_cell(cell: str, value: str) -> bool:
     """A spreadsheet drops leading zeros and changes the case of `true`."""
     if re.fullmatch(r"\d+(\.0+)?", cell) and value.isdecimal():
         return int(cell.partition(".")[0]) == int(value)

@@ -26,6 +26,8 @@ _PARTS = {
     "period": r"(\w+ )?(period[eo]?|interval|sp|quarter)( (number|no|id))?",
 }
 
+Parts = tuple[tuple[str, int], ...]
+
 
 def words(header: str) -> str:
     """A header in lower case, with `StartDate` and `start_date` taken apart."""
@@ -37,7 +39,7 @@ class TimeColumns:
     """The columns that together give one time, each with the part that it holds."""
 
     table: Table
-    parts: tuple[tuple[str, int], ...]
+    parts: Parts
 
     @property
     def columns(self) -> list[int]:

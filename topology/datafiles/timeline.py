@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.options import SeriesFile
-from bidtree.topology.datafiles.table import Table, listed
+from bidtree.topology.datafiles.table import Table, is_comment, listed
 from bidtree.topology.datafiles.time_columns import TimeColumns, named_times, words
 from bidtree.topology.datafiles.wall_times import RowTimes, WallTimes
 
@@ -49,11 +49,13 @@ def counted_timeline(
 ) -> Timeline:
     """For rows that follow each other from a given start."""
     step_s = (options.step_minutes or 0) * 60
-    kept = np.array([row for row in rows if not re.match("#( |$)", table.rows[row][0])], np.intp)
+    kept = np.array([row for row in rows if not is_comment(table.rows[row])], np.intp)
     first_s = start.timestamp() - (step_s if options.label == "end" else 0)
-    start_s: Vector = first_s + step_s * np.arange(len(kept), dtype=np.float64)
+    positions = np.array(table.positions or range(len(table.rows)))
+    counts = positions[kept] if table.positions and not options.where else np.arange(len(kept))
+    start_s: Vector = first_s + step_s * counts.astype(np.float64)
     warnings = []
-    breaks = np.flatnonzero(np.diff(table.lines) > 1)
+    breaks = np.flatnonzero(np.diff(table.lines) > np.diff(positions))
     if table.width == 1 and len(breaks):
         line = table.lines[breaks[0]] + 1
         warnings.append(f"empty lines, from line {line} on, are not counted as rows")
@@ -68,13 +70,8 @@ def choose_times(
     table: Table, found: Sequence[TimeColumns], options: SeriesFile, times_of: TimesOf
 ) -> tuple[TimeColumns, TimeColumns | None]:
     """The columns that label a row, and those of its end if it has both."""
-    if options.time_column:
-        chosen = named_times(table, found, options.time_column, "time_column")
-    elif not found:
-        raise table.error(
-            "no column has dates and times; set start (the first row's date and time) and "
-            "step_minutes, or time_column"
-        )
+    if options.time_column or not found:
+        chosen = likely_times(table, found, options)
     else:
         chosen = _only_candidate(table, found, times_of)
     alike = [each for each in found if each != chosen and each.zone == chosen.zone]
@@ -90,9 +87,25 @@ def choose_times(
     return chosen, ends[0] if ends else None
 
 
-def _only_candidate(table: Table, found: Sequence[TimeColumns], times_of: TimesOf) -> TimeColumns:
+def likely_times(table: Table, found: Sequence[TimeColumns], options: SeriesFile) -> TimeColumns:
+    """The columns that will be chosen unless the rows' times turn out to disagree."""
+    if options.time_column:
+        return named_times(table, found, options.time_column, "time_column")
+    if not found:
+        raise table.error(
+            "no column has dates and times; set start (the first row's date and time) and "
+            "step_minutes, or time_column"
+        )
+    return _candidates(found)[0]
+
+
+def _candidates(found: Sequence[TimeColumns]) -> list[TimeColumns]:
     candidates = [each for each in found if each.is_absolute] or list(found)
-    first, *others = [each for each in candidates if not each.marks_end] or candidates
+    return [each for each in candidates if not each.marks_end] or candidates
+
+
+def _only_candidate(table: Table, found: Sequence[TimeColumns], times_of: TimesOf) -> TimeColumns:
+    first, *others = _candidates(found)
     if all(_same(first, other, times_of) or _ends(first, other, times_of) for other in others):
         return first
     options = listed([str(each) for each in (first, *others)], 8)

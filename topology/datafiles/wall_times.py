@@ -3,8 +3,9 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import tzinfo
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, tzinfo
 from functools import cache
 from math import nan
 from zoneinfo import ZoneInfo
@@ -16,6 +17,7 @@ from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.stamps import Day, Span, Stamp, are_tight_ranges, midnight_s
 from bidtree.topology.datafiles.time_columns import TimeColumns, span_in, words
 from bidtree.topology.datafiles.zones import (
+    EPOCH,
     OFFSETS_S,
     REGION_OF,
     clock_offsets_s,
@@ -65,7 +67,8 @@ def read_times(
     spans = _spans(columns)
     marks = {stamp.zone for span in spans if span for stamp in span if stamp} - {""}
     zone, source = _zone(columns, marks, timezone, default_zone)
-    order = date_order or _date_order(columns, spans)
+    sample = replace(columns, table=columns.table.format_from)
+    order = date_order or _date_order(sample, spans if sample == columns else _spans(sample))
     first = _wall_times([span and span[0] for span in spans], order, zone, bool(timezone))
     second = None
     if any(span and span[1] for span in spans):
@@ -88,6 +91,33 @@ def read_times(
                 f"set timezone: {REGION_OF[mark]} if they are on the local clock"
             )
     return RowTimes(first, second, zone, source, counted, tuple(warnings))
+
+
+def order_and_zone(
+    columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
+) -> tuple[str, tzinfo | None]:
+    """The order of day and month, and the zone unless every time states its offset."""
+    spans = _spans(columns)
+    marks = {span[0].zone for span in spans if span}
+    zone, _ = _zone(columns, marks - {""}, timezone, default_zone)
+    are_stated = all(mark in ("Z", "UTC") or offset_s(mark) is not None for mark in marks)
+    return date_order or _date_order(columns, spans), None if are_stated else zone
+
+
+def rough_wall_s(columns: TimeColumns, order: str) -> Vector:
+    """Wall times that have the right day and order: enough to pick rows by, and quick."""
+    if [part for part, _ in columns.parts] == ["moment"]:
+        with suppress(ValueError):
+            # Most large files are in ISO 8601, which this reads many times as fast.
+            cells = columns.table.cells(columns.columns[0])
+            if all(cell[4:5] == "-" for cell in cells):
+                walls = (datetime.fromisoformat(cell[:19]).replace(tzinfo=None) for cell in cells)
+                return np.array([(wall - EPOCH).total_seconds() for wall in walls])
+    wall_s = _wall_times([span and span[0] for span in _spans(columns)], order, UTC, False).wall_s
+    for part, counts in _counts(columns).items():
+        # Whether they count from 0 or from 1, these stay inside their day.
+        wall_s[:] += np.nan_to_num(counts) * {"hour": 3000, "minute": 40, "period": 250}[part]
+    return wall_s
 
 
 def _spans(columns: TimeColumns) -> list[Span | None]:
@@ -185,16 +215,19 @@ def _wall_times(
     return WallTimes(walls_s, offsets_s)
 
 
-def _add_counts(columns: TimeColumns, times: WallTimes, zone: tzinfo) -> bool:
-    """Add hour, minute and period columns to the dates. Returns whether they count from 1."""
-    table = columns.table
-    counts = {
+def _counts(columns: TimeColumns) -> dict[str, Vector]:
+    return {
         part: np.array(
-            [int(c) if c.isdecimal() and len(c) < 5 else nan for c in table.cells(column)]
+            [int(c) if c.isdecimal() and len(c) < 5 else nan for c in columns.table.cells(column)]
         )
         for part, column in columns.parts
         if part in ("hour", "minute", "period")
     }
+
+
+def _add_counts(columns: TimeColumns, times: WallTimes, zone: tzinfo) -> bool:
+    """Add hour, minute and period columns to the dates. Returns whether they count from 1."""
+    table, counts = columns.table, _counts(columns)
     if "minute" in counts:
         times.wall_s[:] += counts["minute"] * 60
     main = counts.get("hour", counts.get("period"))

@@ -102,6 +102,11 @@ def clock_offsets_s(wall_s: float, zone: tzinfo) -> tuple[float, float]:
     return _offsets_s(wall_s, zone) if steady_s is None else (steady_s, steady_s)
 
 
+def clocks_change_on(day: int, zone: tzinfo) -> bool:
+    """`day` counts from 1970 on the wall clock."""
+    return _steady_offset_s(day, zone) is None
+
+
 @lru_cache(maxsize=4096)
 def _steady_offset_s(day: int, zone: tzinfo) -> float | None:
     offsets_s = {*_offsets_s(day * DAY_S, zone), *_offsets_s((day + 1) * DAY_S, zone)}

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import zlib
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -12,8 +13,11 @@ from bidtree.topology.deployment.bundle_file import read_bundle
 from bidtree.topology.deployment.failsafe_file import FAILSAFE_FILE
 from bidtree.topology.errors import InputError
 
+# A node holds on to what was parsed, and may have many files.
+_WHOLE_BYTES = 2**16
 
-def read(path: Path, shift: int | None) -> Reading:
+
+def read(path: Path, shift: int | None, excerpts: bytes) -> Reading:
     folder = path if path.is_dir() else path.parent
     own = [
         folder / NODE_FILE,
@@ -22,16 +26,20 @@ def read(path: Path, shift: int | None) -> Reading:
         *folder.glob("data/*"),
     ]
     versions = {file: version_of(file) for file in own}
-    file_cache = FileCache(folder)
+    file_cache = FileCache(
+        folder, pickle.loads(zlib.decompress(excerpts)) if excerpts else None, _WHOLE_BYTES
+    )
     answer: Bundle | InputError
     try:
         answer = read_bundle(path, shift, file_cache)
     except InputError as error:
         answer = error
-    return Reading(answer, file_cache.versions | versions, b"")
+    return Reading(
+        answer, file_cache.versions | versions, zlib.compress(pickle.dumps(file_cache.parsed), 1)
+    )
 
 
 if __name__ == "__main__":
     with redirect_stdout(sys.stderr):  # a plug-in may print as it is imported
-        reading = read(*pickle.load(sys.stdin.buffer)[:2])
+        reading = read(*pickle.load(sys.stdin.buffer))
     sys.stdout.buffer.write(pickle.dumps(reading))

@@ -3,7 +3,7 @@
 import pytest
 
 import bidtree
-from bidtree.topology.datafiles import file_cache, splitting
+from bidtree.topology.datafiles import decoding, file_cache, splitting
 
 from support import trees
 from support.input_files import (
@@ -312,7 +312,7 @@ def test_unusable_files_and_options(tmp_path, content, options, expected):
 
 def test_missing_and_oversized_files(tmp_path):
     with (tmp_path / "prices.csv").open("wb") as file:
-        file.truncate((splitting.MAX_DATA_FILE_MB + 1) * 2**20)
+        file.truncate((decoding.MAX_DATA_FILE_MB + 1) * 2**20)
     assert "limit of 200 MB" in refusal(tmp_path / "prices.csv")
     assert "did you mean 'prices.csv'?" in refusal(tmp_path / "price.csv")
     assert "not a plain file" in refusal(tmp_path)
