@@ -121,7 +121,8 @@ def _zero_sequence_ohm(trafo: Transformer) -> complex:
         trafo, trafo.vk0_percent or trafo.vk_percent, trafo.vkr0_percent or trafo.vkr_percent
     )
     earthing = 3 * complex(trafo.rn_ohm, trafo.xn_ohm)
-    if trafo.mag0_percent is None:
+    # In a zigzag the zero-sequence fluxes cancel on each limb, so the core plays no part.
+    if trafo.mag0_percent is None or trafo.windings == "yzn":
         return leakage + earthing
     core = abs(leakage) * trafo.mag0_percent / 100 * complex(trafo.mag0_rx, 1)
     core /= hypot(1, trafo.mag0_rx)

@@ -117,15 +117,31 @@ def init(path: Path) -> None:
     click.echo(f"Wrote {path}. Next: bidtree run {path}")
 
 
+@main.command("import-grid")
+@click.argument("file", type=PATH)
+def import_grid(file: Path) -> None:
+    """Print a tree file with a home at each load of a pandapower network.
+
+    FILE is the network as `pandapower.to_json` writes it.
+    """
+    from bidtree.scripts.cli.grid_import import imported_tree
+
+    text, warnings = imported_tree(file)
+    for warning in warnings:
+        click.echo(f"warning: {file}: {warning}.", err=True)
+    # A tree file is UTF-8, whatever the terminal's encoding.
+    click.echo(text.encode(errors="replace"), nl=False)
+
+
 @main.command()
 @tree_argument
 @_in_bulk()
 def check(tree_file: Path) -> None:
     """Validate a tree file and print the tree."""
     from bidtree.scripts.cli.outline import outline
-    from bidtree.topology.treefile.loader import load_with_actual, with_market
+    from bidtree.topology.treefile.loader import load_to_check, with_market
 
-    click.echo(outline(with_market(load_with_actual(tree_file))))
+    click.echo(outline(with_market(load_to_check(tree_file))))
 
 
 @main.command()
@@ -134,9 +150,9 @@ def check(tree_file: Path) -> None:
 def expand(tree_file: Path) -> None:
     """Print an equivalent tree file with every template, table and file written out."""
     from bidtree.topology.treefile.expand import to_yaml, tree_values
-    from bidtree.topology.treefile.loader import load_with_actual
+    from bidtree.topology.treefile.loader import load_to_check
 
-    tree = load_with_actual(tree_file)
+    tree = load_to_check(tree_file)
     for warning in tree.warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo(to_yaml(tree_values(tree.written_out())), nl=False)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bidtree.agents.grid.network import PHASES
 from bidtree.agents.node import Node
 from bidtree.protocol.messages import Vector
 from bidtree.scripts.text import plural
@@ -64,6 +65,8 @@ def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
     for side, limit_kw in (("import", node.import_limit_kw), ("export", node.export_limit_kw)):
         if np.isfinite(limit_kw).any():
             notes.append(f"{side} limit {_span(limit_kw)} kW")
+    if node.bus is not None:
+        notes.append(f"bus {node.bus}" + (f", phase {node.phase}" if node.phase else ""))
     if node.fleet:
         notes.append(f"{plural(node.fleet.homes, 'home')}, seed {node.fleet.seed}")
         if (street_kw := node.fleet.street_limit_kw) is not None:
@@ -75,11 +78,33 @@ def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
         notes.append("packed")
     devices = ", ".join(device.name for device in node.devices)
     yield f"{head}{node.name} ({', '.join(notes)})" + (f": {devices}" if devices else "")
+    yield from (f"{indent}|  {line}" for line in _grid(node))
     for child in node.children:
         last = child is node.children[-1]
         yield from _branch(
             child, indent + ("`- " if last else "|- "), indent + ("   " if last else "|  ")
         )
+
+
+def _grid(node: Node) -> Iterator[str]:
+    if not ((grid := node.grid) and (network := grid.network)):
+        return
+    ratings = ", ".join(f"{1e3 * each.sn_mva * each.parallel:,.0f}" for each in network.trafo[:5])
+    ratings += ", ..." * (len(network.trafo) > 5)
+    length_m = 1e3 * sum(line.length_km for line in network.line)
+    fed_at = ", ".join(dict.fromkeys(f"{each.vm_pu:.4g}" for each in network.ext_grid))
+    yield (
+        f"grid: {plural(len(network.bus), 'bus', 'buses')}, "
+        f"{plural(len(network.line), 'line')} ({length_m:,.0f} m), "
+        f"{plural(len(network.trafo), 'transformer')}{ratings and f' ({ratings} kVA)'}, "
+        f"fed at {fed_at} pu"
+    )
+    single = sum(each.phases != PHASES for each in node.connections)
+    yield (
+        f"limits: {grid.min_voltage_pu:g} to {grid.max_voltage_pu:g} pu, "
+        f"{grid.max_loading_percent:g}% loading; power factor {grid.power_factor:g}; "
+        + (plural(single, "single-phase child", "single-phase children") if single else "balanced")
+    )
 
 
 def _span(values: Vector) -> str:

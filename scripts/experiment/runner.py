@@ -51,7 +51,7 @@ def run_experiment(file: Path, out: Path) -> tuple[ExperimentResults, bool]:
 def summary(results: ExperimentResults, out: Path) -> str:
     if not results.runs:
         return "No run has finished."
-    shape_varies = any(key in SHAPE_KEYS for key in results.design.grid)
+    shape_varies = any(key in SHAPE_KEYS and key != "cars" for key in results.design.grid)
     blocks = [
         "Medians, with the least and the most; the floor is what the links alone would take.",
         "\n".join(aligned(tables.overview(results), left=0)),

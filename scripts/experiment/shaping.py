@@ -1,4 +1,4 @@
-"""Gives a tree's values another number of homes, or other feeders."""
+"""Gives a tree's values another number of homes or cars, or other feeders."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from math import ceil
 from typing import Any
 
 from bidtree.agents.settings.fields import Setting, Settings, integer
+from bidtree.scripts.experiment.cars import with_cars
 from bidtree.scripts.experiment.dotted_paths import Values, below, walk
 from bidtree.topology.errors import mistake
 from bidtree.topology.treefile.nodes import MAX_LEVELS, MAX_NODES
@@ -21,6 +22,7 @@ class Shape(Settings):
     """What is left out stays as in the tree file."""
 
     homes: int | None = integer("How many homes.", default=None, least=1)
+    cars: int | None = integer("How many cars.", default=None, least=0, most=MAX_NODES)
     fan_out: int | None = integer("Children of a coordinator.", default=None, least=1)
     depth: int | None = integer(
         "Links from the root to a home.", default=None, least=1, most=MAX_LEVELS - 1
@@ -41,6 +43,8 @@ def shaped(tree: Values, shape: Shape, usual_link: Any) -> Values:
             raise mistake(f"makes more nodes than the limit of {MAX_NODES:,}; use a fleet")
         supply = _scaled_supply(supply, shape.homes / _homes_in(root))
         (root,) = _multiplied(root, _shares(shape.homes, _homes_by_leaf(root)))
+    if shape.cars is not None:
+        root = with_cars(root, shape.cars)
     if shape.depth or shape.fan_out:
         root = _Regrouping(root, shape.fan_out, usual_link).of(root, shape.depth)
     if shape.pack is not None:
@@ -96,7 +100,7 @@ def _multiplied(node: Values, homes: Iterator[int]) -> list[Values]:
 
 
 class _Regrouping:
-    """Replaces the plain feeders. One with limits or faults keeps its place and its homes."""
+    """Replaces plain feeders. One with limits, faults or a grid keeps its place and homes."""
 
     def __init__(self, root: Values, fan_out: int | None, usual_link: Any) -> None:
         self._fan_out, self._usual_link = fan_out, usual_link
@@ -110,6 +114,8 @@ class _Regrouping:
                 f"leaves no room for node {node['name']!r}, whose {setting} would be lost; use a "
                 f"greater depth, or take its {setting} out of the tree"
             )
+        if "grid" in node:
+            return node  # each child has its bus, which a new feeder would not
         members = list(_members(node))
         replaced = [each for each in members if _is_plain_feeder(each)]
         homes = [each for each in members if not below(each)]
@@ -150,7 +156,7 @@ class _Regrouping:
 
 
 def _own_setting(node: Values) -> str | None:
-    return next((key for key in (*_NODE_POWERS, "faults") if node.get(key)), None)
+    return next((key for key in (*_NODE_POWERS, "faults", "grid") if node.get(key)), None)
 
 
 def _is_plain_feeder(node: Values) -> bool:

@@ -30,10 +30,9 @@ class Converted:
 
 def converted(file: PandapowerFile) -> Converted:
     values: dict[str, Any] = {} if file.f_hz is None else {"f_hz": file.f_hz}
-    problems, warnings, out_of_service = [], list[str](), 0
+    problems, warnings = [], list[str]()
     for table, element in _ELEMENTS.items():
         rows = file.tables[table] if table == "bus" else file.in_service(table)
-        out_of_service += len(file.tables.get(table, ())) - len(rows)
         if table == "trafo":
             rows = [_with_working_tap(row, warnings) for row in rows]
         elif table == "switch":  # one at a three-winding transformer goes with that
@@ -44,11 +43,12 @@ def converted(file: PandapowerFile) -> Converted:
             for cause in _refusals(table, row):
                 problems.append(Problem(cause, file.name, where=row_label(table, row)))
     left_out = [
-        f"{len(file.tables[table])} in {table}"
+        f"{len(rows)} in {table}"
         for table in (*LOADS, *OTHER_INJECTIONS)
-        if file.tables.get(table)
+        if (rows := file.in_service(table))
     ]
-    left_out += [f"{out_of_service} out of service"] if out_of_service else []
+    if idle := sum(len(rows) - len(file.in_service(table)) for table, rows in file.tables.items()):
+        left_out.append(f"{idle} out of service")
     if file.in_service("controller"):
         warnings.append("its controllers are not run, so taps and shunts stay as they were saved")
     return Converted(values, problems, left_out, warnings)
@@ -56,13 +56,16 @@ def converted(file: PandapowerFile) -> Converted:
 
 def row_label(table: str, row: Row) -> str:
     name = name_of(row)
-    return f"{table} {row['index']}" + (f" ({name})" if name else "")
+    return f"{table} {_one_line(row.get('index'))}" + (f" ({name})" if name else "")
 
 
 def name_of(row: Row) -> str | None:
-    name = row.get("name")
-    text = str(name) if isinstance(name, str | int | float) else ""
-    return "".join(filter(str.isprintable, " ".join(text.split())))[:_LONGEST_NAME].strip() or None
+    return _one_line(row.get("name")) or None
+
+
+def _one_line(cell: Any) -> str:
+    text = str(cell) if isinstance(cell, str | int | float) else ""
+    return "".join(filter(str.isprintable, " ".join(text.split())))[:_LONGEST_NAME].strip()
 
 
 def _cells(row: Row, element: type[Settings]) -> Row:

@@ -25,7 +25,7 @@ class PandapowerFile:
     f_hz: Any
 
     def in_service(self, table: str) -> list[Row]:
-        return [row for row in self.tables.get(table, ()) if row.get("in_service") not in (0,)]
+        return [row for row in self.tables.get(table, ()) if row.get("in_service") != 0]
 
 
 def read_pandapower(path: Path) -> PandapowerFile:
@@ -35,7 +35,7 @@ def read_pandapower(path: Path) -> PandapowerFile:
         raise _not_a_network(path, "it has no table of buses")
     tables = {}
     for name, value in net.items():
-        if _is_table(value) and not name.startswith(("res_", "_")) and name != "profiles":
+        if _is_table(value) and not name.startswith(("res_", "_")):
             try:
                 tables[name] = _rows(value)
             except (ValueError, TypeError, KeyError, AttributeError, RecursionError):

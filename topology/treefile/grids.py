@@ -13,7 +13,7 @@ from bidtree.topology.grids.connections import ConnectionChecks
 from bidtree.topology.grids.conversion import converted, row_label
 from bidtree.topology.grids.pandapower_file import PandapowerFile, read_pandapower
 from bidtree.topology.parsing.values import UnexpectedError, to_number
-from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
+from bidtree.topology.treefile.reader import NULL, GiveUpError, Place, Reader
 
 
 def read_grid(reader: Reader, node: Place) -> tuple[Grid | None, Network | None]:
@@ -58,7 +58,7 @@ def network_of(file: PandapowerFile) -> tuple[Network, list[str], list[str]]:
     with suppress(GiveUpError):
         tables: dict[str, Any] = {
             table: tuple(
-                reader.read(setting.holds, Place(row, row_label(table, {"index": "?"} | row)))
+                reader.read(setting.holds, Place(row, row_label(table, row)))
                 for row in found.values[table]
             )
             for table, setting in settings_of(Network).items()
@@ -79,7 +79,7 @@ def check_children(
     checks = ConnectionChecks(network) if network else None
     is_unbalanced = False
     for child in children:
-        if child.value.get("bus") is None:
+        if child.value.get("bus") in (None, *NULL):
             reader.complain(child, "bus", "missing: its parent has a grid, so it needs a bus in it")
         elif checks and (connection := _connection(child.value)):
             is_unbalanced |= connection.phases != PHASES

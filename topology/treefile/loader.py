@@ -36,7 +36,7 @@ def load(path: str | PathLike[str]) -> Tree:
 
 
 def load_with_actual(path: Path) -> Tree:
-    """With what really happens too, for `check` and `expand`."""
+    """With what really happens too."""
     return _load(path, reads_actual=True)
 
 
@@ -89,6 +89,22 @@ def load_to_deploy(path: Path) -> Tree:
             file = RollingFile(path)
             if file.outline.timetable:
                 return file.at(file.outline.horizon.shift_at(time.time()) + 1)
+        raise
+
+
+def load_to_check(path: Path) -> Tree:
+    """Takes every tree whose series `deploy` takes, and reads `actual` as well if it can."""
+    try:
+        return load_with_actual(path)
+    except InputError as error:
+        with suppress(InputError):
+            if (tree := load_to_deploy(path)).horizon.shift is not None:
+                warning = (
+                    "checked from the next slot on, which is all that deploy needs. run, solve "
+                    f"and replay begin at {tree.horizon.origin:%Y-%m-%d %H:%M} and would stop: "
+                    f"{error.problems[0]}"
+                )
+                return replace(tree, warnings=(warning, *tree.warnings))
         raise
 
 

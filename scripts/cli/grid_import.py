@@ -1,0 +1,98 @@
+"""What `import-grid` prints: a tree file with a home at each load of a pandapower network."""
+
+import json
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from bidtree.agents.grid.network import PHASES, Connection
+from bidtree.scripts.text import plural
+from bidtree.topology.errors import InputError, Problem, mistake
+from bidtree.topology.grids.connections import ConnectionChecks
+from bidtree.topology.grids.conversion import LOADS, OTHER_INJECTIONS, row_label
+from bidtree.topology.grids.pandapower_file import PandapowerFile, Row, read_pandapower
+from bidtree.topology.treefile.grids import network_of
+
+_INDENT = " " * 8
+
+
+def imported_tree(path: Path) -> tuple[str, list[str]]:
+    """The tree file, and warnings about all that it does not have as the network has it."""
+    file = read_pandapower(path)
+    network, _, warnings = network_of(file)
+    checks = ConnectionChecks(network)
+    homes = list(_homes(file, checks, warnings))
+    if not homes:
+        message = "has no load in service at a supplied bus, so there is nowhere to put a home"
+        raise mistake(message, path)
+    is_unbalanced = any(connection.phases != PHASES for connection, _ in homes)
+    if is_unbalanced and (lacking := list(checks.zero_sequence_problems())):
+        raise InputError(Problem(message, file.name) for message in lacking)
+
+    lines = [_entry(number, *home) for number, home in enumerate(homes, 1)]
+    others = [
+        _described(table, row) for table in OTHER_INJECTIONS for row in file.in_service(table)
+    ]
+    if others:
+        lines += ["# Left out. To keep one, give the home at its bus a pv, a battery or a load:"]
+        lines += [f"#   {other}" for other in others]
+        count = plural(len(others), "generator, store or motor", "generators, stores or motors")
+        warnings.append(f"left out {count}; the end of the tree file lists each, with its bus")
+    layout = files("bidtree.scripts.cli").joinpath("imported_grid.yaml").read_text(encoding="utf-8")
+    text = Template(layout).substitute(
+        # In full, since the output may be saved anywhere.
+        file=json.dumps(str(path.absolute()), ensure_ascii=False),
+        children="\n".join(_INDENT + line for line in lines),
+    )
+    return text, warnings
+
+
+def _homes(
+    file: PandapowerFile, checks: ConnectionChecks, warnings: list[str]
+) -> Iterator[tuple[Connection, str]]:
+    """Each with the load that it stands for."""
+    for table in LOADS:
+        if idle := len(file.tables.get(table, ())) - len(file.in_service(table)):
+            warnings.append(f"no home for {plural(idle, table)} out of service")
+        for row in file.in_service(table):
+            label, bus = row_label(table, row), row.get("bus")
+            if not isinstance(bus, int | float) or not float(bus).is_integer():
+                raise mistake("expected the index of a bus", file.name, where=f"{label}, bus")
+            phases, change = _phases(row) if table == "asymmetric_load" else ([PHASES], None)
+            warnings += [f"{label} {change}"] if change else []
+            for connection in (Connection(int(bus), each) for each in phases):
+                causes = [cause for _, cause in checks.problems(connection)]
+                warnings += [f"no home for {label}: {cause}" for cause in causes]
+                if not causes:
+                    yield connection, f"{label}, {round(_kw(row), 2):g} kW"
+
+
+def _phases(load: Row) -> tuple[list[str], str | None]:
+    """One entry for each home, and how that differs from the load."""
+    powers = {p: (load.get(f"p_{p}_mw") or 0, load.get(f"q_{p}_mvar") or 0) for p in PHASES}
+    used = [phase for phase, power in powers.items() if any(power)]
+    if used and powers["a"] == powers["b"] == powers["c"]:
+        return [PHASES], None
+    if load.get("type") == "delta":
+        return [PHASES], "lies between phases, which a home cannot; its home is balanced"
+    if len(used) in (1, 2):
+        return used, "is on two phases, so it has a home on each" if len(used) == 2 else None
+    how = "differs between its three phases" if used else "has no power that shows its phase"
+    return [PHASES], f"{how}; its home is balanced"
+
+
+def _kw(row: Row) -> float:
+    cells = [row.get(key) for key in ("p_mw", "pn_mech_mw", *(f"p_{p}_mw" for p in PHASES))]
+    return 1e3 * sum(cell for cell in cells if isinstance(cell, int | float))
+
+
+def _described(table: str, row: Row) -> str:
+    return f"{row_label(table, row)} at bus {row.get('bus')!r}, {round(_kw(row), 2):g} kW"
+
+
+def _entry(number: int, connection: Connection, origin: str) -> str:
+    own = "template: house"
+    if connection.phases != PHASES:
+        own = f"phase: {connection.phases}, template: single-phase-house"
+    return f"- {{name: home-{number}, bus: {connection.bus}, {own}}} # {origin}"
