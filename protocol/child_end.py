@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from math import inf
 from uuid import uuid4
 
 import zmq
@@ -10,6 +11,7 @@ from bidtree.protocol.codec import Codec, RejectedError
 from bidtree.protocol.impairment import Impairment, Quality
 from bidtree.protocol.keys import KeyPair, Seal, as_z85
 from bidtree.protocol.messages import Down, Up
+from bidtree.protocol.parent_search import ParentSearch
 from bidtree.protocol.sockets import (
     BROADCAST,
     TOPIC_BYTES,
@@ -17,6 +19,7 @@ from bidtree.protocol.sockets import (
     Socket,
     events,
     frames,
+    is_name,
     new_socket,
     topic_of,
 )
@@ -24,6 +27,7 @@ from bidtree.protocol.tally import Tally
 
 UNHEARD_S = 15.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.5, 60.0
+_SEARCH_PAUSE_S = 2.0
 _FAILURES = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the parent refused this node's key; deploy the parent again",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "the parent does not use the key in this bundle",
@@ -61,14 +65,19 @@ class ChildEnd:
         self._sockets: tuple[Socket, Socket, Socket | None] | None = None
         self._unsent: bytes | None = None
         self._pause_s = _FIRST_PAUSE_S
-        self._connect()
+        self._search: ParentSearch | None = None
+        self._last_host: str | None = None
+        self._renew()
 
     @property
-    def polled(self) -> list[tuple[Socket, int]]:
+    def polled(self) -> list[tuple[Socket | int, int]]:
+        if self._search:
+            return [(self._search.wakeup.descriptor, zmq.POLLIN)]
         if self._sockets is None:
             return []
         subscriber, pusher, monitor = self._sockets
-        polled = [(subscriber, zmq.POLLIN), (pusher, zmq.POLLOUT if self._unsent else 0)]
+        polled: list[tuple[Socket | int, int]] = [(subscriber, zmq.POLLIN)]
+        polled.append((pusher, zmq.POLLOUT if self._unsent else 0))
         return [*polled, (monitor, zmq.POLLIN)] if monitor else polled
 
     @property
@@ -100,6 +109,8 @@ class ChildEnd:
         self._mend(now_s)
 
     def close(self) -> None:
+        if self._search:
+            self._search.wakeup.close()
         self._context.destroy(linger=0)
 
     def _decode(self, data: bytes) -> Down:
@@ -129,14 +140,30 @@ class ChildEnd:
             self._disconnect()
             self._renew_s = now_s + self._pause_s
             self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+        elif self._search and (outcome := self._search.outcome):
+            self._search.wakeup.close()
+            self._search = None
+            if isinstance(outcome, Address):
+                self._connect(outcome)
+            else:
+                self._tally.warn(outcome, self._uplink.address.host)
+                self._renew_s = now_s + _SEARCH_PAUSE_S
         elif now_s >= self._renew_s:
             if self._sockets:
                 self._tally.warn("nothing heard from the parent", self._uplink.address.host)
             self._disconnect()
-            self._connect()
+            self._renew()
 
-    def _connect(self) -> None:
-        uplink, parent, monitor = self._uplink, self._uplink.address, None
+    def _renew(self) -> None:
+        """A name is looked up each time, since its address may have changed."""
+        parent = self._uplink.address
+        if is_name(parent.host):
+            self._search, self._renew_s = ParentSearch(parent, self._last_host), inf
+        else:
+            self._connect(parent)
+
+    def _connect(self, parent: Address) -> None:
+        uplink, monitor, self._last_host = self._uplink, None, parent.host
         subscriber = new_socket(self._context, zmq.SUB, self._codec, parent)
         pusher = new_socket(self._context, zmq.PUSH, self._codec, parent)
         # Otherwise PUSH queues old messages while disconnected, and hands them to a new parent.

@@ -6,9 +6,10 @@ or from, or is all zeros for a broadcast. Topics are of one length since ZeroMQ 
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from ipaddress import ip_address
+from socket import SOCK_STREAM, getaddrinfo, has_dualstack_ipv6
 from urllib.parse import urlsplit
 
 import zmq
@@ -44,12 +45,39 @@ class Address:
 
     def require_loopback(self) -> None:
         """Links without keys fail closed."""
-        try:
-            if ip_address(self.host).is_loopback:
-                return
-        except ValueError:
-            pass
-        raise ValueError(f"a link to or on {self.host} needs keys, as it is not on loopback")
+        if is_name(self.host) or not ip_address(self.host).is_loopback:
+            raise ValueError(f"a link to or on {self.host} needs keys, as it is not on loopback")
+
+
+def is_name(host: str) -> bool:
+    """Whether it is not an IP address."""
+    try:
+        ip_address(host)
+    except ValueError:
+        return True
+    return False
+
+
+def hosts_of(name: str) -> list[str]:
+    """A name's IPv4 and IPv6 addresses, the likeliest first. It blocks, and raises `OSError`."""
+    try:
+        found = getaddrinfo(name, None, type=SOCK_STREAM)
+    except UnicodeError as error:
+        raise OSError(f"not a host's name: {error}") from None
+    # A link-local address means nothing without the number of its interface.
+    hosts = (f"{at[0]}%{at[-1]}" if len(at) == 4 and at[-1] else str(at[0]) for *_, at in found)
+    return list(dict.fromkeys(hosts))
+
+
+def listening_address(address: str, listen: str | None) -> Address:
+    """Where a parent binds, given the address that its children use and its own `listen`."""
+    public = parse_address(address)
+    if listen or not is_name(public.host):
+        return replace(public, host=listen or public.host)
+    if public.host == "localhost":
+        return replace(public, host="127.0.0.1")
+    # A host's own name often resolves to loopback on that host. `::` takes IPv4 as well.
+    return replace(public, host="::" if has_dualstack_ipv6() else "0.0.0.0")
 
 
 def parse_address(text: str) -> Address:
