@@ -1,29 +1,26 @@
 """One node's link to its broker.
 
-paho connects and reconnects in a thread of its own, so a broker that is down never holds up a bid.
+The network is served in another thread, so a broker that is down never holds up a bid.
 That thread only queues what happens; `exchange` and `publish` do the rest in the node's own.
 """
 
-import os
 import ssl
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.client import MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bidtree.agents.operation.connection import Connection
+from bidtree.agents.operation.mqtt.link import BrokerLink
+from bidtree.agents.operation.mqtt.network import Network
 from bidtree.agents.operation.mqtt.sensors import Sensors
 from bidtree.agents.operation.mqtt.topics import OFFLINE, ONLINE, Topics
 from bidtree.agents.settings.broker import Broker
 from bidtree.protocol.tally import Tally
-
-_KEEPALIVE_S, _LONGEST_PAUSE_S = 20, 15
 
 
 class Bridge:
@@ -38,28 +35,24 @@ class Bridge:
         self.state = "not reached yet"
         self._published: dict[str, str] = {}
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        password, tls = _credentials(broker, folder)
         # Under one identifier, a new connection ends the old, whose will cannot then come late.
-        self._client = client = Client(CallbackAPIVersion.VERSION2, self._topics.base)
-        _secure(client, broker, folder)
-        self.wakeup, self._waker = os.pipe()
-        """Readable when `exchange` has something to do."""
-        for end in (self.wakeup, self._waker):
-            os.set_blocking(end, False)
-        client.will_set(self._topics.availability, OFFLINE, qos=1, retain=True)
-        client.reconnect_delay_set(max_delay=_LONGEST_PAUSE_S)
-        client.on_connect = lambda _c, _u, _flags, reason, _p: self._queue(self._answered, reason)
-        client.on_connect_fail = lambda *_: self._queue(self._lost, self._unreachable)
-        client.on_disconnect = lambda *_: self._queue(self._hung_up)
-        client.on_message = lambda _c, _u, message: self._queue(self._heard, message)
-        client.connect_async(
-            broker.host, broker.port or (8883 if broker.tls else 1883), _KEEPALIVE_S
-        )
-        client.loop_start()
+        self._link = link = BrokerLink(broker, self._topics.base, tls)
+        if broker.username:
+            link.username_pw_set(broker.username, password)
+        link.will_set(self._topics.availability, OFFLINE, qos=1, retain=True)
+        link.on_connect = lambda _c, _u, _flags, reason, _p: self._queue(self._answered, reason)
+        link.on_connect_fail = lambda *_: self._queue(self._lost, self._unreachable)
+        link.on_disconnect = lambda *_: self._queue(self._hung_up)
+        link.on_message = lambda _c, _u, message: self._queue(self._heard, message)
+        self._network = Network.shared()
+        self.wakeup = self._network.wakeup
+        """Readable until each bridge that has something to do has had its `exchange`."""
+        self._network.add(link)
 
     def exchange(self) -> None:
         """Take in what has happened, as at the node's present time."""
-        with suppress(BlockingIOError):
-            os.read(self.wakeup, 1 << 16)
+        self._network.clear_news(self._link)
         for _ in range(self._events.qsize()):
             self._events.get()()
         self.sensors.expire()
@@ -75,18 +68,18 @@ class Bridge:
         # Last, so that nobody acts on a setpoint that was retained before an outage.
         messages[topics.availability] = ONLINE
         # Setpoints that fall go first, so that those at the broker never sum to more than the cap.
-        for topic, payload in sorted(messages.items(), key=lambda each: not self._falls(*each)):
-            if self._published.get(topic) != payload:
-                self._client.publish(topic, payload, retain=True)
-                self._published[topic] = payload
+        changed = [each for each in messages.items() if self._published.get(each[0]) != each[1]]
+        for topic, payload in sorted(changed, key=lambda each: not self._falls(*each)):
+            self._send(topic, payload)
+            self._published[topic] = payload
 
     def close(self) -> None:
         # The broker discards the will of a client that says goodbye.
-        self._client.publish(self._topics.availability, OFFLINE, retain=True)
-        self._client.disconnect()
-        self._client.loop_stop()
-        for end in (self.wakeup, self._waker):
-            os.close(end)
+        self._send(self._topics.availability, OFFLINE)
+        self._network.remove(self._link)
+
+    def _send(self, topic: str, payload: str) -> None:
+        self._network.call(partial(self._link.publish, topic, payload, retain=True))
 
     def _falls(self, topic: str, payload: str) -> bool:
         return topic.endswith("/setpoint") and float(payload) < float(
@@ -99,16 +92,14 @@ class Bridge:
 
     def _queue(self, handle: Callable[..., None], *arguments: Any) -> None:
         self._events.put(partial(handle, *arguments))
-        with suppress(BlockingIOError):
-            os.write(self._waker, b"!")
+        self._network.note_news(self._link)
 
     def _answered(self, reason: ReasonCode) -> None:
         if reason.is_failure:
             self._lost(f"refused the connection ({reason})")
             return
-        self._client.subscribe(
-            [(topic, 1) for topic in (*self._topics.sensors, self._topics.birth)]
-        )
+        topics = [(topic, 1) for topic in (*self._topics.sensors, self._topics.birth)]
+        self._network.call(partial(self._link.subscribe, topics))
         self.state, self._published, self._connection.reachable = "connected", {}, True
         self._connection.reconsider()
         self._log.info("connected to the broker")
@@ -132,19 +123,25 @@ class Bridge:
         self._log.warning("a reading is not used", detail=warning)
 
 
-def _secure(client: Client, broker: Broker, folder: Path) -> None:
-    password, path = None, folder
+def _credentials(broker: Broker, folder: Path) -> tuple[str | None, ssl.SSLContext | None]:
+    """The password, and the certificates to trust."""
+    password, tls, path = None, None, folder
     try:
         if broker.password_file:
             path = folder / broker.password_file
             password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
         if broker.tls:
             path = folder / (broker.ca_file or "")
-            client.tls_set_context(ssl.create_default_context(cafile=broker.ca_file and path))
+            tls = _tls_context(path if broker.ca_file else None)
     except UnicodeError:
         # Its own message would quote a byte of the password.
         raise ValueError(f"{path} is not UTF-8") from None
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}") from None
-    if broker.username:
-        client.username_pw_set(broker.username, password)
+    return password, tls
+
+
+@cache
+def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    """Homes share it, since the system's certificates are slow to load and large."""
+    return ssl.create_default_context(cafile=ca_file)
