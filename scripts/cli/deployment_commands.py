@@ -90,8 +90,10 @@ def node(bundle_path: Path, state: Path | None, metrics: tuple[str, int] | None)
     _import_structlog_alone()
     from bidtree.topology.deployment.bundle import load_bundle
     from bidtree.topology.deployment.daemon import serve
+    from bidtree.topology.launch.open_files import allow_files_of
 
     bundle = load_bundle(bundle_path)
+    allow_files_of(bundle.node)
     signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
     serve(bundle, bundle.state_folder(state), metrics)
 

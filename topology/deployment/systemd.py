@@ -2,12 +2,24 @@
 
 from bidtree.agents.node import Node
 from bidtree.topology.deployment.bundle import STATE_ROOT
+from bidtree.topology.launch.open_files import files_needed
 
 _BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4
 # A master's matrices and factors for one member, per slot squared, with room to spare.
 _MB_PER_MEMBER_SLOT2 = 4e-4
 # Under a timetable, the process that reads the input files runs beside the node.
 _READER_MB = 200
+_LEAST_OPEN_FILES = 8192
+
+# A box without a clock battery boots at its last saved time. `time-sync.target` would not wait at
+# all, or with `systemd-time-wait-sync` for ever. `ProtectClock` forbids even asking the kernel, so
+# this asks `timedatectl`, which knows of any time service. `$$` is how a unit spells `$`.
+_TIME_WAIT = """\
+# Wait for the right time: for a minute at most, and only in the first two minutes after boot.
+ExecStartPre=-/usr/bin/timeout 60 /bin/sh -c 'until \\
+    [ "$$(cut -d. -f1 /proc/uptime)" -ge 120 ] || [ -e /run/systemd/timesync/synchronized ] || \\
+    [ "$$(timedatectl show --property=NTPSynchronized --value)" = yes ]; do sleep 1; done'
+"""
 
 
 def unit_name(stem: str) -> str:
@@ -24,6 +36,11 @@ def memory_cap_mb(node: Node, rolls: bool = False) -> int:
     return max(1 << int(wanted_mb).bit_length(), _BASE_MB)
 
 
+def open_files_cap(node: Node) -> int:
+    """With room for links that are being replaced, in steps of a power of two."""
+    return max(1 << (2 * files_needed(node)).bit_length(), _LEAST_OPEN_FILES)
+
+
 def unit_text(stem: str, node: Node, rolls: bool = False) -> str:
     return f"""\
 # Written by `bidtree deploy`. Change it with `systemctl edit`, which a new bundle leaves alone.
@@ -35,6 +52,7 @@ StartLimitIntervalSec=0
 
 [Service]
 Environment=PATH=/opt/bidtree/bin:/usr/local/bin:/usr/bin
+{_TIME_WAIT * rolls}\
 ExecStart=/usr/bin/env bidtree node /etc/bidtree/{stem} --state {STATE_ROOT / stem}
 Restart=always
 RestartSec=2
@@ -45,7 +63,7 @@ StateDirectoryMode=0750
 UMask=0027
 MemoryMax={memory_cap_mb(node, rolls)}M
 TasksMax=64
-LimitNOFILE=8192
+LimitNOFILE={open_files_cap(node)}
 
 NoNewPrivileges=yes
 CapabilityBoundingSet=

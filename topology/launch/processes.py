@@ -18,6 +18,7 @@ from bidtree.agents.hosted.packing import loaders
 from bidtree.topology.errors import RunError
 from bidtree.topology.launch.channel import Assignment, Channel, Forked, Reaped
 from bidtree.topology.launch.forker import Forker
+from bidtree.topology.launch.open_files import FILES_PER_CHILD, raise_open_files
 from bidtree.topology.results.folders import Folders
 
 PROCESS_MB = 10
@@ -193,13 +194,10 @@ class Processes(Launcher):
 def make_room(processes: int) -> None:
     """Refuse more processes than this machine can hold, and allow for their descriptors."""
     memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**20
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # A parent holds two descriptors for each child, and is given this process's limit.
-    wanted = 2 * processes + 256
-    if processes * PROCESS_MB > memory_mb or (hard != resource.RLIM_INFINITY and hard < wanted):
+    # A parent is given this process's limit.
+    wanted = FILES_PER_CHILD * processes + 256
+    if processes * PROCESS_MB > memory_mb or raise_open_files(wanted) < wanted:
         raise RunError(
             f"{processes:,} processes exceed this machine's memory or open-file limit; "
             "put `pack: true` on the feeders to host their homes inside them"
         )
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
