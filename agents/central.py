@@ -35,7 +35,7 @@ class Central(Feeder):
     def __init__(self, node: Node, market: MarketSettings, supply: Supply, session: int) -> None:
         super().__init__(node, market)
         if market.method == "nested":
-            lone = len(self.ledger.pools) == 1 and not self.ledger.limits
+            lone = len(self.ledger.pools) == 1 and not self.ledger.limits and not node.grid
             self._method = (LoneHome if lone else Nested)(self.ledger, node.warm_congestion_per_kwh)
         self._market, self.session, self._shift = market, session, node.horizon.shift or 0
         self.curve = CostCurve(supply, market.penalty_per_kwh)

@@ -7,12 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.method import LocalPrices, Method
 from bidtree.agents.market.paper import Paper
-from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.pool import Recipe, loads_of
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.node import Node
 from bidtree.agents.settlement import Account, Spool, sum_confirmed
 from bidtree.protocol.messages import Ack, Award, Bids, Prices, Rounding, Vector
@@ -23,8 +22,9 @@ class Coordinator(ABC):
         self.node, self.ledger, self.first_epoch = node, ledger, ledger.epoch
         self._method: Method = Paper(ledger)
         """As it starts, a coordinator only relays and sums."""
-        self._congestion_by_round: dict[int, Vector] = {}
+        self._congestion_by_round: dict[int, Congestion] = {}
         self._awarded: tuple[Award, Recipe] | None = None
+        self._uncoordinated_kw: Vector | None = None
 
     def bid(self, prices: Prices) -> Bids:
         """A whole round, where all members are hosted."""
@@ -32,9 +32,9 @@ class Coordinator(ABC):
         return self.close(self.hosted_bids())
 
     def open(self, prices: Prices) -> dict[str, Prices]:
-        """Pass the price down, with the price of this node's own limit added."""
+        """Pass the price down, with the price of this node's own limits added."""
         roundings = self._pass_rounding(prices.rounding)
-        local = LocalPrices(self.congestion_per_kwh(prices.best_rounds[1]))
+        local = LocalPrices(self.congestion(prices.best_rounds[1]))
         if prices.guide:
             self.ledger.keep_only(prices.guide.needed)
             local = self._method.relay(prices.price_per_kwh, prices.guide, prices.best_rounds[1])
@@ -46,10 +46,11 @@ class Coordinator(ABC):
 
     def pool_bids(self, answers: Mapping[str, Bids]) -> RoundBids:
         """Keep the members' bids. Their terms of the bound lose the rent of this node's limit."""
-        limits, congestion = self.ledger.limits, self.congestion_per_kwh(self.ledger.round)
-        bids = self._method.pool(answers, self._prices.price_per_kwh + congestion)
-        rent = limits.rent(congestion) if limits else 0.0
-        return replace(bids, bound_term=bids.bound_term - rent)
+        congestion = self.congestion(self.ledger.round)
+        bids = self._method.pool(answers, self._prices.price_per_kwh + congestion.per_kwh)
+        if self.node.grid and self._uncoordinated_kw is None:
+            self._uncoordinated_kw = loads_of(self.ledger.members(bids.sums[0]))
+        return replace(bids, bound_term=bids.bound_term - congestion.rent)
 
     def close(self, answers: Mapping[str, Bids]) -> Bids:
         """Make this node's bids from its members' (equation 16)."""
@@ -63,13 +64,15 @@ class Coordinator(ABC):
 
     def award(self, award: Award) -> dict[str, Award]:
         """Pass the weights down (equation 17), with the local price of the best bound."""
-        price = award.price_per_kwh + self.congestion_per_kwh(award.best_round)
+        congestion = self.congestion(award.best_round)
         if self._awarded is None or self._awarded[0] is not award:
+            price = award.price_per_kwh + congestion.shared_per_kwh
             self._awarded = award, self._calm_shares(self.ledger.unfold(award.weights), price)
         recipe = self._awarded[1]
+        prices = self.ledger.by_member(award.price_per_kwh + congestion.per_kwh)
         return {
             name: replace(award, weights=recipe.get(name, {}), price_per_kwh=price)
-            for name in self.ledger.pools
+            for name, price in prices.items()
         }
 
     @abstractmethod
@@ -81,14 +84,13 @@ class Coordinator(ABC):
         Returns this node's acknowledgement, and the accounts of all in its process, its own first.
         """
 
-    def congestion_per_kwh(self, round_: int) -> Vector:
-        congestion = self._congestion_by_round.get(round_)
-        return np.zeros(self.node.horizon.slots) if congestion is None else congestion
+    def congestion(self, round_: int) -> Congestion:
+        return self._congestion_by_round.get(round_) or Congestion.none(self.node.horizon.slots)
 
     def _calm_shares(self, recipe: Recipe, price_per_kwh: Vector) -> Recipe:
         """The same total, shared out more calmly. The tuned path has its own way."""
-        children = {c.name: recipe[c.name] for c in self.node.children if c.name in recipe}
-        return {**recipe, **self._method.calmer(children, price_per_kwh)}
+        children = [child.name for child in self.node.children if child.name in recipe]
+        return self._method.calmer(recipe, children, price_per_kwh)
 
     def _recipes(self, pooled: RoundBids) -> list[Recipe]:
         guide = self._prices.guide
@@ -113,20 +115,28 @@ class Coordinator(ABC):
         self, prices: Prices, local: LocalPrices, roundings: Mapping[str, Rounding]
     ) -> dict[str, Prices]:
         self._prices, self.ledger.round = prices, prices.round
-        kept = {round_: self.congestion_per_kwh(round_) for round_ in prices.best_rounds}
-        self._congestion_by_round = kept | {prices.round: local.congestion_per_kwh}
-        shared = replace(prices, price_per_kwh=prices.price_per_kwh + local.congestion_per_kwh)
-        # One object for all lets the roll call broadcast it.
-        self._requests = {
-            name: replace(shared, guide=local.guides.get(name), rounding=roundings.get(name))
-            if local.guides or roundings
-            else shared
-            for name in self.ledger.pools
-        }
+        kept = {round_: self.congestion(round_) for round_ in prices.best_rounds}
+        self._congestion_by_round = kept | {prices.round: local.congestion}
+        local_per_kwh = prices.price_per_kwh + local.congestion.per_kwh
+        if local.guides or roundings or local_per_kwh.ndim > 1:
+            self._requests = {
+                name: replace(
+                    prices,
+                    price_per_kwh=price,
+                    guide=local.guides.get(name),
+                    rounding=roundings.get(name),
+                )
+                for name, price in self.ledger.by_member(local_per_kwh).items()
+            }
+        else:
+            # One object for all lets the roll call broadcast it.
+            shared = replace(prices, price_per_kwh=local_per_kwh)
+            self._requests = dict.fromkeys(self.ledger.pools, shared)
         return self._requests
 
     def _confirm(
         self, award: Award, awards: Mapping[str, Award], acks: Mapping[str, Ack]
     ) -> tuple[Ack, Account]:
-        congestion = self.congestion_per_kwh(award.best_round)
-        return sum_confirmed(self.node, self.ledger, congestion, award, awards, acks)
+        congestion = self.congestion(award.best_round)
+        ack, account = sum_confirmed(self.node, self.ledger, congestion, award, awards, acks)
+        return ack, replace(account, uncoordinated_kw=self._uncoordinated_kw)

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from bidtree.agents.coordinator import Coordinator
+from bidtree.agents.grid.limits import row_set_of
 from bidtree.agents.home import Home
 from bidtree.agents.hosted.feeders import Branch
-from bidtree.agents.hosted.packing import TunedMembers, tuned_members, whole_branch
+from bidtree.agents.hosted.packing import TunedMembers, first_node, tuned_members, whole_branch
 from bidtree.agents.market.integer_master import Above
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.limits import Limits
@@ -19,6 +20,7 @@ from bidtree.agents.market.method import LocalPrices
 from bidtree.agents.market.nested import Nested
 from bidtree.agents.market.pool import Recipe
 from bidtree.agents.market.room import RoomCost
+from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.search import MOST_MEMBERS, Search
 from bidtree.agents.market.selection import selections
 from bidtree.agents.node import Node
@@ -41,14 +43,20 @@ def coordinator_for(node: Node, market: MarketSettings, epoch: int = 0) -> Coord
 class Feeder(Coordinator):
     def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
         tuned, children = tuned_members(node)
-        self._tuned = TunedMembers(tuned, market, node.horizon.step_h)
+        self._tuned = TunedMembers(tuned, market, node.horizon.step_h, bool(node.grid))
         self._packed = {
             child.name: coordinator_for(replace(child, pack=True), market)
             for child in (children if node.hosts else ())
         }
         fallbacks_kw = {child.name: child.fallback_kw for child in children}
         fallbacks_kw |= dict.fromkeys(self._tuned.names, np.zeros(node.horizon.slots))
-        super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
+        if node.grid:
+            # Its rows have a factor for each child, in their order.
+            members = dict(zip(map(first_node, tuned), self._tuned.names, strict=True))
+            names = [members.get(child, child.name) for child in node.children]
+            fallbacks_kw = {name: fallbacks_kw[name] for name in names}
+        row_set = row_set_of(node.limits(market), len(fallbacks_kw), node.grid, node.connections)
+        super().__init__(node, Ledger(fallbacks_kw, row_set, epoch))
         self._search = Search(self.ledger, node.name, _BACKSTOP * market.round_timeout_s)
         self._searching = False
 
@@ -65,7 +73,7 @@ class Feeder(Coordinator):
         pooled = super().pool_bids(answers)
         if not self._searching:
             return pooled
-        price = self._prices.price_per_kwh + self.congestion_per_kwh(self.ledger.round)
+        price = self._prices.price_per_kwh + self.congestion(self.ledger.round).per_kwh
         return self._search.pool(answers, pooled, price)
 
     def close(self, answers: Mapping[str, Bids]) -> Bids:
@@ -110,14 +118,12 @@ class Feeder(Coordinator):
         rooms, best = self._search.rooms(prices.rounding.weights, aboves, prices.round)
         roundings = {name: replace(own, rooms=rooms[name]) for name, own in roundings.items()}
         # The first round is held at the relaxed market's prices, and later ones at the plan's own.
-        relaxed = self.congestion_per_kwh(prices.best_rounds[0])
+        relaxed = self.congestion(prices.best_rounds[0])
         if best and not prices.rounding.rooms:
             prices = replace(
-                prices, price_per_kwh=best.local_price_per_kwh - best.congestion_per_kwh
+                prices, price_per_kwh=best.local_price_per_kwh - best.congestion.shared_per_kwh
             )
-        return self._ask(
-            prices, LocalPrices(best.congestion_per_kwh if best else relaxed), roundings
-        )
+        return self._ask(prices, LocalPrices(best.congestion if best else relaxed), roundings)
 
 
 class TunedFeeder(Coordinator):
@@ -129,7 +135,7 @@ class TunedFeeder(Coordinator):
         unlimited_kw = np.full(horizon.slots, np.inf)
         limits = Limits(unlimited_kw, unlimited_kw, market.penalty_per_kwh, horizon.step_h)
         fallbacks_kw = dict.fromkeys(self._tuned.names, np.zeros(horizon.slots))
-        super().__init__(branch.node, Ledger(fallbacks_kw, limits, epoch))
+        super().__init__(branch.node, Ledger(fallbacks_kw, RowSet(limits, 1), epoch))
 
     def hosted_bids(self) -> dict[str, Bids]:
         return self._tuned.bids(self._requests)

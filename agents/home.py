@@ -15,6 +15,7 @@ from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import net_cost, summed, weighted
 from bidtree.agents.market.room import RoomCost
+from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.stabilisation import PROBES, levelled, probes
 from bidtree.agents.node import Node
 from bidtree.agents.relaxation import Pattern
@@ -47,7 +48,9 @@ class Home(Coordinator):
     def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
         self._devices = {device.name: Flexibility.of_device(device) for device in node.devices}
         fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
-        super().__init__(node, Ledger(fallbacks_kw, node.limits(market), epoch))
+        super().__init__(
+            node, Ledger(fallbacks_kw, RowSet(node.limits(market), len(fallbacks_kw)), epoch)
+        )
         switching = {device.name: device.switching for device in node.devices if device.switching}
         self._branching = Branching(dict(self._devices), switching, self.ledger.limits)
         self._patterns: dict[int, Pattern] = {}
@@ -86,9 +89,10 @@ class Home(Coordinator):
                 cost = RoomCost(prices.guide.room, self.ledger.step_h)
                 answers[-1] = last = Subproblem(self._devices, self.ledger.limits).within(cost)
                 self._suggested_per_kwh = last.local_price_per_kwh - last.congestion_per_kwh
-            self._congestion_by_round[prices.round] = answers[0].congestion_per_kwh
+            own_limit = self.ledger.limits.congestion(answers[0].congestion_per_kwh)
+            self._congestion_by_round[prices.round] = own_limit
             by_device = {name: [each.bids[name] for each in answers] for name in self._devices}
-        congestion = self.congestion_per_kwh(prices.round)
+        congestion = self.congestion(prices.round).per_kwh
         local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion)
         bids = {}
         for device in self.node.devices:

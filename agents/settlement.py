@@ -10,7 +10,9 @@ import numpy as np
 from bidtree.agents.devices.base import PART_SEPARATOR, Schedule
 from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.agents.market.ledger import Ledger
+from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.pool import summed, weighted
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.node import Node
 from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Bid, Vector
 
@@ -40,6 +42,10 @@ class Account:
     """The sum of a fleet's schedules, which are too many to keep."""
     overload_inside_kw: Vector | None = None
     """In a fleet: the sum over its streets and fuses."""
+    grid_rent: float = 0.0
+    """What its grid's limits take off its term of the bound."""
+    uncoordinated_kw: Vector | None = None
+    """On a grid: each child's answer to the first price."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +76,7 @@ def with_fleet(account: Account, parts: Collection[Settled]) -> Account:
 def sum_confirmed(
     node: Node,
     ledger: Ledger,
-    congestion: Vector,
+    congestion: Congestion,
     award: Award,
     awards: Mapping[str, Award],
     acks: Mapping[str, Ack],
@@ -96,10 +102,21 @@ def sum_confirmed(
     listed = dict(islice((own | below).items(), MAX_ABSENCES))
 
     by_child = awards if node.linked_children else {}
-    account = Account(
-        node.name, award.price_per_kwh + congestion, congestion, by_child, attendance, awarded_kw
+    account = replace(
+        priced_account(node, award.price_per_kwh, congestion, ledger.limits),
+        awards=by_child,
+        attendance=attendance,
+        awarded_kw=awarded_kw,
     )
-    return Ack(award.session, award.round, ledger.net(summed(plans)), listed), account
+    return Ack(award.session, award.round, ledger.net(plans, settled=True), listed), account
+
+
+def priced_account(
+    node: Node, above_per_kwh: Vector, congestion: Congestion, limits: Limits
+) -> Account:
+    shared = congestion.shared_per_kwh
+    grid_rent = congestion.rent - float(limits.rent(shared)) if node.grid else 0.0
+    return Account(node.name, above_per_kwh + shared, shared, grid_rent=grid_rent)
 
 
 def difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:

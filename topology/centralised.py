@@ -6,7 +6,7 @@ prove a bound at the solver's prices, so a fault in either shows as a gap.
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,13 @@ from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.devices.unrest import unrest
-from bidtree.agents.market.limits import Congestion
-from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.grid.limits import row_set_of
+from bidtree.agents.market.pool import loads_of, net_cost, summed
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.outcome import Outcome
-from bidtree.agents.settlement import Account
+from bidtree.agents.settlement import Account, priced_account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
 from bidtree.agents.solver.ties import break_ties
 from bidtree.agents.subproblem import checked_bid
@@ -34,6 +35,7 @@ SEARCH_S = 60.0
 """For on/off devices, unless `market.deadline_s` is given."""
 # From here on, the time saved on the devices' bids is more than numba takes to load.
 _COMPILED_FROM_DEVICE_SLOTS = 100_000
+_MOST_PASSES, _SHORTEST_SEARCH_S = 40, 1.0
 
 
 def solve_centrally(tree: Tree) -> Result:
@@ -62,43 +64,43 @@ def _solve(tree: Tree, relaxed: bool = False) -> Result:
         compile_kernel()
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     opening = curve.opening_offer().price_per_kwh
-    first_bids = [checked_bid(device, opening) for _, device in devices]
+    first_bids = {device: checked_bid(device, opening) for _, device in devices}
 
-    model = _Model(tree, relaxed)
-    load_kw = model.load_kw(tree.root)
-    typical_kw = load_kw.typical or 1.0
-    balance = curve.constrain(model.program, load_kw, typical_kw)
-    solution = model.program.solve(typical_cost=typical_kw * tree.horizon.step_h)
-    if not solution.converged:
-        raise RunError("the solver did not converge; check the tree for figures in the wrong unit")
-
-    offer = SupplySolution(balance, solution).offer()
-    solution = model.calmest(solution, typical_kw * tree.horizon.step_h)
-
-    def records_of(solution: Solution) -> NodeRecords:
-        accounts = model.accounts(tree.root, offer.price_per_kwh, solution)
-        return NodeRecords({each.name: each for each in accounts}, {tree.root.name: os.getpid()})
-
-    records = records_of(solution)
-    bound = offer.bound_term + TreeSums(tree, records).total.bound_term
-    on_off = bool(model.program.switch_columns) and not relaxed
-    if on_off:
-        solution, bound = _with_whole_numbers(tree, model.program, solution, bound)
-        records = records_of(solution)
+    model, search_s = _Model(tree, relaxed, curve), tree.market.deadline_s or SEARCH_S
+    # Rows are added, and the problem solved again, until each grid's AC flow agrees with them.
+    for passes_left in reversed(range(_MOST_PASSES)):
+        best = model.solve()
+        if passes_left and model.correct(best):
+            continue
+        offer = SupplySolution(model.balance, best).offer()
+        solution = model.calmest(best)
+        if passes_left and model.correct(solution):
+            continue
+        records = model.records(offer.price_per_kwh, solution, first_bids)
+        bound = offer.bound_term + TreeSums(tree, records).total.bound_term
+        if not (on_off := bool(model.program.switch_columns) and not relaxed):
+            break
+        searched_from_s = time.monotonic()
+        within_s = search_s / 2 if model.has_grids else search_s
+        solution, bound = _with_whole_numbers(tree, model.program, solution, bound, within_s)
+        records = model.records(offer.price_per_kwh, solution, first_bids)
+        search_s -= time.monotonic() - searched_from_s
+        if search_s < _SHORTEST_SEARCH_S or not (passes_left and model.correct(solution)):
+            break
     outcome = Outcome(
         session=0,
         status="rounded" if on_off else "optimal",
         seconds=time.monotonic() - started_s,
         lower_bound=bound,
         price_per_kwh=offer.price_per_kwh,
-        uncoordinated=curve.figures(summed(first_bids).load_kw),
-        dispatch=SupplySolution(balance, solution).dispatch(solution.value(load_kw)),
+        uncoordinated=curve.figures(summed(first_bids.values()).load_kw),
+        dispatch=SupplySolution(model.balance, solution).dispatch(solution.value(model.total_kw)),
     )
     return build_result(tree, "solve", outcome, records)
 
 
 def _with_whole_numbers(
-    tree: Tree, program: Program, relaxed: Solution, bound: float
+    tree: Tree, program: Program, relaxed: Solution, bound: float, within_s: float
 ) -> tuple[Solution, float]:
     # Imported here, as scipy.optimize takes longer to load than a small tree takes to solve.
     from bidtree.agents.solver.mixed_integer import NoSolutionError, solve_whole_numbers
@@ -110,7 +112,6 @@ def _with_whole_numbers(
             f"{tree.currency}. `bidtree run` gives a plan that the devices can follow."
         )
         raise InputError([Problem(message)])
-    within_s = tree.market.deadline_s or SEARCH_S
     try:
         whole = solve_whole_numbers(program, relaxed, min(tree.market.gap, 1e-7), within_s)
     except NoSolutionError as error:
@@ -127,45 +128,93 @@ def _with_whole_numbers(
 
 
 class _Model:
-    def __init__(self, tree: Tree, relaxed: bool) -> None:
-        self.program = Program()
-        self._tree, self._relaxed = tree, relaxed
+    def __init__(self, tree: Tree, relaxed: bool, curve: CostCurve) -> None:
+        self._tree, self._relaxed, self._curve = tree, relaxed, curve
+        self.has_grids = any(node.grid for node in tree.root.walk())
+        self._row_sets = {
+            node: row_set_of(limits, len(node.children) or 1, node.grid, node.connections)
+            for node in tree.root.walk()
+            if (limits := node.limits(tree.market)) or node.grid
+        }
         self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
-        self._congestion: dict[str, Congestion] = {}
+        self._congestion_of: dict[Node, Callable[[Solution], Congestion]] = {}
+        self._children_kw: dict[Node, list[Linear]] = {}
 
-    def load_kw(self, node: Node) -> Linear:
-        parts = [self.load_kw(child) for child in node.children]
+    def solve(self) -> Solution:
+        """State the whole problem with the rows as they are now, and solve it."""
+        self.program = Program()
+        self.total_kw = self._load_kw(self._tree.root)
+        typical_kw = self.total_kw.typical or 1.0
+        self.balance = self._curve.constrain(self.program, self.total_kw, typical_kw)
+        self._typical_cost = typical_kw * self._tree.horizon.step_h
+        if not (solution := self.program.solve(self._typical_cost)).converged:
+            raise RunError(
+                "the solver did not converge; check the tree for figures in the wrong unit"
+            )
+        return solution
+
+    def correct(self, solution: Solution) -> bool:
+        """Whether the AC flow of a solution has changed the rows of any grid."""
+        changed = [
+            self._row_sets[node].correct(np.array([solution.value(kw) for kw in children_kw]))
+            for node, children_kw in self._children_kw.items()
+        ]
+        return any(changed)
+
+    def calmest(self, best: Solution) -> Solution:
+        loads_kw = (each[0] for device, each in self._devices.items() if device.built_in)
+        second_cost = unrest(loads_kw, self._tree.horizon.slots)
+        return break_ties(self.program, best, second_cost, self._typical_cost)
+
+    def records(
+        self, price_per_kwh: Vector, solution: Solution, first_bids: Mapping[Device, Bid]
+    ) -> NodeRecords:
+        root = self._tree.root
+        accounts = {each.name: each for each in self._accounts(root, price_per_kwh, solution)}
+        for node in self._children_kw:
+            uncoordinated_kw = loads_of(
+                summed(first_bids[device] for below in child.walk() for device in below.devices)
+                for child in node.children
+            )
+            accounts[node.name] = replace(accounts[node.name], uncoordinated_kw=uncoordinated_kw)
+        return NodeRecords(accounts, {root.name: os.getpid()})
+
+    def _load_kw(self, node: Node) -> Linear:
+        parts = [self._load_kw(child) for child in node.children]
+        if node.grid:
+            self._children_kw[node] = parts
         for device in node.devices:
             before = self.program.mark()
             with blaming(device.name, node.name):
                 parts.append(device.constrain(self.program))
             self._devices[device] = parts[-1], before, self.program.mark()
         load_kw = Linear.sum(parts)
-        if limits := node.limits(self._tree.market):
+        if row_set := self._row_sets.get(node):
             # One variable for the sum keeps the rows above it short.
             typical_kw = load_kw.typical or 1.0
             total_kw = self.program.variables(len(load_kw), typical=typical_kw)
             self.program.equal(total_kw, load_kw)
-            self._congestion[node.name] = limits.constrain(self.program, total_kw, typical_kw)
+            self._congestion_of[node] = row_set.constrain(
+                self.program, total_kw, lambda: Linear.joined(parts), typical_kw
+            )
             return total_kw
         return load_kw
 
-    def calmest(self, best: Solution, typical_cost: float) -> Solution:
-        loads_kw = (each[0] for device, each in self._devices.items() if device.built_in)
-        second_cost = unrest(loads_kw, self._tree.horizon.slots)
-        return break_ties(self.program, best, second_cost, typical_cost)
-
-    def accounts(self, node: Node, price_per_kwh: Vector, solution: Solution) -> Iterator[Account]:
-        congestion = np.zeros_like(price_per_kwh)
-        if node.name in self._congestion:
-            congestion = self._congestion[node.name].price_per_kwh(solution)
-        price = price_per_kwh + congestion
+    def _accounts(self, node: Node, price_per_kwh: Vector, solution: Solution) -> Iterator[Account]:
+        congestion = Congestion.none(len(price_per_kwh))
+        if node in self._congestion_of:
+            congestion = self._congestion_of[node](solution)
+        account = priced_account(node, price_per_kwh, congestion, node.limits(self._tree.market))
+        price = account.price_per_kwh
         schedules = {device.name: self._schedule(device, solution) for device in node.devices}
         step_h = node.horizon.step_h
         least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in node.devices)
-        yield Account(node.name, price, congestion, schedules=schedules, least_cost=least_cost)
-        for child in node.children:
-            yield from self.accounts(child, price, solution)
+        yield replace(account, schedules=schedules, least_cost=least_cost)
+        prices = np.broadcast_to(
+            price_per_kwh + congestion.per_kwh, (len(node.children), len(price))
+        )
+        for child, own in zip(node.children, prices, strict=True):
+            yield from self._accounts(child, own, solution)
 
     def _schedule(self, device: Device, solution: Solution) -> Schedule:
         load_kw, before, after = self._devices[device]

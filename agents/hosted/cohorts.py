@@ -137,7 +137,7 @@ class Cohorts(Members):
             if own.unmet_kwh is not None:
                 unmet_kwh += sum_rows(own.unmet_kwh, group.homes, homes)
         limited, overload_kw = self._limit_rows >= 0, np.zeros_like(load_kw)
-        limits = self._limits.rows(self._limit_rows[limited])
+        limits = self._limits.of_nodes(self._limit_rows[limited])
         overload_kw[limited] = np.abs(limits.overload_kw(load_kw[limited]))
         benefits[limited] -= limits.penalty(load_kw[limited])
 

@@ -66,7 +66,7 @@ def whole_branch(node: Node) -> Branch | None:
 def fits(node: Node) -> bool:
     dense = node.horizon.slots <= MOST_DENSE_SLOTS
     if node.role != "home":
-        return dense and all(map(fits, node.children))
+        return dense and not node.grid and all(map(fits, node.children))
     batched = all(isinstance(d, BatchedDevice) and d.switching is None for d in node.devices)
     return batched and (
         dense or not np.isfinite([node.import_limit_kw, node.export_limit_kw]).any()
@@ -86,7 +86,16 @@ def _members(node: Node, children: Sequence[Node]) -> list[Branch | Cohort]:
         return [*_cohorts(node, range(node.fleet.homes))]
     homes = [child for child in children if child.role == "home"]
     branches = [Branch(c, _members(c, c.children)) for c in children if c.role != "home"]
-    return [*_cohorts(None, homes), *branches]
+    # On a grid each home has a price of its own, and so cannot share a cohort.
+    cohorts = [Cohort(None, [home]) for home in homes] if node.grid else _cohorts(None, homes)
+    return [*cohorts, *branches]
+
+
+def first_node(member: Branch | Cohort) -> Node:
+    """The child that a member of a grid stands for."""
+    node = member.node if isinstance(member, Branch) else member.homes[0]
+    assert isinstance(node, Node)
+    return node
 
 
 def _cohorts(fleet: Node | None, homes: range | list[Node]) -> list[Cohort]:
@@ -99,9 +108,15 @@ class TunedMembers:
     """Members on the tuned path, as their coordinator sees them: by name, in messages."""
 
     def __init__(
-        self, members: Sequence[Branch | Cohort], market: MarketSettings, step_h: float
+        self,
+        members: Sequence[Branch | Cohort],
+        market: MarketSettings,
+        step_h: float,
+        own_prices: bool = False,
     ) -> None:
         self._step_h = step_h
+        self._priced = slice(None if own_prices else 1)
+        """The members whose prices are read. Unless they have their own, the first has all's."""
         self.names = [f"\t{n}" for n in range(len(members))]
         """They hold a control character, so none is a child's."""
         self._blocks = list(blocks(members, market))
@@ -124,19 +139,21 @@ class TunedMembers:
                 for kept, guide in zip(self._kept, own, strict=True)
             ]
             guides = Guides(
-                own[0].price_per_kwh[None],
-                own[0].spread_per_kwh[None],
+                np.array([guide.price_per_kwh for guide in own[self._priced]]),
+                np.array([guide.spread_per_kwh for guide in own[self._priced]]),
                 np.array([guide.slope_per_kwh_kw for guide in own]),
                 np.array([guide.reference_kw for guide in own]),
                 {n // BIDS_PER_ROUND for kept in self._kept for _, w in kept.values() for n in w},
             )
-        prices = replace(self._rows(first.round, first.best_rounds, first), guides=guides)
+        prices = replace(self._rows(first.round, first.best_rounds, asked), guides=guides)
         for rows, block in self._blocks:
             made = block.bid(prices.of(rows))
             for n, row in enumerate(rows.tolist()):
                 bids = tuple(map(Bid, made.load_kw[n], made.benefits[n].tolist()))
                 self._kept[row] |= {k: (bid, {k: 1.0}) for k, bid in enumerate(bids, number)}
-                answers[self.names[row]] = first.answer(0, bids, float(made.bound_terms[n]), True)
+                answers[self.names[row]] = asked[row].answer(
+                    0, bids, float(made.bound_terms[n]), True
+                )
         return answers
 
     def settle(
@@ -145,7 +162,7 @@ class TunedMembers:
         if not self.names:
             return {}
         own = [awards[name] for name in self.names]
-        spare = self._rows(self._latest_round + 1, (own[0].best_round,) * 2, own[0])
+        spare = self._rows(self._latest_round + 1, (own[0].best_round,) * 2, own)
         weights = [each for _, each in self._mixes([award.weights for award in own], spare)]
         entries = [(row, n, w) for row, each in enumerate(weights) for n, w in each.items()]
         members, numbers, shares = (np.array(column) for column in zip(*entries, strict=True))
@@ -160,11 +177,11 @@ class TunedMembers:
         """These members are convex, so each proposes its mix itself."""
         first, answers = asked[0], {}
         wanted = [each.rounding.weights if each.rounding else {} for each in asked]
-        mixes = self._mixes(wanted, self._rows(first.round, first.best_rounds, first))
-        for name, kept, mix in zip(self.names, self._kept, mixes, strict=True):
+        mixes = self._mixes(wanted, self._rows(first.round, first.best_rounds, asked))
+        for name, prices, kept, mix in zip(self.names, asked, self._kept, mixes, strict=True):
             kept |= {first.round * BIDS_PER_ROUND + k: mix for k in range(BIDS_PER_ROUND)}
-            term = net_cost(mix[0], first.price_per_kwh, self._step_h)
-            answers[name] = first.answer(0, (mix[0],) * BIDS_PER_ROUND, term, True)
+            term = net_cost(mix[0], prices.price_per_kwh, self._step_h)
+            answers[name] = prices.answer(0, (mix[0],) * BIDS_PER_ROUND, term, True)
         return answers
 
     def _mixes(self, wanted: list[Weights], spare: PriceRows) -> list[tuple[Bid, Weights]]:
@@ -184,6 +201,8 @@ class TunedMembers:
                 mixes[row] = weighted({n: kept[n][0] for n in weights}, weights), inner
         return [mixes[row] for row in range(len(wanted))]
 
-    def _rows(self, round_: int, best_rounds: tuple[int, int], request: Request) -> PriceRows:
-        parents = np.zeros(len(self.names), np.intp)
-        return PriceRows(round_, best_rounds, parents, request.price_per_kwh[None])
+    def _rows(
+        self, round_: int, best_rounds: tuple[int, int], requests: Sequence[Request]
+    ) -> PriceRows:
+        prices = np.array([request.price_per_kwh for request in requests[self._priced]])
+        return PriceRows(round_, best_rounds, np.arange(len(self.names)) % len(prices), prices)

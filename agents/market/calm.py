@@ -13,7 +13,7 @@ import numpy as np
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.method import MasterPlan
-from bidtree.agents.market.pool import Pool, Recipe
+from bidtree.agents.market.pool import Pool, Recipe, loads_of
 from bidtree.agents.market.supply import CostCurve, Dispatch
 from bidtree.agents.solver.program import Indices
 from bidtree.agents.solver.simplex import Simplex
@@ -91,7 +91,7 @@ def calmer_plan(plan: MasterPlan, ledger: Ledger, curve: CostCurve) -> MasterPla
         # Bids that came after the plan may be calmer. On/off ones may be of another commitment.
         recipe = {n: {**dict.fromkeys(ledger.pools[n].active, 0.0), **w} for n, w in recipe.items()}
     leeway = leeway.within(ledger.limits, plan.total.load_kw)
-    recipe = calmer(recipe, ledger.pools, leeway, ledger.step_h)
+    recipe = calmer(recipe, ledger, leeway)
     total = ledger.bid(recipe)
     calm = replace(plan, total=total, dispatch=curve.serve(total.load_kw)[0])
     if calm.objective > plan.objective + _TIE * max(abs(plan.dispatch.generation_cost), 1.0):
@@ -104,20 +104,25 @@ def calmer_bid(recipe: Recipe, ledger: Ledger, price_per_kwh: Vector) -> Recipe:
     if ledger.round > _LAST_ROUND_OF_CALM_BIDS:
         return recipe
     leeway = Leeway.unlimited(price_per_kwh).within(ledger.limits, ledger.bid(recipe).load_kw)
-    return calmer(recipe, ledger.pools, leeway, ledger.step_h)
+    return calmer(recipe, ledger, leeway)
 
 
-def calmer(recipe: Recipe, pools: Mapping[str, Pool], leeway: Leeway, step_h: float) -> Recipe:
+def calmer(
+    recipe: Recipe, ledger: Ledger, leeway: Leeway, members: list[str] | None = None
+) -> Recipe:
     """Other weights on the bids that the recipe names, even with a weight of 0."""
-    calm, names = dict(recipe), [name for name, weights in recipe.items() if len(weights) > 1]
+    members = list(recipe) if members is None else members
+    calm, names = dict(recipe), [name for name in members if len(recipe[name]) > 1]
     count = -(-len(names) // _GROUP)
     for first in range(count):
-        group = _Group({name: recipe[name] for name in names[first::count]}, pools)
-        weights = group.calmest(leeway, step_h)
+        group = _Group({name: recipe[name] for name in names[first::count]}, ledger.pools)
+        if not ledger.row_set.all_ones:
+            group.keep(ledger, calm)
+        weights = group.calmest(leeway, ledger.step_h)
         calm |= group.recipe(weights)
         if leeway:
             leeway = leeway.after((weights - group.start) @ group.loads_kw)
-    return calm
+    return calm if not count or ledger.no_harder_on_grid(calm, recipe) else recipe
 
 
 class _Group:
@@ -136,6 +141,14 @@ class _Group:
         self._least_kw = np.minimum.reduceat(self.loads_kw, self._firsts)
         self._flexible_kw = self.loads_kw - self._least_kw[self._members]
         self._size_kw = max(float(np.abs(self.loads_kw).max()), 1e-6)
+        self._limit_rows_kw, self._slacks_kw = np.zeros((0, len(bids))), np.zeros(0)
+
+    def keep(self, ledger: Ledger, recipe: Recipe) -> None:
+        """Add to no overload of these rows, where it matters which member draws the power."""
+        rows, places = ledger.row_set.rows, {name: n for n, name in enumerate(ledger.pools)}
+        factors = rows.factors[:, [places[name] for name, _ in self._keys]]
+        self._limit_rows_kw = factors * self._flexible_kw.T[rows.slots]
+        self._slacks_kw = np.maximum(-rows.excess_kw(loads_of(ledger.members(recipe))), 0.0)
 
     def recipe(self, weights: Vector) -> Recipe:
         recipe: dict[str, dict[int, float]] = {name: {} for name in self._names}
@@ -183,11 +196,15 @@ class _Group:
         slots = self._flexible_kw.any(axis=0) & (
             np.minimum(leeway.fall_kw, leeway.rise_kw) < np.inf
         )
-        kept = np.zeros(len(sums))
+        kept, free = np.zeros(len(sums)), np.full(len(self._slacks_kw), np.inf)
         return (
-            np.vstack([self._flexible_kw.T[slots] / size_kw, costs, sums]),
-            np.concatenate([leeway.fall_kw[slots] / size_kw, [np.inf], kept]),
-            np.concatenate([leeway.rise_kw[slots] / size_kw, [0.0], kept]),
+            np.vstack(
+                [self._flexible_kw.T[slots] / size_kw, costs, sums, self._limit_rows_kw / size_kw]
+            ),
+            np.concatenate([leeway.fall_kw[slots] / size_kw, [np.inf], kept, free]),
+            np.concatenate(
+                [leeway.rise_kw[slots] / size_kw, [0.0], kept, self._slacks_kw / size_kw]
+            ),
         )
 
     def _unrest_of_mix(self, weights: Vector) -> float:

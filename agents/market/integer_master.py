@@ -7,10 +7,11 @@ from math import prod
 
 import numpy as np
 
-from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.master import convex_weights
-from bidtree.agents.market.pool import Recipe, summed, weighted
+from bidtree.agents.market.pool import Recipe, loads_of, summed, weighted
 from bidtree.agents.market.room import RoomCost, supply_room
+from bidtree.agents.market.row_set import MOST_CORRECTIONS, RowSet, mixed_loads_kw
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.solver.program import Program
 from bidtree.protocol.messages import Bid, Room, Vector
@@ -32,16 +33,25 @@ class Selection:
     room: Room
     """What the node's load costs near this one."""
     local_price_per_kwh: Vector
-    congestion_per_kwh: Vector
+    """With the price of the node's kW limits."""
+    congestion: Congestion
 
     @property
     def load_kw(self) -> Vector:
         return summed(self.members.values()).load_kw
 
 
-def best_mix(columns: Mapping[str, Columns], limits: Limits, above: Above) -> Selection:
+def best_mix(columns: Mapping[str, Columns], row_set: RowSet, above: Above) -> Selection:
     """With one pattern for each member."""
-    model = _Model({name: [own] for name, own in columns.items()}, limits, above)
+    for _ in range(MOST_CORRECTIONS):
+        selection = _best_mix(columns, row_set, above)
+        if not row_set.correct(loads_of(selection.members.values())):
+            break
+    return selection
+
+
+def _best_mix(columns: Mapping[str, Columns], row_set: RowSet, above: Above) -> Selection:
+    model = _Model({name: [own] for name, own in columns.items()}, row_set, above)
     solution = model.program.solve(model.typical_cost)
     shares = iter(convex_weights(solution.value(model.weights), model.firsts).tolist())
     recipe = {
@@ -56,14 +66,17 @@ def best_mix(columns: Mapping[str, Columns], limits: Limits, above: Above) -> Se
         assert model.balance is not None
         dispatch = SupplySolution(model.balance, solution).dispatch(total.load_kw)
         room, cost = supply_room(above, dispatch, total.load_kw), dispatch.cost
-    cost += float(limits.penalty(total.load_kw)) - total.benefit
-    local_price = solution.dual(model.passed) / limits.step_h
-    congestion = model.congestion.price_per_kwh(solution)
+    cost += float(row_set.limits.penalty(total.load_kw)) - total.benefit
+    cost += row_set.grid_penalty(loads_of(members.values()))
+    local_price = solution.dual(model.passed) / row_set.limits.step_h
+    congestion = model.congestion_of(solution)
+    if not row_set.all_ones:
+        local_price += congestion.shared_per_kwh
     return Selection(recipe, members, cost, room, local_price, congestion)
 
 
 def promising_choices(
-    patterns: Mapping[str, Sequence[Columns]], limits: Limits, above: Above, within_s: float
+    patterns: Mapping[str, Sequence[Columns]], row_set: RowSet, above: Above, within_s: float
 ) -> list[Sequence[int]]:
     """Places of one pattern for each member. The best that was found is among them."""
     sizes = [len(own) for own in patterns.values()]
@@ -72,7 +85,7 @@ def promising_choices(
     # Imported here, as scipy.optimize is too large for a node that never needs it.
     from bidtree.agents.solver.mixed_integer import NoSolutionError, search_briefly
 
-    model = _Model(patterns, limits, above)
+    model = _Model(patterns, row_set, above)
     try:
         values = search_briefly(model.program, model.typical_cost, _GAP, _MOST_NODES, within_s)
     except NoSolutionError:
@@ -83,8 +96,9 @@ def promising_choices(
 
 class _Model:
     def __init__(
-        self, patterns: Mapping[str, Sequence[Columns]], limits: Limits, above: Above
+        self, patterns: Mapping[str, Sequence[Columns]], row_set: RowSet, above: Above
     ) -> None:
+        limits = row_set.limits
         groups = [columns for own in patterns.values() for columns in own]
         loads_kw = np.array([bid.load_kw for columns in groups for bid in columns.values()])
         benefits = np.array([bid.benefit for columns in groups for bid in columns.values()])
@@ -105,5 +119,7 @@ class _Model:
         # What an interior-point method leaves in place of zero would fill the matrix.
         loads_kw[np.abs(loads_kw) < 1e-9 * typical_kw] = 0.0
         self.passed = program.equal(self.weights.through(loads_kw.T), load_kw)
-        self.congestion = limits.constrain(program, load_kw, typical_kw)
+        self.congestion_of = row_set.constrain(
+            program, load_kw, lambda: mixed_loads_kw(self.weights, loads_kw, sizes), typical_kw
+        )
         self.balance = above.constrain(program, load_kw, typical_kw)

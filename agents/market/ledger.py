@@ -1,13 +1,16 @@
 """A coordinator's books: its members' bids, and the recipes of the bids that it made of them."""
 
 from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass
 
-from bidtree.agents.market.limits import Limits
+import numpy as np
+
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Master, Mix
-from bidtree.agents.market.pool import Pool, Recipe, summed, weighted
+from bidtree.agents.market.pool import Pool, Recipe, loads_of, summed, weighted
+from bidtree.agents.market.row_master import RowMaster
+from bidtree.agents.market.row_set import MOST_CORRECTIONS, RowSet
 from bidtree.protocol.messages import BIDS_PER_ROUND, Bid, Bids, Vector, Weights, price_check
 
 
@@ -23,10 +26,10 @@ class RoundBids:
 
 
 class Ledger:
-    def __init__(self, fallbacks_kw: Mapping[str, Vector], limits: Limits, epoch: int) -> None:
+    def __init__(self, fallbacks_kw: Mapping[str, Vector], row_set: RowSet, epoch: int) -> None:
         self.pools = {name: Pool(fallback_kw) for name, fallback_kw in fallbacks_kw.items()}
-        self.limits = limits
-        self.step_h = limits.step_h
+        self.row_set, self.limits = row_set, row_set.limits
+        self.step_h = self.limits.step_h
         self.epoch = epoch
         self.round = 0
         self.on_off_homes: dict[str, int] = {}
@@ -37,10 +40,16 @@ class Ledger:
     def on_off(self) -> bool:
         return bool(self.on_off_homes)
 
+    def by_member(self, values: Vector) -> dict[str, Vector]:
+        """From values by slot, which all share, or by member and slot."""
+        if values.ndim == 1:
+            return dict.fromkeys(self.pools, values)
+        return dict(zip(self.pools, values, strict=True))
+
     def pool(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
         """Pool a round's answers. A member that is late or silent counts with its best so far."""
         term, proven, withdrawn = 0.0, True, False
-        asked = self.round, price_check(price_per_kwh)
+        prices = self.by_member(price_per_kwh)
         numbers: list[list[int]] = []
         for name, pool in self.pools.items():
             answer = answers.get(name)
@@ -48,11 +57,14 @@ class Ledger:
             if answer and answer.on_off:
                 self.on_off_homes[name] = max(answer.on_off_homes, 1)
             added = pool.add(answer, self.round) if answer else []
-            if answer and (answer.round, answer.price_check) == asked:
+            if answer and (answer.round, answer.price_check) == (
+                self.round,
+                price_check(prices[name]),
+            ):
                 numbers.append(added)
                 term, proven = term + answer.bound_term, proven and answer.proven
             else:
-                best, cost = pool.best(price_per_kwh, self.step_h)
+                best, cost = pool.best(prices[name], self.step_h)
                 pool.use({best: 1.0}, self.round)
                 pool.silent_rounds += 1
                 numbers.append([best])
@@ -70,9 +82,16 @@ class Ledger:
         self, aboves: Sequence[Above], price_per_kwh: Vector, damper: PriceLine | None = None
     ) -> list[Mix]:
         """Solve the master, with a weight for each bid of each member, under each cost in turn."""
-        master = Master({name: pool.active for name, pool in self.pools.items()}, self.limits)
-        typical_price = self.typical_price_per_kwh(price_per_kwh)
-        mixes = [master.best_mix(above, typical_price, damper) for above in aboves]
+        master, typical_price = self._master(damper), self.typical_price_per_kwh(price_per_kwh)
+        mixes = []
+        for above in aboves:
+            for _ in range(MOST_CORRECTIONS):
+                mix = master.best_mix(above, typical_price, damper)
+                # A damped mix is only for pricing, so nobody would ever draw its loads.
+                if damper or not self.row_set.correct(mix.loads_kw):
+                    break
+                master = self._master(damper)
+            mixes.append(mix)
         for mix in mixes:
             for name, weights in mix.recipe.items():
                 self.pools[name].use(weights, self.round)
@@ -85,13 +104,24 @@ class Ledger:
         return number
 
     def bid(self, recipe: Recipe) -> Bid:
-        return self.net(summed(weighted(self.pools[n].bids, w) for n, w in recipe.items()))
+        return self.net(self.members(recipe))
 
-    def net(self, total: Bid) -> Bid:
-        """The members' sum as it looks from above, less the penalty at this node's limits."""
-        if not self.limits:
-            return total
-        return Bid(total.load_kw, total.benefit - float(self.limits.penalty(total.load_kw)))
+    def members(self, recipe: Recipe) -> list[Bid]:
+        return [weighted(pool.bids, recipe[name]) for name, pool in self.pools.items()]
+
+    def net(self, members: Collection[Bid], settled: bool = False) -> Bid:
+        """The members' sum as it looks from above, less the penalties at this node's limits."""
+        row_set, total = self.row_set, summed(members)
+        grid_penalty = row_set.settled_grid_penalty if settled else row_set.grid_penalty
+        penalty = float(self.limits.penalty(total.load_kw)) if self.limits else 0.0
+        return Bid(total.load_kw, total.benefit - penalty - grid_penalty(loads_of(members)))
+
+    def no_harder_on_grid(self, new: Recipe, old: Recipe) -> bool:
+        """Rows are only true near the mixes that corrected them, so any other mix is checked."""
+        if self.row_set.exact:
+            return True
+        after, before = (self.row_set.grid_penalty(loads_of(self.members(r))) for r in (new, old))
+        return after <= before
 
     def unfold(self, weights: Weights) -> Recipe:
         """Turn weights on this node's bids into weights on its members' (equation 17)."""
@@ -112,13 +142,15 @@ class Ledger:
 
     def keep_only(self, needed: Container[int]) -> None:
         """Drop the recipes that no award can name, and the idle bids that no recipe names."""
+        self.row_set.age()
         self.recipes = {n: recipe for n, recipe in self.recipes.items() if n in needed}
         for name, pool in self.pools.items():
             pool.prune(self.round, {n for recipe in self.recipes.values() for n in recipe[name]})
 
     def least_cost(self, price_per_kwh: Vector) -> float:
         """What the members would pay, less their benefit, if they could only repeat a bid."""
-        return sum(pool.best(price_per_kwh, self.step_h)[1] for pool in self.pools.values())
+        prices = self.by_member(price_per_kwh)
+        return sum(pool.best(prices[name], self.step_h)[1] for name, pool in self.pools.items())
 
     def sizes_kw(self) -> dict[str, float]:
         sizes_kw = {name: pool.size_kw() for name, pool in self.pools.items()}
@@ -126,4 +158,10 @@ class Ledger:
         return {name: max(size_kw, least_kw) for name, size_kw in sizes_kw.items()}
 
     def typical_price_per_kwh(self, price_per_kwh: Vector) -> float:
-        return float(self.limits.typical_price_per_kwh(price_per_kwh)[0])
+        return float(self.limits.typical_price_per_kwh(price_per_kwh).mean())
+
+    def _master(self, damper: PriceLine | None) -> Master:
+        pools = {name: pool.active for name, pool in self.pools.items()}
+        if self.row_set.all_ones and (damper is None or damper.price_per_kwh.ndim == 1):
+            return Master(pools, self.limits)
+        return RowMaster(pools, self.row_set, np.array([*self.sizes_kw().values()]))

@@ -1,5 +1,6 @@
 """A node's import and export limits, which may be exceeded at a penalty.
 
+They are rows of all ones (`rows.py`), so all that matters here is the members' total.
 Slots are the last axis. Any axis before it counts nodes, so one node and many share this code.
 """
 
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bidtree.agents.market.rows import Congestion, Rows
 from bidtree.agents.solver.program import Constraint, Indices, Linear, Program, Solution
 from bidtree.protocol.messages import Vector
 
@@ -31,7 +33,7 @@ class Limits:
     def _any(self) -> bool:
         return bool(np.isfinite(self.import_kw).any() or np.isfinite(self.export_kw).any())
 
-    def rows(self, nodes: Indices) -> "Limits":
+    def of_nodes(self, nodes: Indices) -> "Limits":
         return replace(self, import_kw=self.import_kw[nodes], export_kw=self.export_kw[nodes])
 
     def overload_kw(self, load_kw: Vector) -> Vector:
@@ -59,28 +61,40 @@ class Limits:
         binding_kw[congestion_per_kwh == 0] = 0.0
         return self.step_h * (congestion_per_kwh * binding_kw).sum(axis=-1)
 
-    def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> "Congestion":
+    def congestion(self, per_kwh: Vector) -> Congestion:
+        """Of one node, at an admissible price."""
+        return Congestion(per_kwh, per_kwh, self.rent(per_kwh) if self else 0.0)
+
+    def sides(self, members: int) -> list[Rows]:
+        """Of one node: its import limit and its export limit, as rows."""
         sides = []
-        for sign, limit_kw in ((1.0, self.import_kw), (-1.0, self.export_kw)):
-            slots = np.isfinite(limit_kw)
-            if slots.any():
-                overload_kw = program.variables(int(slots.sum()), lower=0.0, typical=typical_kw)
-                program.minimise(self.penalty_per_kwh * self.step_h * overload_kw)
-                kept = program.at_most(sign * load_kw[slots] - overload_kw, limit_kw[slots])
-                sides.append((sign * slots, kept))
-        return Congestion(self, sides)
+        for side, (sign, limit_kw) in enumerate(((1.0, self.import_kw), (-1.0, self.export_kw))):
+            slots = np.flatnonzero(np.isfinite(limit_kw))
+            factors = np.full((len(slots), members), sign)
+            sides.append(Rows(np.full_like(slots, side), slots, factors, limit_kw[slots]))
+        return sides
+
+    @cached_property
+    def _on_total(self) -> list[Rows]:
+        return [rows for rows in self.sides(members=1) if rows]
+
+    def constrain(self, program: Program, load_kw: Linear, typical_kw: float) -> "LimitDuals":
+        cost_per_kw = self.penalty_per_kwh * self.step_h
+        kept = [
+            rows.constrain(program, load_kw, cost_per_kw, typical_kw) for rows in self._on_total
+        ]
+        return LimitDuals(self, list(zip(self._on_total, kept, strict=True)))
 
 
 @dataclass(frozen=True)
-class Congestion:
+class LimitDuals:
     """Reads the congestion price off a solution."""
 
     limits: Limits
-    sides: list[tuple[Vector, Constraint]]
+    sides: list[tuple[Rows, Constraint]]
 
     def price_per_kwh(self, solution: Solution) -> Vector:
         price = np.zeros(len(self.limits.import_kw))
-        for signs, constraint in self.sides:
-            slots = signs != 0
-            price[slots] += signs[slots] * solution.dual(constraint) / self.limits.step_h
+        for rows, constraint in self.sides:
+            price[rows.slots] += rows.factors[:, 0] * solution.dual(constraint) / self.limits.step_h
         return self.limits.admissible(price)

@@ -7,7 +7,8 @@ import numpy as np
 
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import LoadCost, PriceLine
-from bidtree.agents.market.pool import Recipe, summed
+from bidtree.agents.market.pool import Recipe, loads_of, summed
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.solver import interior
 from bidtree.agents.solver.program import Indices, Program
@@ -23,8 +24,8 @@ MOST_DENSE_SLOTS = 500
 class MasterSolution:
     weights: Vector
     local_price_per_kwh: Vector | None
-    """None if the solver did not converge."""
-    congestion_per_kwh: Vector
+    """By slot, or by member and slot. None if the solver did not converge."""
+    congestion: Congestion
     supply: SupplySolution | None = None
     """At the root."""
 
@@ -41,6 +42,10 @@ class Mix:
     def total(self) -> Bid:
         return summed(self.members.values())
 
+    @property
+    def loads_kw(self) -> Vector:
+        return loads_of(self.members.values())
+
 
 Above = PriceLine | CostCurve
 """What a node's load costs: the supply at the root, the parent's price anywhere else."""
@@ -56,7 +61,10 @@ def convex_weights(rough: Vector, firsts: Indices) -> Vector:
 
 
 class Master:
-    """Minimises the cost above, plus penalties, minus benefit; each pool's weights sum to 1."""
+    """Minimises the cost above, plus penalties, minus benefit; each pool's weights sum to 1.
+
+    This is for rows of all ones, which see only the total. `RowMaster` takes any rows.
+    """
 
     def __init__(self, pools: Mapping[str, Mapping[int, Bid]], limits: Limits) -> None:
         self._limits = limits
@@ -70,7 +78,7 @@ class Master:
         # Each bid as its difference from its pool's slot-wise median, which is often zero.
         by_pool = np.split(self._loads_kw, self._firsts[1:])
         medians_kw = np.array([np.sort(each, axis=0)[len(each) // 2] for each in by_pool])
-        self._base_kw = medians_kw.sum(axis=0)
+        self._medians_kw, self._base_kw = medians_kw, medians_kw.sum(axis=0)
         self._columns_kw = self._loads_kw - self._each_bid(medians_kw)
         widest_kw = float(np.abs(self._columns_kw).max())
         self._columns_kw[np.abs(self._columns_kw) < 1e-12 * widest_kw] = 0.0
@@ -115,14 +123,14 @@ class Master:
             damper.constrain(program, lent_kw, swing_kw)
             drawn_kw = drawn_kw - lent_kw
         passed = program.equal(drawn_kw, load_kw)
-        congestion = limits.constrain(program, load_kw, swing_kw)
+        duals = limits.constrain(program, load_kw, swing_kw)
         balance = above.constrain(program, load_kw, max(swing_kw, float(np.abs(base_kw).mean())))
         solution = program.solve(typical_cost=swing_kw * typical_price_per_kwh * limits.step_h)
         lowest = solution.value(load_kw) < self._reach_kw(np.minimum) + 1e-9 * swing_kw
         return MasterSolution(
             solution.value(weights),
             solution.dual(passed) / limits.step_h if solution.converged else None,
-            congestion.price_per_kwh(solution),
+            limits.congestion(duals.price_per_kwh(solution)),
             SupplySolution(balance, solution, None if damper else lowest) if balance else None,
         )
 
@@ -138,12 +146,13 @@ class Master:
         )
         costs = self._costs / (unit_kw * unit_price * line.step_h)
         base = (cost.start_kw - self._base_kw) / unit_kw
-        found = interior.minimise(self._columns_kw / unit_kw, costs, self._sizes, pieces, base)
-        if found is None:
+        problem = interior.Problem(self._columns_kw / unit_kw, costs, self._sizes, pieces, base)
+        if (found := interior.minimise(problem)) is None:
             return None
         amounts = np.zeros_like(cost.widths)
         weights, amounts[exist], duals = found
-        return MasterSolution(weights, *cost.prices(amounts, duals))
+        local, congestion = cost.prices(amounts, duals)
+        return MasterSolution(weights, local, self._limits.congestion(congestion))
 
     def _reach_kw(self, extreme: np.ufunc) -> Vector:
         """The least or the most load that any mix has in each slot."""

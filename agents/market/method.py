@@ -8,6 +8,7 @@ from bidtree.agents.market.figures import LoadFigures
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.master import Mix
 from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.supply import CostCurve, Dispatch, Offer
 from bidtree.protocol.messages import Bid, Bids, Guide, Vector, Weights
 
@@ -16,7 +17,7 @@ from bidtree.protocol.messages import Bid, Bids, Guide, Vector, Weights
 class LocalPrices:
     """What a coordinator adds to the price from above."""
 
-    congestion_per_kwh: Vector
+    congestion: Congestion
     guides: Mapping[str, Guide] = field(default_factory=dict)
     """By member."""
 
@@ -67,15 +68,15 @@ class Method(ABC):
     def solve_master(self, curve: CostCurve, bids: RoundBids, price_per_kwh: Vector) -> MasterPlan:
         """At the root: the cheapest mix of the bids so far."""
 
-    def calmer(self, shares: Recipe, price_per_kwh: Vector) -> Recipe:
-        """At the award: weights that give some members the same total, more calmly."""
-        return shares
+    def calmer(self, recipe: Recipe, members: list[str], price_per_kwh: Vector) -> Recipe:
+        """At the award: weights that give these members the same total, more calmly."""
+        return recipe
 
     def start_again(self, plan: MasterPlan | None) -> None:  # noqa: B027 - optional
         """At the root: of the earlier bids, only those of this plan may still be mixed."""
 
     def _served(self, weights: Weights, mix: Mix) -> tuple[MasterPlan, Offer]:
         assert mix.solution.supply is not None
-        total, marginal = self.ledger.net(mix.total), mix.solution.supply.offer()
+        total, marginal = self.ledger.net(mix.members.values()), mix.solution.supply.offer()
         dispatch = mix.solution.supply.dispatch(total.load_kw)
         return MasterPlan(weights, total, dispatch, marginal.price_per_kwh), marginal

@@ -36,8 +36,10 @@ class Nested(Method):
         if self._stabilisation is None:
             return self._opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
         _, local = self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)
-        congestion = self._stabilisation.for_bound(local.congestion_per_kwh, price_per_kwh)
-        return LocalPrices(congestion, local.guides)
+        if local.congestion.per_kwh.ndim > 1:
+            return local
+        congestion = self._stabilisation.for_bound(local.congestion.per_kwh, price_per_kwh)
+        return LocalPrices(self.ledger.limits.congestion(congestion), local.guides)
 
     def mixes(self, bids: RoundBids, guide: Guide) -> list[Recipe]:
         # At a fixed price all factors ask the same question; the message keeps its size.
@@ -66,16 +68,17 @@ class Nested(Method):
         (mix,) = self.ledger.best_mixes([curve], price_per_kwh)
         return self._served({self.ledger.record(0, mix.recipe): 1.0}, mix)[0]
 
-    def calmer(self, shares: Recipe, price_per_kwh: Vector) -> Recipe:
-        return calmer(shares, self.ledger.pools, Leeway.none(price_per_kwh), self.ledger.step_h)
+    def calmer(self, recipe: Recipe, members: list[str], price_per_kwh: Vector) -> Recipe:
+        return calmer(recipe, self.ledger, Leeway.none(price_per_kwh), members)
 
     def _opening(self, price_per_kwh: Vector, slope_per_kwh_kw: Vector) -> LocalPrices:
         warm = np.zeros_like(price_per_kwh) + self._warm_congestion_per_kwh
         congestion = self.ledger.limits.admissible(warm)
         self._stabilisation = Stabilisation(self.ledger.limits, price_per_kwh + congestion)
         pools, zeros = self.ledger.pools, np.zeros_like(price_per_kwh)
-        slope = slope_per_kwh_kw * len(pools)
-        return LocalPrices(congestion, {name: self._guide(name, slope, zeros) for name in pools})
+        slopes = dict.fromkeys(pools, slope_per_kwh_kw * len(pools))
+        guides = self._guides(slopes, dict.fromkeys(pools, zeros))
+        return LocalPrices(self.ledger.limits.congestion(congestion), guides)
 
     def _step(
         self, above: Above, price_above_per_kwh: Vector, best_round: int
@@ -86,25 +89,29 @@ class Nested(Method):
         total_kw = sum(sizes_kw.values())
         damper = stabilisation.damper(price_above_per_kwh, total_kw, best_round)
         (mix,) = ledger.best_mixes([above], price_above_per_kwh, damper)
-        price, congestion = mix.solution.local_price_per_kwh, mix.solution.congestion_per_kwh
+        price, congestion = mix.solution.local_price_per_kwh, mix.solution.congestion
         if isinstance(above, PriceLine):
             slope = above.slope_per_kwh_kw
         else:
             assert mix.solution.supply is not None
             slope = mix.solution.supply.slope_per_kwh_kw()
         price = damper.price_per_kwh if price is None else price
-        slope = stabilisation.move(damper, price, congestion, slope)
+        slope = stabilisation.move(damper, price, congestion.per_kwh, slope)
         # All members move at once, so each is told of the slope as if the others did as it does.
-        guides = {
-            name: self._guide(name, slope * total_kw / sizes_kw[name], bid.load_kw)
-            for name, bid in mix.members.items()
-        }
-        return mix, LocalPrices(congestion, guides)
+        slopes = {n: own * total_kw / sizes_kw[n] for n, own in ledger.by_member(slope).items()}
+        references_kw = {name: bid.load_kw for name, bid in mix.members.items()}
+        return mix, LocalPrices(congestion, self._guides(slopes, references_kw))
 
-    def _guide(self, member: str, slope: Vector, reference_kw: Vector) -> Guide:
+    def _guides(
+        self, slopes: Mapping[str, Vector], references_kw: Mapping[str, Vector]
+    ) -> dict[str, Guide]:
         assert self._stabilisation is not None
-        price, spread = self._stabilisation.price_per_kwh, self._stabilisation.spread_per_kwh
-        return Guide(price, slope, reference_kw, spread, self.ledger.pools[member].needed)
+        prices = self.ledger.by_member(self._stabilisation.price_per_kwh)
+        spreads = self.ledger.by_member(self._stabilisation.spread_per_kwh)
+        return {
+            name: Guide(prices[name], slopes[name], references_kw[name], spreads[name], pool.needed)
+            for name, pool in self.ledger.pools.items()
+        }
 
     def _price_line(self, guide: Guide, factor: float) -> PriceLine:
         slope = factor * guide.slope_per_kwh_kw

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.master import Master
 from bidtree.agents.market.method import LocalPrices, MasterPlan, Method
 from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.supply import CostCurve, Offer
 from bidtree.protocol.messages import Bid, Guide, Vector
 
@@ -15,7 +14,7 @@ from bidtree.protocol.messages import Bid, Guide, Vector
 class Paper(Method):
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
-        self._no_congestion = np.zeros_like(ledger.limits.import_kw)
+        self._no_congestion = Congestion.none(len(ledger.limits.import_kw))
         self._sums: dict[int, Bid] = {}
         self._duals: Offer | None = None
 

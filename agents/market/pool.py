@@ -32,6 +32,11 @@ def summed(bids: Iterable[Bid]) -> Bid:
     return Bid(load_kw, benefit)
 
 
+def loads_of(bids: Iterable[Bid]) -> Vector:
+    """By bid and slot."""
+    return np.array([bid.load_kw for bid in bids])
+
+
 def weighted(bids: Mapping[int, Bid], weights: Weights) -> Bid:
     """Equations 17 and 24."""
     return summed(Bid(w * bids[n].load_kw, w * bids[n].benefit) for n, w in weights.items())

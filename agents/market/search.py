@@ -20,7 +20,7 @@ from bidtree.agents.market.integer_master import (
     promising_choices,
 )
 from bidtree.agents.market.ledger import Ledger, RoundBids
-from bidtree.agents.market.pool import Recipe, pattern_label
+from bidtree.agents.market.pool import Recipe, loads_of, pattern_label
 from bidtree.agents.market.room import RoomCost, member_room
 from bidtree.protocol.messages import (
     BIDS_PER_ROUND,
@@ -89,7 +89,7 @@ class Search:
                 for name, own in zip(self._patterns, self._every_bid(), strict=True)
             },
         )
-        best = best_mix(held, ledger.limits, aboves[0])
+        best = best_mix(held, ledger.row_set, aboves[0])
         switching = [name for name in ledger.pools if ledger.on_off_homes.get(name)]
         waiting = [dive for dives in self._asked.values() for dive in dives if dive.turns]
         # After each change, every member is first asked what it makes of the room that it has.
@@ -107,14 +107,14 @@ class Search:
                 above = aboves[n % len(aboves)]
                 plan = best if changed and not n else self._relaxed_plan(dive, above)
                 room = self._room(name, plan)
-                own.append(self._softened(room, plan) if len(dive.turns) > 1 else room)
+                own.append(self._softened(name, room, plan) if len(dive.turns) > 1 else room)
                 plans.append(plan)
             rooms[name] = tuple(own)
         return rooms, best if choice else None
 
     def pool(self, answers: Mapping[str, Bids], pooled: RoundBids, price: Vector) -> RoundBids:
         """File the round's bids under their patterns. The term of the result is an estimate."""
-        ledger, term = self._ledger, pooled.bound_term
+        ledger, term, prices = self._ledger, pooled.bound_term, self._ledger.by_member(price)
         self._latest: dict[str, int] = {}
         for name, pool in ledger.pools.items():
             patterns, answer = self._patterns[name], answers.get(name)
@@ -135,7 +135,7 @@ class Search:
                 numbers = numbers[: len(answer.bids)]
                 labels = list(answer.patterns) or self._unlabelled(name, answer.bids)
                 if not answer.patterns:
-                    term += pool.best(price, ledger.step_h)[1] - answer.bound_term
+                    term += pool.best(prices[name], ledger.step_h)[1] - answer.bound_term
             for number, label in zip(numbers, labels, strict=True):
                 columns = patterns[label] = patterns.pop(label, {})
                 if not any(_same(pool.bids[number], bid) for bid in columns.values()):
@@ -190,7 +190,7 @@ class Search:
             name: dive.held.get(name) or dict(enumerate([*self._relaxed[name], *own]))
             for name, own in zip(self._patterns, self._every_bid(), strict=True)
         }
-        return best_mix(columns, self._ledger.limits, above)
+        return best_mix(columns, self._ledger.row_set, above)
 
     def _every_bid(self) -> list[list[Bid]]:
         return [
@@ -199,8 +199,9 @@ class Search:
         ]
 
     def _room(self, name: str, plan: Selection) -> Room:
-        others_kw = plan.load_kw - plan.members[name].load_kw
-        room = member_room(plan.room, self._ledger.limits, others_kw)
+        others_kw, row_set = plan.load_kw - plan.members[name].load_kw, self._ledger.row_set
+        loads_kw, member = loads_of(plan.members.values()), list(plan.members).index(name)
+        room = member_room(plan.room, row_set.on_total(loads_kw, member), others_kw)
         # Without the bounds that it is far from, its rooms are more often the same.
         reach_kw = _REACH * self._reach_kw[name]
         return replace(
@@ -209,18 +210,22 @@ class Search:
             most_kw=np.where(room.most_kw > reach_kw, UNBOUNDED_KW, room.most_kw),
         )
 
-    def _softened(self, room: Room, plan: Selection) -> Room:
+    def _softened(self, name: str, room: Room, plan: Selection) -> Room:
         """Those who come later can give way, at about the local price."""
-        ledger, random = self._ledger, self._random
+        ledger, random, congestion = self._ledger, self._random, plan.congestion
+        own_per_kwh = ledger.by_member(congestion.per_kwh)[name] - congestion.shared_per_kwh
+        local_price_per_kwh = plan.local_price_per_kwh + own_per_kwh
         typical = ledger.typical_price_per_kwh(room.price_per_kwh)
-        local = max(ledger.typical_price_per_kwh(plan.local_price_per_kwh), typical)
+        local = max(ledger.typical_price_per_kwh(local_price_per_kwh), typical)
         stray, push = (
             np.exp(random.uniform(np.log(least * typical), np.log(most * local)))
             for least, most in (_STRAY, _PUSH)
         )
-        scarcity = plan.local_price_per_kwh - room.price_per_kwh
+        scarcity = local_price_per_kwh - room.price_per_kwh
         contended = (
-            ledger.limits or room.slope_per_kwh_kw.any() or abs(scarcity).max() > 1e-4 * typical
+            ledger.row_set.rows
+            or room.slope_per_kwh_kw.any()
+            or abs(scarcity).max() > 1e-4 * typical
         )
         noise = stray * random.normal(size=len(scarcity)) if contended else 0.0
         return replace(
@@ -248,7 +253,7 @@ class Search:
         columns = {name: list(patterns.values()) for name, patterns in self._patterns.items()}
         kept = self._kept_choice()
         best = self._mixed(kept, above)
-        for places in promising_choices(columns, self._ledger.limits, above, self._within_s):
+        for places in promising_choices(columns, self._ledger.row_set, above, self._within_s):
             choice = {name: labels[name][n] for name, n in zip(labels, places, strict=True)}
             other = best if choice == kept else self._mixed(choice, above)
             if other[1].cost < best[1].cost - _TIE * abs(best[1].cost):
@@ -257,7 +262,7 @@ class Search:
 
     def _mixed(self, choice: Choice, above: Above) -> tuple[Choice, Selection]:
         columns = {name: self._patterns[name][label] for name, label in choice.items()}
-        return choice, best_mix(columns, self._ledger.limits, above)
+        return choice, best_mix(columns, self._ledger.row_set, above)
 
     def _offer(self, bids: Sequence[tuple[Choice, Selection]]) -> list[Recipe]:
         """Note the patterns of the round's bids, and forget what has long been idle."""

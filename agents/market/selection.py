@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bidtree.agents.market.ledger import Ledger, RoundBids
-from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
-from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.pool import Recipe, loads_of
+from bidtree.agents.market.row_set import MOST_CORRECTIONS, RowSet
+from bidtree.agents.market.rows import KW_LIMITS
 from bidtree.protocol.messages import Bid, Vector, Weights
 
 _MOST_SWEEPS, _RESTARTS_TIMES_MEMBERS = 20, 60
@@ -29,13 +30,16 @@ def selections(
     for seed, factor in enumerate(_TRACKING_FACTORS):
         slopes = np.full_like(price_per_kwh, factor * slope)
         line = PriceLine(price_per_kwh, slopes, relaxed_kw, ledger.step_h)
-        places = select(proposals, ledger.limits, line, seed)
+        for _ in range(MOST_CORRECTIONS):
+            places = select(proposals, ledger.row_set, line, seed)
+            if not ledger.row_set.correct(loads_of(proposals[n][k] for n, k in places.items())):
+                break
         recipes.append({name: {pooled.numbers[name][place]: 1.0} for name, place in places.items()})
     return recipes
 
 
 def select(
-    proposals: Mapping[str, Sequence[Bid]], limits: Limits, line: PriceLine, seed: int
+    proposals: Mapping[str, Sequence[Bid]], row_set: RowSet, line: PriceLine, seed: int
 ) -> dict[str, int]:
     """The place of each member's chosen proposal, by local search.
 
@@ -49,9 +53,21 @@ def select(
         handicaps = (_PREFERENCE * payment + 1e-12) * np.arange(len(bids))
         own_costs.append(handicaps - [bid.benefit for bid in bids])
 
-    def costs(totals_kw: Vector) -> Vector:
+    # Each proposal's effect: its load in each slot, and then its part in each of the grid's rows.
+    limits, slots = row_set.limits, len(line.price_per_kwh)
+    rows = row_set.rows[row_set.rows.limits >= KW_LIMITS]
+    loads_kw = [
+        np.hstack([own_kw, own_kw[:, rows.slots] * factors])
+        for own_kw, factors in zip(loads_kw, rows.factors.T, strict=True)
+    ]
+
+    def costs(effects_kw: Vector) -> Vector:
+        totals_kw, values_kw = effects_kw[:, :slots], effects_kw[:, slots:]
         curved = (totals_kw - line.reference_kw) ** 2 @ line.slope_per_kwh_kw / 2
-        penalties = limits.penalty_per_kwh * np.abs(limits.overload_kw(totals_kw)).sum(axis=1)
+        overloads_kw = np.abs(limits.overload_kw(totals_kw)).sum(axis=1)
+        if rows:
+            overloads_kw += rows.overload_kw((values_kw - rows.most_kw).T).sum(axis=0)
+        penalties = limits.penalty_per_kwh * overloads_kw
         hourly: Vector = totals_kw @ line.price_per_kwh + curved + penalties
         return line.step_h * hourly
 

@@ -114,6 +114,9 @@ class Stabilisation:
         self.price_per_kwh, move = price_per_kwh, np.abs(price_per_kwh - self._centre_per_kwh)
         gains = move**2 / damper.slope_per_kwh_kw
         self._promised = damper.step_h * gains.sum(axis=-1, keepdims=True)
+        if self._promised.ndim > self._looseness.ndim:
+            # One node's members have prices of their own, but take their steps together.
+            self._promised = self._promised.mean(axis=0)
         typical = self._limits.typical_price_per_kwh(price_per_kwh)
         evened = (move + move.mean(axis=-1, keepdims=True)) / 2
         self.spread_per_kwh = _SPREAD_OF_MOVE * evened + _LEAST_SPREAD * typical

@@ -5,16 +5,18 @@ of a clearing. Here each pool's weights are eliminated in closed form, which lea
 system with a row for each slot. Where it does not converge, the caller turns to Clarabel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bidtree.protocol.messages import Vector
 
 MOST_STEPS = 50
-GAP, RESIDUAL = 1e-10, 1e-8
 TO_THE_BOUNDARY = 0.995
+
+Solve = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +29,9 @@ class CostPieces:
     curvatures: Vector
 
 
-def minimise(
-    columns: Vector, costs: Vector, sizes: Sequence[int], pieces: CostPieces, base: Vector
-) -> tuple[Vector, Vector, Vector] | None:
-    """The cheapest weights and amounts with `weights @ columns = base + amounts` in each slot.
-
-    Weights come in runs of `sizes`, each summing to 1. Returns them, the amounts and the slots'
-    prices. All figures should be scaled to about 1. The steps are Mehrotra's.
-    """
-    problem = _Problem(columns, costs, sizes, pieces, base)
+def minimise(problem: "Problem") -> tuple[Vector, Vector, Vector] | None:
+    """The cheapest weights and amounts, and the rows' prices. The steps are Mehrotra's."""
+    sizes, pieces, base = problem.sizes, problem.pieces, problem.base
     # The weights, the amounts and the amounts' distances from their widths; then their duals.
     x = np.concatenate([1 / np.repeat(sizes, sizes), pieces.widths / 2, pieces.widths / 2])
     s = max(1.0, float(np.abs(pieces.slopes).mean())) * np.sqrt(np.minimum(x, 1)) / x
@@ -44,7 +40,8 @@ def minimise(
     with np.errstate(all="ignore"):
         for _ in range(MOST_STEPS):
             newton, gap = _Newton(problem, x, s, prices, pool_prices), float(x @ s)
-            if gap < GAP * len(sizes) and max(unsolved, np.abs(newton.excess).max()) < RESIDUAL:
+            residual = max(unsolved, np.abs(newton.excess).max())
+            if gap < problem.gap * len(sizes) and residual < problem.residual:
                 return x[problem.weights], x[problem.amounts], prices
             try:
                 newton.factor()
@@ -62,12 +59,19 @@ def minimise(
     return None
 
 
-class _Problem:
+class Problem:
+    """`weights @ columns = base + amounts`, with a row for each slot.
+
+    Weights come in runs of `sizes`, each summing to 1. All figures should be scaled to about 1.
+    """
+
+    gap, residual = 1e-10, 1e-8
+
     def __init__(
         self, columns: Vector, costs: Vector, sizes: Sequence[int], pieces: CostPieces, base: Vector
     ) -> None:
         self.columns, self.costs, self.pieces, self.base = columns, costs, pieces, base
-        self.firsts = np.cumsum([0, *sizes[:-1]])
+        self.sizes, self.firsts = sizes, np.cumsum([0, *sizes[:-1]])
         self.pools = np.repeat(np.arange(len(sizes)), sizes)
         self.runs = [
             slice(first, first + size) for first, size in zip(self.firsts, sizes, strict=True)
@@ -80,21 +84,45 @@ class _Problem:
             slice(second, None),
         )
 
-    def by_slot(self, values: Vector) -> Vector:
-        return np.bincount(self.pieces.slots, values, len(self.base)).astype(float, copy=False)
+    def excess(self, weights: Vector, amounts: Vector, prices: Vector) -> Vector:
+        return self.rows_of_bids(weights, self.columns) - self.rows_of_amounts(amounts) - self.base
+
+    def rows_of_bids(self, weights: Vector, columns: Vector) -> Vector:
+        return weights @ columns
+
+    def payments(self, columns: Vector, prices: Vector) -> Vector:
+        """For each bid."""
+        return columns @ prices
+
+    def pool_payments(self, loads: Vector, prices: Vector) -> Vector:
+        return loads @ prices
+
+    def rows_of_amounts(self, amounts: Vector) -> Vector:
+        return np.bincount(self.pieces.slots, amounts, len(self.base)).astype(float, copy=False)
+
+    def amount_prices(self, prices: Vector) -> Vector:
+        return prices[self.pieces.slots]
+
+    def system(self, amount_give: Vector) -> Solve:
+        """What finds the change of prices that undoes an excess, given the `scaled` columns."""
+        matrix = self.scaled.T @ self.scaled
+        diagonal = matrix.reshape(-1)[:: len(self.base) + 1]
+        diagonal += self.rows_of_amounts(amount_give) + 1e-14 * diagonal
+        return partial(np.linalg.solve, matrix)
 
 
 class _Newton:
     """The optimality conditions, linearised at one point."""
 
     def __init__(
-        self, problem: _Problem, x: Vector, s: Vector, prices: Vector, pool_prices: Vector
+        self, problem: Problem, x: Vector, s: Vector, prices: Vector, pool_prices: Vector
     ) -> None:
         self._problem, self._x, self._s = problem, x, s
         pieces, amounts = problem.pieces, x[problem.amounts]
-        self.excess = x[problem.weights] @ problem.columns - problem.by_slot(amounts) - problem.base
-        self._reduced = problem.costs + problem.columns @ prices - pool_prices[problem.pools]
-        self._margins = pieces.slopes + pieces.curvatures * amounts - prices[pieces.slots]
+        self.excess = problem.excess(x[problem.weights], amounts, prices)
+        payments = problem.payments(problem.columns, prices)
+        self._reduced = problem.costs + payments - pool_prices[problem.pools]
+        self._margins = pieces.slopes + pieces.curvatures * amounts - problem.amount_prices(prices)
 
     def factor(self) -> None:
         problem = self._problem
@@ -108,9 +136,7 @@ class _Newton:
         scaled = np.take(self._means, problem.pools, axis=0, out=problem.scaled, mode="clip")
         np.subtract(problem.columns, scaled, out=scaled)
         scaled *= self._root[:, None]
-        self._matrix = scaled.T @ scaled
-        diagonal = self._matrix.reshape(-1)[:: len(problem.base) + 1]
-        diagonal += problem.by_slot(self._amount_give) + 1e-14 * diagonal
+        self._solve = problem.system(self._amount_give)
 
     def step(self, target: Vector) -> tuple[Vector, Vector, Vector, Vector, float]:
         """The changes that aim the duals at `target`, and how far they stay inside the bounds."""
@@ -119,12 +145,18 @@ class _Newton:
         mean_pull = np.add.reduceat(self._shares * pull, problem.firsts)
         pull = self._root * (pull - mean_pull[problem.pools])
         push = target[problem.amounts] - target[problem.rooms] - self._margins
-        unbalanced = pull @ problem.scaled - problem.by_slot(self._amount_give * push)
-        d_prices = np.asarray(np.linalg.solve(self._matrix, self.excess + unbalanced), dtype=float)
-        d_amounts = self._amount_give * (push + d_prices[problem.pieces.slots])
-        dx = np.concatenate(
-            [self._root * (pull - problem.scaled @ d_prices), d_amounts, -d_amounts]
-        )
+        unbalanced = problem.rows_of_bids(pull, problem.scaled)
+        unbalanced -= problem.rows_of_amounts(self._amount_give * push)
+        d_prices = self._solve(self.excess + unbalanced)
+        d_amounts = self._amount_give * (push + problem.amount_prices(d_prices))
+        d_weights = self._root * (pull - problem.payments(problem.scaled, d_prices))
+        dx = np.concatenate([d_weights, d_amounts, -d_amounts])
         ds = target - self._s - self._stiffness * dx
         fastest = max(-float((dx / self._x).min()), -float((ds / self._s).min()), 1e-9)
-        return dx, ds, d_prices, self._means @ d_prices - mean_pull, 1 / fastest
+        return (
+            dx,
+            ds,
+            d_prices,
+            problem.pool_payments(self._means, d_prices) - mean_pull,
+            1 / fastest,
+        )

@@ -42,6 +42,14 @@ class Linear:
             np.sum([term.constant for term in terms], axis=0),
         )
 
+    @staticmethod
+    def joined(parts: Sequence["Linear"]) -> "Linear":
+        """One after another."""
+        rows = _Rows()
+        for part in parts:
+            rows.add(part)
+        return rows.stacked()
+
     def __len__(self) -> int:
         return len(self.constant)
 
@@ -76,6 +84,17 @@ class Linear:
         rows = new_row[self.rows]
         kept = rows >= 0
         return Linear(rows[kept], self.columns[kept], self.factors[kept], constant)
+
+    def take(self, entries: Indices) -> "Linear":
+        """These entries, in any order and as often as they are named."""
+        by_row, counts = (
+            np.argsort(self.rows, kind="stable"),
+            np.bincount(self.rows, None, len(self)),
+        )
+        rows = np.repeat(np.arange(len(entries)), counts[entries])
+        skipped = np.cumsum(counts)[entries] - np.cumsum(counts[entries])
+        terms = by_row[np.arange(len(rows)) + skipped[rows]]
+        return Linear(rows, self.columns[terms], self.factors[terms], self.constant[entries])
 
     @property
     def typical(self) -> float:

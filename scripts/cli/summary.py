@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import click
+import numpy as np
 
 from bidtree.agents.market.figures import Round
 from bidtree.scripts.text import aligned, plural
-from bidtree.topology.results.result import Result
+from bidtree.topology.results.result import GridResult, Result
 from bidtree.topology.treefile.tree import Tree
 
 MOST_WARNINGS = 10
@@ -23,6 +24,7 @@ _HEADLINES = {
     "deadline": "Stopped at the deadline",
     "interrupted": "Interrupted, with the best plan so far",
     "rounded": "Rounded to plans that on/off devices can follow",
+    "grid_exceeded": "The best plan found, but it exceeds a grid's limits",
     "degraded": "Degraded: some nodes were silent",
 }
 
@@ -71,6 +73,7 @@ def summary(result: Result, out: Path) -> str:
         _row(f"payment ({money})", before.payment, result.payment),
         _row("peak (kW)", before.peak_kw, result.peak_kw),
         _row("peak-to-average", before.peak_to_average, result.peak_to_average),
+        *_grid_rows([node.grid for node in result.nodes.values() if node.grid]),
     ]
     warnings = [f"warning: {warning}" for warning in result.warnings[:MOST_WARNINGS]]
     if len(result.warnings) > MOST_WARNINGS:
@@ -85,6 +88,25 @@ def summary(result: Result, out: Path) -> str:
         [f"Wrote {', '.join(str(out / name) for name in _FILES if (out / name).is_file())}"],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _grid_rows(grids: list[GridResult]) -> Iterator[tuple[str, str, str, str]]:
+    """The extremes over all grids. A dash stands for a power flow that does not converge."""
+    for label, key, extreme, decimals in (
+        (
+            ("lowest voltage (pu)", "min_voltage_pu", np.min, 3),
+            ("highest voltage (pu)", "max_voltage_pu", np.max, 3),
+            ("highest loading (%)", "max_loading_percent", np.max, 1),
+        )
+        if grids
+        else ()
+    ):
+        before, after = (
+            extreme([extreme(getattr(each, key)) if each else np.nan for each in plans])
+            for plans in ([grid.uncoordinated for grid in grids], grids)
+        )
+        first, second = ("-" if np.isnan(v) else f"{v:.{decimals}f}" for v in (before, after))
+        yield label, first, second, ""
 
 
 def _row(label: str, before: float | None, after: float | None) -> tuple[str, str, str, str]:

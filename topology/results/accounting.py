@@ -7,7 +7,7 @@ import numpy as np
 
 from bidtree.agents.devices.controller import controller_class
 from bidtree.agents.market.figures import peak_to_average
-from bidtree.agents.market.pool import net_cost, summed
+from bidtree.agents.market.pool import loads_of, summed
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.outcome import Outcome
@@ -16,6 +16,7 @@ from bidtree.agents.settlement import Account, difference_kwh
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
 from bidtree.topology.results import warnings
+from bidtree.topology.results.grid_figures import GridCheck
 from bidtree.topology.results.levels import levels_in
 from bidtree.topology.results.result import DeviceSchedule, NodeResult, Result, Uncoordinated
 from bidtree.topology.treefile.tree import Tree
@@ -90,6 +91,20 @@ class TreeSums:
             # On/off devices that are stopped early round their awards, which is no fault.
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
                 self.warnings += warnings.absences(name, attendance, node.hosted_homes > 1)
+        grid, grid_overload_kwh = None, 0.0
+        payment = step_h * float(account.price_per_kwh @ total.load_kw)
+        rent = step_h * float(account.congestion_per_kwh @ total.load_kw)
+        if node.grid:
+            check = GridCheck(node, loads_of(part.plan for part in parts).T)
+            grid = check.result(None if (kw := account.uncoordinated_kw) is None else kw.T)
+            self.warnings += check.warnings()
+            grid_overload_kwh, children = (
+                check.overload_kwh,
+                [self.nodes[c.name] for c in node.children],
+            )
+            # Each child pays at a price of its own.
+            paid = sum(child.payment - child.congestion_rent for child in children)
+            payment, rent = paid, rent + paid - payment
         self.nodes[name] = NodeResult(
             role=node.role,
             parent=parent.name if parent else None,
@@ -97,23 +112,23 @@ class TreeSums:
             homes=homes,
             load_kw=total.load_kw,
             price_per_kwh=account.price_per_kwh,
-            payment=step_h * float(account.price_per_kwh @ total.load_kw),
-            congestion_rent=step_h * float(account.congestion_per_kwh @ total.load_kw),
-            regret=max(net_cost(total, account.price_per_kwh, step_h) - least_cost, 0.0),
+            payment=payment,
+            congestion_rent=rent,
+            regret=max(payment - total.benefit - least_cost, 0.0),
             import_limit_kw=_if_any(limits.import_kw),
             export_limit_kw=_if_any(limits.export_kw),
-            overload_kwh=step_h * float(np.abs(overload_kw).sum()),
+            overload_kwh=step_h * float(np.abs(overload_kw).sum()) + grid_overload_kwh,
             unmet_kwh=unmet_kwh,
             silent_rounds=attendance.silent_rounds,
             confirmed=attendance.confirmed,
             difference_kwh=attendance.difference_kwh,
             bytes_up_per_round=_per_round(records.up.get(name)),
             bytes_down_per_round=_per_round(records.down.get(name)),
+            grid=grid,
         )
-        plan = Bid(total.load_kw, total.benefit - limits.penalty(total.load_kw))
-        return Subtotal(
-            plan, least_cost - limits.rent(account.congestion_per_kwh), unmet_kwh, homes
-        )
+        penalty = limits.penalty(total.load_kw) + limits.penalty_per_kwh * grid_overload_kwh
+        bound_term = least_cost - limits.rent(account.congestion_per_kwh) - account.grid_rent
+        return Subtotal(Bid(total.load_kw, total.benefit - penalty), bound_term, unmet_kwh, homes)
 
 
 def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords) -> Result:
@@ -123,6 +138,10 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
     plan, nodes = sums.total.plan, sums.nodes
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     final, dispatch = outcome.final(curve, plan)
+    grids = [node.grid for node in nodes.values() if node.grid]
+    if grids and outcome.lower_bound > final.objective:
+        # A plan may use the AC flow's tolerance, which the rows of the bound do not grant.
+        final, dispatch = replace(outcome, lower_bound=final.objective).final(curve, plan)
     imbalance_kw = warnings.beyond_rounding(
         dispatch.imbalance_kw, plan.load_kw + curve.net_fixed_kw
     )
@@ -141,6 +160,8 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
             for node in nodes.values()
         ],
     )
+    if status in ("optimal", "rounded") and not all(grid.kept for grid in grids):
+        status = "grid_exceeded"
     before = outcome.uncoordinated
     late = any(node.silent_rounds and node.confirmed for node in nodes.values())
     return Result(

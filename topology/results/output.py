@@ -158,7 +158,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
     if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        own = {field.name: getattr(value, field.name) for field in fields(value)}
+        # Only a node that has a grid has that key.
+        return {key: plain(each) for key, each in own.items() if key != "grid" or each}
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

@@ -12,6 +12,31 @@ RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
+class GridFigures:
+    """From the AC flows of one plan. A slot whose flow does not converge has NaN."""
+
+    min_voltage_pu: Vector
+    max_voltage_pu: Vector
+    max_loading_percent: Vector
+    losses_kw: Vector
+    child_min_voltage_pu: Mapping[str, float]
+    child_max_voltage_pu: Mapping[str, float]
+    branch_max_loading_percent: Mapping[str, float]
+    """Of the lines and transformers that are loaded most, with or without coordination."""
+
+
+@dataclass(frozen=True, eq=False)
+class GridResult(GridFigures):
+    """The figures of the schedules written."""
+
+    kept: bool
+    """Whether every limit holds, within the tolerance."""
+    overload_kwh: float
+    uncoordinated: GridFigures | None
+    """None if the node never bid."""
+
+
+@dataclass(frozen=True, eq=False)
 class NodeResult:
     role: str
     parent: str | None
@@ -31,6 +56,7 @@ class NodeResult:
     difference_kwh: float
     bytes_up_per_round: float
     bytes_down_per_round: float
+    grid: GridResult | None = None
 
 
 @dataclass(frozen=True, eq=False)

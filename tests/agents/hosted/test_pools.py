@@ -50,12 +50,12 @@ def test_the_active_set_method_agrees_with_the_general_solver(seed):
                 )
                 for m in members[feeders == n]
             }
-            master, own = Master(bids, limits.rows(n)), row(line, n)
+            master, own = Master(bids, limits.of_nodes(n)), row(line, n)
 
             def cost(load_kw, benefit, own=own, n=n):
                 curve = own.price_per_kwh @ load_kw
                 curve += own.slope_per_kwh_kw @ (load_kw - own.reference_kw) ** 2 / 2
-                return 0.5 * curve + limits.rows(n).penalty(load_kw) - benefit
+                return 0.5 * curve + limits.of_nodes(n).penalty(load_kw) - benefit
 
             best = master.best_mix(own, 0.1).total
             found = pools.by_feeder(mixes.load_kw)[n], pools.by_feeder(mixes.benefits)[n]
@@ -64,5 +64,5 @@ def test_the_active_set_method_agrees_with_the_general_solver(seed):
             general = master.general(own, 0.1, row(damper, n))
             assert damped.price_per_kwh[n] == pytest.approx(general.local_price_per_kwh, abs=1e-4)
             assert damped.congestion_per_kwh[n] == pytest.approx(
-                general.congestion_per_kwh, abs=1e-4
+                general.congestion.per_kwh, abs=1e-4
             )

@@ -53,4 +53,4 @@ def test_the_dense_master_agrees_with_the_general_solver(seed):
     )
     dense, general = master.dense(line, 0.1, damper), master.general(line, 0.1, damper)
     assert dense.local_price_per_kwh == pytest.approx(general.local_price_per_kwh, abs=1e-4)
-    assert dense.congestion_per_kwh == pytest.approx(general.congestion_per_kwh, abs=1e-4)
+    assert dense.congestion.per_kwh == pytest.approx(general.congestion.per_kwh, abs=1e-4)
