@@ -70,7 +70,10 @@ def pieces(path: Path, encoding: str, errors: str) -> Iterator[str]:
 def _cleaned(path: Path, text: str) -> str:
     if "\0" in text:
         raise FileError(str(path), "the file is not text; export it as CSV, or set encoding")
-    return _INVISIBLE.sub("", _ODD_SPACE.sub(" ", re.sub(r"\r+\n?", "\n", text)))
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    if text.isascii() and "\x1a" not in text:
+        return text
+    return _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text))
 
 
 def _decoded(path: Path, encoding: str, errors: str) -> Iterator[str]:

@@ -8,10 +8,11 @@ An excerpt has all rows of that span. Of each group of rows, such as one meter's
 """
 
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
-from itertools import compress, dropwhile, islice
+from functools import cache
+from itertools import accumulate, count, dropwhile, islice
 
 import numpy as np
 
@@ -27,10 +28,13 @@ from bidtree.topology.datafiles.zones import clocks_change_on
 
 _NEIGHBOURS = 32
 """Enough rows to show a file's step."""
-_CELLS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 10_000
 _SAMPLE_RUNS, _ROWS_IN_A_RUN = 40, 8
 _UNWANTED = 0
 """The group of the rows that `where` turns down. A few are kept, for messages."""
+
+PlacedRow = tuple[int, list[str], int]
+"""Its line, its cells, and its position among the rows that count."""
 
 
 def sample_rows(split: SplitFile) -> list[Row]:
@@ -100,36 +104,38 @@ class Excerpt:
     from_s: float
     to_s: float
     """The span, on whatever clock the file keeps."""
-    rows: list[Row]
-    positions: list[int]
+    rows: list[PlacedRow]
 
 
 def excerpt(sample: Table, wanted: Wanted, from_s: float, to_s: float) -> Excerpt:
-    groups = _Groups(wanted)
-    inside: list[tuple[Row, int]] = []
-    outside = _Neighbours(from_s)
-    for chunk in _chunks(sample):
-        first_s, last_s = wanted.timing.spans_s(chunk)
-        group = np.array([groups.of(chunk, row) for row in range(len(chunk.rows))])
-        is_inside = (last_s >= from_s) & (first_s < to_s) | _on_clock_change(first_s, wanted)
+    groups, outside = _Groups(wanted), _Neighbours(from_s)
+    inside: list[PlacedRow] = []
+    for chunk in _chunks(sample, counts=isinstance(wanted.timing, Counted)):
+        (first_s, last_s), group = wanted.timing.spans_s(chunk), groups.of(chunk)
+        is_inside = ((last_s >= from_s) & (first_s < to_s)) | _on_clock_change(first_s, wanted)
         is_inside &= group != _UNWANTED
-        is_outside = ~is_inside & ~np.isnan(first_s)
-        rows = list(zip(zip(chunk.lines, chunk.rows, strict=True), chunk.positions, strict=True))
-        for (_, cells), _ in compress(rows, is_inside) if wanted.blanked else ():
-            cells[:] = ["" if n in wanted.blanked else cell for n, cell in enumerate(cells)]
-        inside += compress(rows, is_inside)
-        outside.add(list(compress(rows, is_outside)), group[is_outside], first_s[is_outside])
-    kept = sorted(inside + outside.thinned(), key=lambda each: each[0][0])
-    return Excerpt(from_s, to_s, [row for row, _ in kept], [position for _, position in kept])
+        inside += _taken(chunk, np.flatnonzero(is_inside), wanted.blanked)
+        rest = np.flatnonzero(~is_inside & ~np.isnan(first_s))
+        rest = rest[outside.ends(group[rest], first_s[rest])]
+        outside.add(_taken(chunk, rest, wanted.blanked), group[rest], first_s[rest])
+    return Excerpt(from_s, to_s, sorted(inside + outside.thinned()))
 
 
-def _chunks(sample: Table) -> Iterator[Table]:
-    rows = dropwhile(lambda row: row[0] < sample.lines[0], sample.split.rows())
-    counted = 0
+def _chunks(sample: Table, counts: bool) -> Iterator[Table]:
+    """The rows below the header, some at a time. With `counts`, comments take no position."""
+    rows, position = dropwhile(lambda row: row[0] < sample.lines[0], sample.split.rows()), 0
     while chunk := list(islice(rows, _CELLS_AT_ONCE // sample.width + 1)):
-        counts = np.cumsum([counted, *(not is_comment(cells) for _, cells in chunk)]).tolist()
-        counted = counts.pop()
-        yield sample.part(chunk, counts)
+        steps = [not is_comment(cells) for _, cells in chunk] if counts else [True] * len(chunk)
+        *positions, position = accumulate(steps, initial=position)
+        yield sample.part([line for line, _ in chunk], [cells for _, cells in chunk], positions)
+
+
+def _taken(chunk: Table, rows: np.ndarray, blanked: frozenset[int]) -> Iterator[PlacedRow]:
+    for row in rows.tolist():
+        cells = chunk.rows[row]
+        if blanked:
+            cells = ["" if column in blanked else cell for column, cell in enumerate(cells)]
+        yield chunk.lines[row], cells, chunk.positions[row]
 
 
 def _on_clock_change(walls_s: Vector, wanted: Wanted) -> np.ndarray:
@@ -144,20 +150,21 @@ class _Groups:
 
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
-        self._numbers: dict[Hashable, int] = {}
+        self._number = cache(self._new_number)
+        self._unused = count(_UNWANTED + 1)
 
-    def of(self, chunk: Table, row: int) -> int:
+    def of(self, chunk: Table) -> np.ndarray:
         where, column = self._wanted.where, self._wanted.column
-        cells = tuple([chunk.cells(each)[row] for each, _ in where])
-        value = "" if column is None else chunk.cells(column)[row]
-        key = cells, value[-1:].isdigit() or bool(value and as_numbers(value))
-        if key not in self._numbers:
-            is_wanted = all(
-                values is None or any(same_cell(cell, each) for each in values)
-                for cell, (_, values) in zip(cells, where, strict=True)
-            )
-            self._numbers[key] = len(self._numbers) + 1 if is_wanted else _UNWANTED
-        return self._numbers[key]
+        values = [""] * len(chunk.rows) if column is None else chunk.cells(column)
+        valued = [cell[-1:].isdigit() or bool(cell and as_numbers(cell)) for cell in values]
+        return np.array([*map(self._number, valued, *(chunk.cells(each) for each, _ in where))])
+
+    def _new_number(self, _has_value: bool, *cells: str) -> int:
+        is_wanted = all(
+            values is None or any(same_cell(cell, each) for each in values)
+            for cell, (_, values) in zip(cells, self._wanted.where, strict=True)
+        )
+        return next(self._unused) if is_wanted else _UNWANTED
 
 
 class _Neighbours:
@@ -165,22 +172,26 @@ class _Neighbours:
 
     def __init__(self, from_s: float) -> None:
         self._from_s, self._thin_at = from_s, 0
-        self._rows: list[tuple[Row, int]] = []
-        self._sides, self._times_s = np.zeros(0, int), np.zeros(0)
+        self._rows: list[PlacedRow] = []
+        self._groups, self._times_s = np.zeros(0, int), np.zeros(0)
 
-    def add(self, rows: list[tuple[Row, int]], groups: np.ndarray, times_s: Vector) -> None:
+    def ends(self, groups: np.ndarray, times_s: Vector) -> np.ndarray:
+        """Which rows are at either end of their group's, before the span or after it."""
+        sides = 2 * groups + (times_s >= self._from_s)
+        order = np.lexsort((times_s, sides))
+        sides, place = sides[order], np.arange(len(order))
+        begins, ends = np.searchsorted(sides, sides), np.searchsorted(sides, sides, "right")
+        return np.sort(order[(place < begins + _NEIGHBOURS) | (place >= ends - _NEIGHBOURS)])
+
+    def add(self, rows: Iterable[PlacedRow], groups: np.ndarray, times_s: Vector) -> None:
         self._rows += rows
-        self._sides = np.append(self._sides, 2 * groups + (times_s >= self._from_s))
+        self._groups = np.append(self._groups, groups)
         self._times_s = np.append(self._times_s, times_s)
         if len(self._rows) > self._thin_at:
             self._thin_at = 2 * len(self.thinned())
 
-    def thinned(self) -> list[tuple[Row, int]]:
-        """Keep both ends of each group's rows before the span, and of those after it."""
-        order = np.lexsort((self._times_s, self._sides))
-        sides, place = self._sides[order], np.arange(len(order))
-        begins, ends = np.searchsorted(sides, sides), np.searchsorted(sides, sides, "right")
-        kept = np.sort(order[(place < begins + _NEIGHBOURS) | (place >= ends - _NEIGHBOURS)])
+    def thinned(self) -> list[PlacedRow]:
+        kept = self.ends(self._groups, self._times_s)
         self._rows = [self._rows[n] for n in kept.tolist()]
-        self._sides, self._times_s = self._sides[kept], self._times_s[kept]
+        self._groups, self._times_s = self._groups[kept], self._times_s[kept]
         return self._rows

@@ -112,7 +112,7 @@ class FileCache:
             found = self._excerpts[sample][wanted] = excerpt(sample, wanted, from_s, to_s)
         if not found.rows:
             return sample  # No row has a time, and the sample leads to the message for that.
-        return self.once(found, lambda: sample.part(found.rows, found.positions))
+        return self.once(found, lambda: sample.part(*map(list, zip(*found.rows, strict=True))))
 
     def is_shared(self, sample: Table, wanted: Wanted) -> bool:
         """Whether so many want rows of this file that one pass should serve the rest of them."""

@@ -36,7 +36,7 @@ class Table:
         self.titles, self.header_line = top[:at], rows[at][0]
         self.format_from = self
         """The table whose cells show what each column holds."""
-        self._hold(rows[first:], ())
+        self._hold([line for line, _ in rows[first:]], [cells for _, cells in rows[first:]], [])
         if not self.rows:
             raise self.error("there are no rows below the header")
         self.width = max(len(self.header), Counter(map(len, self.rows)).most_common(1)[0][0])
@@ -45,15 +45,14 @@ class Table:
         self.sample = cache(self._sample)
         self.find = cache(self._find)
 
-    def part(self, rows: Sequence[Row], positions: Sequence[int]) -> "Table":
-        """Other rows of the same file, each with how many that are not comments precede it."""
+    def part(self, lines: list[int], rows: list[list[str]], positions: list[int]) -> "Table":
+        """Other rows of the same file, each with its position among the rows that count."""
         part = copy(self)
-        part._hold(rows, positions)
+        part._hold(lines, rows, positions)
         return part
 
-    def _hold(self, rows: Sequence[Row], positions: Sequence[int]) -> None:
-        self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
-        self.positions = positions
+    def _hold(self, lines: list[int], rows: list[list[str]], positions: list[int]) -> None:
+        self.lines, self.rows, self.positions = lines, rows, positions
         self._cells: dict[int, list[str]] = {}
         self._decimals: dict[int, str] = {}
         self._indexes: dict[int, dict[str, list[int]]] = {}

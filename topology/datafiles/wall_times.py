@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
-from functools import cache
+from functools import cache, lru_cache
 from math import nan
 from zoneinfo import ZoneInfo
 
@@ -107,11 +107,11 @@ def order_and_zone(
 def rough_wall_s(columns: TimeColumns, order: str) -> Vector:
     """Wall times that have the right day and order: enough to pick rows by, and quick."""
     if [part for part, _ in columns.parts] == ["moment"]:
-        with suppress(ValueError):
-            # Most large files are in ISO 8601, which this reads many times as fast.
+        # Most large files are in ISO 8601, which this reads many times as fast.
+        with suppress(ValueError, TypeError):
             cells = columns.table.cells(columns.columns[0])
             if all(cell[4:5] == "-" for cell in cells):
-                walls = (datetime.fromisoformat(cell[:19]).replace(tzinfo=None) for cell in cells)
+                walls = map(datetime.fromisoformat, [cell[:19].rstrip("Z") for cell in cells])
                 return np.array([(wall - EPOCH).total_seconds() for wall in walls])
     wall_s = _wall_times([span and span[0] for span in _spans(columns)], order, UTC, False).wall_s
     for part, counts in _counts(columns).items():
@@ -121,7 +121,7 @@ def rough_wall_s(columns: TimeColumns, order: str) -> Vector:
 
 
 def _spans(columns: TimeColumns) -> list[Span | None]:
-    table, read = columns.table, cache(span_in)
+    table, read = columns.table, lru_cache(maxsize=2**12)(span_in)
     cells = {part: table.cells(column) for part, column in reversed(columns.parts)}
     spans: list[Span | None]
     if dated := cells.get("moment") or cells.get("date"):
