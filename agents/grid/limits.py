@@ -14,11 +14,12 @@ from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.rows import KW_LIMITS, Rows
 from bidtree.protocol.messages import Vector
 
-_ACCURACY = 0.15
-"""Rows must agree with the AC flow of a mix within this share of the tolerance."""
+_ACCURACY, _ACCURACY_OF_EXCESS = 0.15, 0.01
+"""Rows must agree with the AC flow of a mix within this share of the tolerance or, where a limit
+is far exceeded, of the excess."""
 # A tangent from elsewhere serves if it errs by this share of the accuracy, or of what was missed.
 _REUSE_OF_ACCURACY, _REUSE_OF_MISS = 0.3, 0.05
-_KEPT_TANGENTS, _NEW_ROWS_PER_SLOT, _IDLE_ROUNDS = 32, 8, 3
+_KEPT_TANGENTS, _NEW_ROWS_PER_SLOT, _IDLE_ROUNDS = 32, 8, 2
 # A row is in use while its slack is below so many times the accuracy.
 _NEARLY_BINDING = 3.0
 
@@ -45,8 +46,6 @@ class GridRows(RowSet):
     def __init__(self, limits: Limits, physics: Physics, members: int) -> None:
         super().__init__(limits, members)
         self._physics, self._kw_rows = physics, self.rows
-        self._accuracy_pu = _ACCURACY * physics.tolerance_pu
-        self._accuracy_kw = self._accuracy_pu * physics.kw_per_pu
         self._tangents = deque([physics.unloaded], maxlen=_KEPT_TANGENTS)
         self._latest_point_kw = np.zeros(members)
         self._own = self.rows[np.zeros(len(self.rows), bool)]
@@ -58,19 +57,20 @@ class GridRows(RowSet):
         physics, own, bounds = self._physics, self._own, self._bounds
         excess_pu, shares = self._flow(loads_kw)
         excess_kw, claimed_kw = excess_pu * physics.kw_per_pu, own.excess_kw(loads_kw)
+        accuracy_kw = self._accuracy_pu(excess_pu) * physics.kw_per_pu
         slack_kw = own.overload_kw(claimed_kw)[own.overloads] - claimed_kw
-        binding = slack_kw < _NEARLY_BINDING * self._accuracy_kw[bounds]
+        binding = slack_kw < _NEARLY_BINDING * accuracy_kw[own.slots, bounds]
         self._idle_rounds[binding] = 0
-        overstated = claimed_kw - excess_kw[own.slots, bounds] > self._accuracy_kw[bounds]
+        overstated = claimed_kw > (excess_kw + accuracy_kw)[own.slots, bounds]
         wrong = binding & overstated & (shares[own.slots] == 1)
         replaced = set(zip(own.slots[wrong].tolist(), bounds[wrong].tolist(), strict=True))
         self._keep(~wrong)
 
         missed_kw = excess_kw - self._modelled_kw(loads_kw)[:, physics.limits]
         new = []
-        for slot, bound in sorted(replaced | set(self._worst(missed_kw))):
+        for slot, bound in sorted(replaced | set(self._worst(missed_kw * (missed_kw > accuracy_kw)))):
             error_kw = max(
-                _REUSE_OF_ACCURACY * self._accuracy_kw[bound],
+                _REUSE_OF_ACCURACY * accuracy_kw[slot, bound],
                 _REUSE_OF_MISS * missed_kw[slot, bound],
             )
             near_kw = shares[slot] * loads_kw[:, slot]
@@ -87,13 +87,16 @@ class GridRows(RowSet):
     def grid_penalty(self, loads_kw: Vector) -> float:
         """By the AC flow, or by the rows where they agree, so a master gets what it expects."""
         physics, (excess_pu, _) = self._physics, self._flow(loads_kw)
-        least_kw = physics.overload_kw(excess_pu - self._accuracy_pu)
+        least_kw = physics.overload_kw(excess_pu - self._accuracy_pu(excess_pu))
         whole_kw, modelled_kw = physics.overload_kw(excess_pu), self._modelled_kw(loads_kw)
-        agreed = (least_kw <= modelled_kw) & (modelled_kw <= whole_kw)
+        agreed = np.abs(modelled_kw - whole_kw) <= whole_kw - least_kw
         return self._cost(np.where(agreed, modelled_kw, whole_kw) * (least_kw > 0))
 
     def settled_grid_penalty(self, loads_kw: Vector) -> float:
         return self._cost(self._physics.overload_kw(self._physics.broken_pu(loads_kw.T)))
+
+    def _accuracy_pu(self, excess_pu: Vector) -> Vector:
+        return np.maximum(_ACCURACY * self._physics.tolerance_pu, _ACCURACY_OF_EXCESS * excess_pu)
 
     def _cost(self, overload_kw: Vector) -> float:
         return self.limits.penalty_per_kwh * self.limits.step_h * float(overload_kw.sum())
@@ -115,7 +118,7 @@ class GridRows(RowSet):
     def _worst(self, missed_kw: Vector) -> Iterator[tuple[int, int]]:
         """In each slot, the worst bound of each of the limits that the rows miss most."""
         for slot, own_kw in enumerate(missed_kw):
-            bounds = np.flatnonzero(own_kw > self._accuracy_kw)
+            bounds = np.flatnonzero(own_kw > 0)
             bounds = bounds[np.argsort(-own_kw[bounds], kind="stable")]
             firsts = np.unique(self._physics.limits[bounds], return_index=True)[1]
             for bound in bounds[np.sort(firsts)[:_NEW_ROWS_PER_SLOT]].tolist():

@@ -24,8 +24,8 @@ VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE = 0.002, 0.01
 
 _STEP_KW, _STEP_SHARE = 0.05, 1e-3
 _RETREAT, _MOST_RETREATS = 0.7, 60
-# Children whose effects on a bound are within this share of one another count as equals.
-_ALIKE = 0.98
+# A child bears strongly on a bound if it has this share of the strongest effect on it.
+_STRONG = 0.5
 _LEAST_PU_PER_KW = 1e-6
 
 
@@ -60,11 +60,11 @@ class Physics:
         self.kw_per_pu = 1 / np.maximum(steepest, _LEAST_PU_PER_KW)[self.watched]
         """Turns an excess into the load that would undo it, at the child with the most effect."""
         remoteness = [effects[own, n].max() for n, own in enumerate(flow.voltages_of_child)]
-        blamed = np.where(effects >= _ALIKE * steepest[:, None], remoteness, -1.0).argmax(axis=1)
+        blamed = np.where(effects >= _STRONG * steepest[:, None], remoteness, -1.0).argmax(axis=1)
         keys = self.kinds * len(connections) + blamed[self.watched]
         self.limits: Indices = np.unique(keys, return_inverse=True)[1]
-        """For each bound, its limit. Bounds that the same child would best relieve are one limit,
-        so that a cable is not fined once for each of its sections."""
+        """For each bound, its limit. Bounds of one kind are one limit if the remotest child that
+        bears strongly on them is the same. So a cable is not fined for each of its sections."""
         self.limit_count = int(self.limits.max()) + 1
 
     def states(self, loads_kw: Vector) -> tuple[States, Vector]:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.protocol.messages import EXPORT, IMPORT, WANTED, Vector
+from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, WANTED, Vector
 
 TRACE_KW = 1e-9
 
@@ -40,6 +40,35 @@ class BySlot:
             return None
         kw = np.nan_to_num(np.array(saved["kw"], dtype=float), nan=np.inf)
         return cls(saved["shift"], kw) if kw.shape[-1] == slots else None
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """A cap, and what all members ask of it."""
+
+    cap_kw: Vector
+    rungs_kw: Vector
+    free: NDArray[np.bool_]
+    """The members whose caps can change. The others keep what they want."""
+
+    @property
+    def left_kw(self) -> Vector:
+        left_kw: Vector = self.cap_kw - self.rungs_kw[~self.free, WANTED].sum(axis=0)
+        return left_kw
+
+
+class Division:
+    """Where only the sum of the caps matters. All but `Asked` is of the free members only."""
+
+    def __init__(self, homes: Vector) -> None:
+        self.homes = homes
+
+    def shares(self, asked: Asked, orders: NDArray[np.intp], old_kw: Vector) -> Vector:
+        free = asked.free
+        return shares(asked.left_kw, asked.rungs_kw[free], self.homes[free], orders, old_kw)
+
+    def offers(self, asked: Asked, shares_kw: Vector, believed_kw: Vector) -> Vector:
+        return offers(asked.left_kw, shares_kw, believed_kw, asked.rungs_kw[asked.free, LEAST])
 
 
 def shares(

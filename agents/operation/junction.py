@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -10,8 +11,9 @@ from numpy.typing import NDArray
 from bidtree.agents.devices.controller import State
 from bidtree.agents.node import Node
 from bidtree.agents.operation.allowance import BURST, HOME_EVERY_S, Allowance
-from bidtree.agents.operation.caps import TRACE_KW, BySlot, offers, shares
+from bidtree.agents.operation.caps import TRACE_KW, Asked, BySlot, Division
 from bidtree.agents.operation.connection import QUARTER_S, Connection, Member, Wish
+from bidtree.agents.operation.grid_caps import GridDivision
 from bidtree.agents.operation.linked_child import LinkedChild
 from bidtree.agents.operation.meter import Recent
 from bidtree.protocol.messages import IMPORT, LEAST, NEAR_SLOTS, WANTED, Vector
@@ -92,19 +94,27 @@ class Junction(Connection):
             found["short"] = f"Needs below it fall {self.short_kwh:.1f} kWh short."
         return found
 
+    @cached_property
+    def _division(self) -> Division:
+        on_grid = self.node.grid and self.keeps_limits
+        return GridDivision(self.node, self._homes) if on_grid else Division(self._homes)
+
+    def _enter(self, node: Node) -> None:
+        if node.grid != self.node.grid:
+            vars(self).pop("_division", None)
+        super()._enter(node)
+
     def _divide(self, cap_kw: Vector) -> None:
         rungs_kw, count = self._rungs_kw, len(self._members)
         # A child that does not answer keeps what it has, whatever its share would be.
         free = np.array([not link.frozen for link in self._links] or [True] * count)
-        cap_kw = cap_kw - rungs_kw[~free, WANTED].sum(axis=0)
-        old = self._shares
+        old, division = self._shares, self._division
         shares_kw = np.full((count, 2, self.slots), inf) if old is None else old.since(self.shift)
         shares_kw, before_kw = shares_kw.copy(), shares_kw
         if free.any():
-            rungs_kw, homes = rungs_kw[free], self._homes[free]
-            new_kw = shares(cap_kw, rungs_kw, homes, self._orders(free), before_kw[free])
-            shares_kw[free] = new_kw
-            if (new_kw[:, :, 0] < rungs_kw[:, WANTED, :, 0] - TRACE_KW).any():
+            asked = Asked(cap_kw, rungs_kw, free)
+            shares_kw[free] = new_kw = division.shares(asked, self._orders(free), before_kw[free])
+            if (new_kw[:, :, 0] < rungs_kw[free, WANTED, :, 0] - TRACE_KW).any():
                 self.until_s = min(self.until_s, self._quarter_s)
         self._shares = BySlot(self.shift, shares_kw)
         least_kw, _, wanted_kw, _ = self._rungs_kw[:, :, :, 0].swapaxes(0, 1)
@@ -119,7 +129,7 @@ class Junction(Connection):
         self._given_kw = [None] * count
         if free.any():
             believed_kw = np.array([link.believed_kw for link in self._links])[free]
-            offers_kw = offers(cap_kw, shares_kw[free], believed_kw, rungs_kw[:, LEAST])
+            offers_kw = division.offers(asked, shares_kw[free], believed_kw)
             for n, offer_kw in zip(np.flatnonzero(free), offers_kw, strict=True):
                 self._given_kw[n] = offer_kw
 

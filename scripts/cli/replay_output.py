@@ -14,7 +14,9 @@ from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
 from bidtree.scripts.text import aligned
 from bidtree.topology.errors import mistake
+from bidtree.topology.results.output import plain
 from bidtree.topology.results.schedules_csv import write_rows
+from bidtree.topology.simulation.control_run import ControlRun
 from bidtree.topology.simulation.replay import Replay
 from bidtree.topology.treefile.loader import RollingFile
 
@@ -54,6 +56,11 @@ def _make_folder(out: Path) -> None:
         raise mistake(f"cannot be the output folder: {error.strerror}", out) from None
 
 
+def _control(run: ControlRun) -> Any:
+    grids = {name: grid.series() for name, grid in run.grids.items()}
+    return plain(run.totals() | {"load_kw": run.load_kw} | ({"grids": grids} if grids else {}))
+
+
 def _values(replay: Replay) -> dict[str, Any]:
     foresight = replay.foresight
     return {
@@ -64,10 +71,7 @@ def _values(replay: Replay) -> dict[str, Any]:
         "wholesale_per_kwh": replay.wholesale_per_kwh.tolist(),
         "warm": replay.warm,
         "clearings": [asdict(each) for each in replay.clearings],
-        "controls": {
-            name: run.totals() | {"load_kw": run.load_kw.tolist()}
-            for name, run in replay.runs.items()
-        },
+        "controls": {name: _control(run) for name, run in replay.runs.items()},
         "perfect_foresight": foresight
         and {"generation_cost": foresight.generation_cost, "load_kw": foresight.load_kw.tolist()},
         "warnings": replay.warnings,

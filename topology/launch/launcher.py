@@ -42,6 +42,8 @@ FLEET_WORK_S, PACK_WORK_S, FUSE_WORK_S = 20e-6, 500e-6, 500e-6
 The last comes on top for a home with a limit, which may solve a program for each of its bids."""
 STREET_WORK_S = 2e-3
 """Likewise for each of a fleet's streets, whose master is slow where its limit binds all day."""
+GRID_WORK_S = 20e-3
+"""Likewise for each child on a grid, whose master is solved again after each AC flow."""
 ROOT_GRACE_S = 10.0
 ECHOED_SIGNAL_S = 0.5
 """Tools such as `timeout` signal a process and then its group. That is one interrupt, not two."""
@@ -299,8 +301,10 @@ class Launch:
 
 
 def _work_per_slot_s(process: Node) -> float:
+    nodes = process.walk() if process.hosts else [process]
+    grids_s = GRID_WORK_S * sum(len(node.children) for node in nodes if node.grid)
     if process.hosted_homes <= 1:
-        return 0.0
+        return grids_s
     fleets = [node.fleet for node in process.walk() if node.fleet]
     listed = [node for node in process.walk() if node.role == "home"]
     fused = sum(fleet.homes for fleet in fleets if fleet.has_fuses) + sum(
@@ -308,4 +312,4 @@ def _work_per_slot_s(process: Node) -> float:
     )
     generated = sum(fleet.homes for fleet in fleets)
     homes_s = FLEET_WORK_S * generated + PACK_WORK_S * len(listed) + FUSE_WORK_S * fused
-    return homes_s + STREET_WORK_S * sum(len(fleet.streets) for fleet in fleets)
+    return grids_s + homes_s + STREET_WORK_S * sum(len(fleet.streets) for fleet in fleets)

@@ -14,6 +14,7 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.controller import Controller, Label
 from bidtree.agents.devices.registry import BUILT_IN_TOTALS
+from bidtree.agents.grid.physics import Physics
 from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.operation.connection import METER
 from bidtree.agents.operation.household import POWER, Household
@@ -25,6 +26,7 @@ from bidtree.protocol.messages import EXPORT, Vector
 from bidtree.topology.results.result import DeviceSchedule
 from bidtree.topology.results.warnings import beyond_rounding
 from bidtree.topology.simulation.actual_home import ActualHome
+from bidtree.topology.simulation.grid_record import GridRecord
 from bidtree.topology.treefile.tree import Tree
 
 # A reading changes a setpoint, which changes a reading. That ends after a turn or two.
@@ -132,6 +134,16 @@ class ControlRun:
         self._means_kw = np.zeros((len(self._nodes), period.slots))
         self.node_kw = {node.name: kw for node, kw in zip(self._nodes, self._means_kw, strict=True)}
         """Each slot's mean."""
+        self.grids = {
+            node.name: GridRecord(Physics(node.grid, node.connections), period.slots, period.step_h)
+            for node in self._nodes
+            if node.grid
+        }
+        self._children_on = {
+            node.name: [self._nodes.index(child) for child in node.children]
+            for node in self._nodes
+            if node.grid
+        }
         self.peak_kw = -inf
         self.overload_kwh = self.generation_cost = self.imbalance_kwh = 0.0
 
@@ -166,7 +178,11 @@ class ControlRun:
             self.overload_kwh += float(np.abs(excess_kw).sum()) * (site.at_s - at_s) / 3600
             self._means_kw[:, slot] += loads_kw * (site.at_s - at_s) / period.step_s
             self.peak_kw = max(self.peak_kw, float(loads_kw[0]))
+            for name, grid in self.grids.items():
+                grid.note(slot, (site.at_s - at_s) / 3600, loads_kw[self._children_on[name]])
         site.run_to(site.at_s)
+        for grid in self.grids.values():
+            grid.work_out()
 
     def pay(self, tree: Tree, first: int, last: int) -> None:
         """Have the supply serve these slots of the period, which the tree's horizon covers."""
@@ -213,9 +229,18 @@ class ControlRun:
             "generation_cost": self.generation_cost,
             "energy_kwh": self._period.step_h * float(self.load_kw.sum()),
             "peak_kw": self.peak_kw,
-            "overload_kwh": self.overload_kwh,
+            "overload_kwh": self.overload_kwh + sum(g.overload_kwh for g in self.grids.values()),
             "imbalance_kwh": self.imbalance_kwh,
         }
+        if grids := self.grids.values():
+            figures |= {
+                "min_voltage_pu": float(np.fmin.reduce([g.min_voltage_pu for g in grids], None)),
+                "max_voltage_pu": float(np.fmax.reduce([g.max_voltage_pu for g in grids], None)),
+                "max_loading_percent": float(
+                    np.fmax.reduce([g.max_loading_percent for g in grids], None)
+                ),
+                "losses_kwh": self._period.step_h * sum(float(g.losses_kw.sum()) for g in grids),
+            }
         return figures | {label.key: total for label, total in self.counted().items()}
 
 

@@ -93,6 +93,13 @@ class Replay:
             )
         if stopped := Counter(each.status for each in self.clearings)["round_limit"]:
             sentences.append(f"Clearings that ended at the round limit: {stopped}.")
+        sentences += [
+            f"node {name!r}: for {grid.collapsed_h:.3g} h under {control}, its grid's power flow "
+            "does not converge, so the voltages and loadings leave that time out."
+            for control, run in self.runs.items()
+            for name, grid in run.grids.items()
+            if grid.collapsed_h
+        ]
         return sentences + list(self._shortfalls())
 
     def _shortfalls(self) -> Iterator[str]:

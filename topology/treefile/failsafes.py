@@ -1,16 +1,23 @@
-"""Each node's failsafe: as the tree gives it, or its share of the tightest limit above it."""
+"""Each node's failsafe: as the tree gives it, or its share of the tightest limit above it.
+
+A grid's limits count among those.
+"""
 
 from collections.abc import Iterator
 from math import inf
 
+import numpy as np
+
 from bidtree.agents.node import Node
 from bidtree.agents.operation.failsafe import UNLIMITED, DailySteps, Failsafe
+from bidtree.agents.operation.grid_caps import GridDivision
 from bidtree.agents.settings.horizon import DAY_S, Clock
-from bidtree.protocol.messages import Vector
+from bidtree.protocol.messages import IMPORT, Vector
 from bidtree.topology.parsing.values import to_clock
 from bidtree.topology.treefile.origins import Origins
 
 _Sides = tuple[DailySteps, DailySteps]
+_NO_CAP_KW = np.full(2, inf)
 
 
 def failsafes(root: Node, origins: Origins) -> dict[str, Failsafe]:
@@ -18,8 +25,11 @@ def failsafes(root: Node, origins: Origins) -> dict[str, Failsafe]:
     found: dict[str, Failsafe] = {}
 
     def share_out(node: Node, caps_kw: _Sides) -> None:
-        for child in node.linked_children:
-            import_kw, export_kw = (_scaled(side, child.homes / node.homes) for side in caps_kw)
+        for child, most_kw in zip(node.linked_children, _grid_shares_kw(node), strict=True):
+            import_kw, export_kw = (
+                _least(_scaled(side, child.homes / node.homes), {Clock(0): kw})
+                for side, kw in zip(caps_kw, most_kw, strict=True)
+            )
             if child.failsafe_kw is not None:
                 import_kw = _steps(child.failsafe_kw, origins)
             own = _within_limits(child, (import_kw, export_kw), origins)
@@ -53,6 +63,33 @@ def failsafe_warnings(root: Node, origins: Origins) -> Iterator[str]:
                     f"above its own {most_kw:g} kW, so that is not kept when they are cut off."
                 )
                 break
+        if node.grid and any(child.failsafe_kw is not None for child in node.linked_children):
+            own_kw = [found[child.name] for child in node.linked_children]
+            largest_kw = [[max(f.import_kw.values()), max(f.export_kw.values())] for f in own_kw]
+            if not _division(node).keeps(_NO_CAP_KW, np.array(largest_kw)):
+                yield (
+                    f"node {node.name!r}: its children's failsafe_kw are more than its grid can "
+                    "carry, so its limits are not kept when they are cut off."
+                )
+
+
+def _grid_shares_kw(node: Node) -> list[list[float]]:
+    """By linked child and side: the share, per home, that its grid can carry at any time."""
+    children = node.linked_children
+    if not (node.grid and children):
+        return [[inf, inf]] * len(children)
+    given_kw, most_kw = np.zeros((len(children), 2)), np.full((len(children), 2), inf)
+    for n, child in enumerate(children):
+        if child.failsafe_kw is not None:
+            own_kw = float(np.minimum(child.failsafe_kw, child.import_limit_kw).max())
+            given_kw[n, IMPORT] = most_kw[n, IMPORT] = own_kw if own_kw < inf else 0.0
+    shares_kw = _division(node).with_headroom(_NO_CAP_KW, given_kw, most_kw)
+    # Whole watts are the same on every machine that deploys the tree.
+    return (np.floor(1000 * shares_kw) / 1000).tolist()  # type: ignore[no-any-return]
+
+
+def _division(node: Node) -> GridDivision:
+    return GridDivision(node, np.array([child.homes for child in node.children], dtype=float))
 
 
 def _within_limits(node: Node, caps_kw: _Sides, origins: Origins) -> _Sides:
