@@ -68,7 +68,9 @@ class GridRows(RowSet):
 
         missed_kw = excess_kw - self._modelled_kw(loads_kw)[:, physics.limits]
         new = []
-        for slot, bound in sorted(replaced | set(self._worst(missed_kw * (missed_kw > accuracy_kw)))):
+        for slot, bound in sorted(
+            replaced | set(self._worst(missed_kw * (missed_kw > accuracy_kw)))
+        ):
             error_kw = max(
                 _REUSE_OF_ACCURACY * accuracy_kw[slot, bound],
                 _REUSE_OF_MISS * missed_kw[slot, bound],

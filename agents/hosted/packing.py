@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from itertools import pairwise
 
 import numpy as np
@@ -43,6 +44,9 @@ def prepare(node: Node) -> None:
     """Do that now, and not in the first round."""
     for load in loaders(node):
         load()
+    if any(each.grid for each in (node.walk() if node.hosts else [node])):
+        # Its BLAS must be loaded before anybody limits the threads, or it would round differently.
+        import_module("scipy.linalg")
 
 
 def tuned_members(node: Node) -> tuple[list[Branch | Cohort], list[Node]]:
