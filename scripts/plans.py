@@ -13,26 +13,33 @@ from bidtree.topology.launch.forker import Forker
 from bidtree.topology.launch.launcher import Launch
 from bidtree.topology.launch.processes import Launcher, Processes, make_room
 from bidtree.topology.results.folders import Folders
-from bidtree.topology.results.output import workspace_in
+from bidtree.topology.results.output import Writer, workspace_in
 from bidtree.topology.results.result import Interrupted, Result
 from bidtree.topology.treefile.loader import with_market
 from bidtree.topology.treefile.tree import Tree
 
 
-def _write_report(result: Result, file: TextIO) -> None:
-    # Imported here, so that even a broken installation of the report costs no plan.
-    from bidtree.scripts.report.plan import write_report
+def _extras(tree: Tree) -> dict[str, Writer]:
+    """They import as they run, so that even a broken installation of the report costs no plan."""
 
-    write_report(result, file)
+    def write_report(result: Result, file: TextIO) -> None:
+        from bidtree.scripts.report import grid_layout, plan
+
+        plan.write_report(result, file, grid_layout.layouts_of(tree.root))
+
+    def write_layouts(_: Result, file: TextIO) -> None:
+        from bidtree.scripts.report.grid_layout import layouts_of
+
+        file.write(layouts_of(tree.root).model_dump_json() + "\n")
+
+    has_grid = any(node.grid for node in tree.root.walk())
+    return {"report.html": write_report} | ({"grids.json": write_layouts} if has_grid else {})
 
 
 def _import_report() -> None:
     # A fault shows again, as a warning, when the report is written.
     with suppress(Exception):
         import_module("bidtree.scripts.report.plan")
-
-
-_EXTRAS = {"report.html": _write_report}
 
 
 def run(
@@ -76,7 +83,7 @@ def run_on(
                 # While the nodes start and clear, this process mostly waits.
                 (importing := Thread(target=_import_report)).start()
                 stack.callback(importing.join)
-            result = workspace.publish(launch.run(), _EXTRAS)
+            result = workspace.publish(launch.run(), _extras(tree))
     if launch.interrupted:
         raise Interrupted(result)
     return result
@@ -96,4 +103,4 @@ def solve(tree: Tree, out: str | PathLike[str] | None = None, *, schedules: bool
     from bidtree.topology.centralised import solve_centrally
 
     with workspace_in(None if out is None else Path(out), schedules) as workspace:
-        return workspace.publish(solve_centrally(tree), _EXTRAS)
+        return workspace.publish(solve_centrally(tree), _extras(tree))

@@ -6,8 +6,16 @@ from dataclasses import replace
 from itertools import pairwise
 from math import isfinite
 
-from bidtree.scripts.experiment.results import ExperimentResults, PointRuns, Spread
-from bidtree.scripts.experiment.tables import by_level, cautions, described, number_in, overview
+from bidtree.scripts.experiment.results import PLANS, ExperimentResults, PointRuns, Spread
+from bidtree.scripts.experiment.tables import (
+    by_level,
+    cautions,
+    described,
+    grids,
+    hosting_capacities,
+    number_in,
+    overview,
+)
 from bidtree.scripts.report.charts import PALETTE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, join, note, section, table, tag, warnings
 from bidtree.scripts.report.page import Page
@@ -52,10 +60,22 @@ def experiment_html(results: ExperimentResults) -> str:
         header,
         warnings(problems),
         section("overview", "Results", meaning, table(overview(results))),
+        _grids(results),
         _charts(page, results),
         section("levels", "By level", levels, table(by_level(results))),
         section("machine", "Versions and hardware", *map(note, machines)),
     )
+
+
+def _grids(results: ExperimentResults) -> Html:
+    if not results.has_grids:
+        return join()
+    answers = (tag("p", sentence) for sentence in hosting_capacities(results))
+    meaning = note(
+        "The extremes of voltage and current over all grids and slots, from AC power flows. "
+        "Uncoordinated is what happens if every device follows the opening price on its own."
+    )
+    return section("grids", "Grids", *answers, meaning, table(grids(results)))
 
 
 def _charts(page: Page, results: ExperimentResults) -> Html:
@@ -71,7 +91,9 @@ def _charts(page: Page, results: ExperimentResults) -> Html:
         for start in range(0, len(names), most):
             some = {name: groups[name] for name in names[start : start + most]}
             part = f", lines {start + 1} to {start + len(some)}" if len(names) > most else ""
-            options[key + part] = page.charts(*_charts_across(across, some, results.levels))
+            options[key + part] = page.charts(
+                *_grid_charts(across, some), *_charts_across(across, some, results.levels)
+            )
     if not options:
         return join()
     words = note("A line joins the medians, and its band reaches from the least to the most.")
@@ -90,6 +112,24 @@ def _axis(key: str, labels: list[str]) -> tuple[Across, dict[str, int]]:
             title = f"{key} (not to scale)"
     names = [each if len(each) <= _MOST_LABEL else f"{each[:_MOST_LABEL]}…" for each in labels]
     return Across(title, places, names), {label: n for n, label in enumerate(labels)}
+
+
+def _grid_charts(across: Across, groups: Groups) -> Iterator[Chart]:
+    """A tree without a grid gives them no values, so the page leaves them out."""
+
+    def lines(figure: str) -> list[Line]:
+        return [
+            replace(line, label=f"{plan}, {name}" if name else plan, dashed=plan != "planned")
+            for plan in PLANS
+            for name, line in zip(groups, of_plan(plan, figure), strict=True)
+        ]
+
+    def of_plan(plan: str, figure: str) -> list[Line]:
+        return _lines(groups, lambda point: point.grid_spread(plan, figure))
+
+    voltages, loadings = lines("min_voltage_pu"), lines("max_loading_percent")
+    yield Chart("Lowest voltage", voltages, "voltage (pu)", across=across, scale="tight")
+    yield Chart("Highest loading", loadings, "current over rating (%)", across=across)
 
 
 def _charts_across(across: Across, groups: Groups, levels: Sequence[int]) -> Iterator[Chart]:

@@ -6,8 +6,11 @@ from statistics import median
 from typing import NamedTuple
 
 from bidtree.scripts.experiment.design import LINK_KEYS, Design
+from bidtree.scripts.experiment.grid_figures import GridExtremes
 from bidtree.scripts.experiment.points import Point
 from bidtree.scripts.experiment.run_record import LevelFigures, RunRecord
+
+PLANS = ("uncoordinated", "planned")
 
 
 class Spread(NamedTuple):
@@ -31,6 +34,13 @@ class PointRuns:
     def spread(self, figure: str) -> Spread | None:
         return spread_of([getattr(run.figures, figure) for run in self.runs if run.figures])
 
+    def grids(self, plan: str) -> list[GridExtremes]:
+        """Of each run; `plan` is one of `PLANS`."""
+        return [each for run in self.runs if (each := getattr(run, f"{plan}_grids"))]
+
+    def grid_spread(self, plan: str, figure: str) -> Spread | None:
+        return spread_of([getattr(each, figure) for each in self.grids(plan)])
+
     def at_level(self, level: int) -> list[LevelFigures]:
         return [each for run in self.runs for each in run.levels if each.level == level]
 
@@ -51,6 +61,7 @@ class ExperimentResults:
         self.planned = len(points) * len(design.seeds)
         self.failed = [run for run in self.runs if run.error]
         self.has_floor = any(run.figures and run.figures.floor_s for run in self.runs)
+        self.has_grids = any(run.planned_grids for run in self.runs)
         self.levels = sorted({each.level for run in self.runs for each in run.levels})
         # Of several such points, the fastest has the least loss and jitter.
         slowest_first = sorted(

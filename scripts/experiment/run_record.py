@@ -14,6 +14,7 @@ import zmq
 
 from bidtree.agents.market.figures import Level
 from bidtree.agents.node import Node
+from bidtree.scripts.experiment.grid_figures import GridExtremes
 from bidtree.scripts.report.rounds import by_level, lengths_s
 from bidtree.topology.results.result import Result
 from bidtree.topology.treefile.tree import Tree
@@ -65,6 +66,8 @@ class RunRecord:
     error: str = ""
     figures: RunFigures | None = None
     levels: tuple[LevelFigures, ...] = ()
+    planned_grids: GridExtremes | None = None
+    uncoordinated_grids: GridExtremes | None = None
 
 
 def figures_of(tree: Tree, result: Result) -> RunFigures:

@@ -12,6 +12,7 @@ import click
 from bidtree.scripts import plans
 from bidtree.scripts.experiment import tables
 from bidtree.scripts.experiment.design import SHAPE_KEYS, Design
+from bidtree.scripts.experiment.grid_figures import grid_extremes
 from bidtree.scripts.experiment.page import experiment_html
 from bidtree.scripts.experiment.points import Point, plan_experiment
 from bidtree.scripts.experiment.results import ExperimentResults
@@ -56,6 +57,8 @@ def summary(results: ExperimentResults, out: Path) -> str:
         "Medians, with the least and the most; the floor is what the links alone would take.",
         "\n".join(aligned(tables.overview(results), left=0)),
         "\n".join(aligned(tables.by_level(results), left=0)) if shape_varies else "",
+        "\n".join(aligned(tables.grids(results), left=0)) if results.has_grids else "",
+        "\n".join(tables.hosting_capacities(results)),
         "\n".join(f"warning: {each}" for each in tables.cautions(results)),
         f"Wrote {', '.join(_FILES)} to {out}",
     ]
@@ -106,4 +109,10 @@ def _run(point: Point, seed: int) -> RunRecord:
     except Exception as error:  # noqa: BLE001 - one run must not end the others
         known = isinstance(error, RunError | InputError)
         return run("failed", error=str(error) if known else repr(error))
-    return run(result.status, figures=figures_of(tree, result), levels=levels_of(tree, result))
+    return run(
+        result.status,
+        figures=figures_of(tree, result),
+        levels=levels_of(tree, result),
+        planned_grids=grid_extremes(tree, result, uncoordinated=False),
+        uncoordinated_grids=grid_extremes(tree, result, uncoordinated=True),
+    )

@@ -2,12 +2,19 @@
 
 import csv
 import io
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from bidtree.scripts.experiment.results import ExperimentResults, PointRuns, Spread, spread_of
+from bidtree.scripts.experiment.grid_figures import GridExtremes
+from bidtree.scripts.experiment.results import (
+    PLANS,
+    ExperimentResults,
+    PointRuns,
+    Spread,
+    spread_of,
+)
 from bidtree.scripts.experiment.run_record import LevelFigures, RunFigures, RunRecord
 from bidtree.scripts.text import plural
 from bidtree.topology.results.schedules_csv import as_text
@@ -23,12 +30,24 @@ def runs_csv(results: ExperimentResults) -> str:
         _identity(results, point, run)
         | {"status": run.status}
         | (vars(run.figures) if run.figures else unknown)
+        | (_grid_columns(run) if results.has_grids else {})
         | {"error": run.error, "started": run.started, "load_average": run.load_average}
         | run.machine
         | {"format": CSV_FORMAT}
         for point in results.points
         for run in point.runs
     )
+
+
+def _grid_columns(run: RunRecord) -> dict[str, Any]:
+    return {
+        prefix + field.name: getattr(figures, field.name, None)
+        for prefix, figures in (
+            ("", run.planned_grids),
+            ("uncoordinated_", run.uncoordinated_grids),
+        )
+        for field in fields(GridExtremes)
+    }
 
 
 def levels_csv(results: ExperimentResults) -> str:
@@ -87,6 +106,54 @@ def by_level(results: ExperimentResults) -> Rows:
             if (runs := point.at_level(level))
         ]
     )
+
+
+def grids(results: ExperimentResults) -> Rows:
+    def row(point: PointRuns, plan: str) -> dict[str, str]:
+        runs = point.grids(plan)
+        kept = sum(each.limits_kept for each in runs)
+        verdict = {0: "exceeded", len(runs): "kept"}.get(kept, f"kept in {kept} of {len(runs)}")
+        if all(each.min_voltage_pu is None for each in runs):
+            verdict = "no power flow"
+        return _grid_labels(results, point) | {
+            "loads": plan,
+            "lowest (pu)": _ranged(point.grid_spread(plan, "min_voltage_pu"), ".3f"),
+            "highest (pu)": _ranged(point.grid_spread(plan, "max_voltage_pu"), ".3f"),
+            "loading (%)": _ranged(point.grid_spread(plan, "max_loading_percent"), ",.0f"),
+            "losses (kWh)": _median(point.grid_spread(plan, "losses_kwh"), ",.1f"),
+            "grid limits": verdict,
+        }
+
+    return _rows(
+        [row(point, plan) for plan in PLANS for point in results.points if point.grids(plan)]
+    )
+
+
+def hosting_capacities(results: ExperimentResults) -> list[str]:
+    """If `cars` is varied: how many the grids take, at each value of the other settings."""
+    if not (results.has_grids and "cars" in results.design.grid):
+        return []
+    groups: dict[str, dict[int, PointRuns]] = defaultdict(dict)
+    for point in results.points:
+        labels = _grid_labels(results, point)
+        if (cars := number_in(labels.pop("cars"))) is not None:
+            groups[described(labels)][int(cars)] = point
+    return [
+        f"Cars within the grid's limits{others and f', at {others}'}: "
+        + "; ".join(f"{plan}, {_capacity(by_cars, plan)}" for plan in PLANS)
+        + "."
+        for others, by_cars in groups.items()
+    ]
+
+
+def _capacity(by_cars: Mapping[int, PointRuns], plan: str) -> str:
+    """Up to the first number that fails in any run, since cars come one by one."""
+    most = None
+    for cars in sorted(cars for cars, point in by_cars.items() if point.grids(plan)):
+        if not all(each.limits_kept for each in by_cars[cars].grids(plan)):
+            return f"not even {cars:,}" if most is None else f"{most:,} but not {cars:,}"
+        most = cars
+    return "not known" if most is None else f"at least {most:,}"
 
 
 def cautions(results: ExperimentResults) -> list[str]:

@@ -29,7 +29,7 @@ class Line:
     label: str
     values: Values
     colour: str
-    style: Literal["line", "steps", "area", "bars"] = "line"
+    style: Literal["line", "steps", "area", "bars", "dots"] = "line"
     """Over time, a `line` is a state at each slot's end. `bars` are stacked."""
     dashed: bool = False
     right: bool = False
@@ -45,6 +45,8 @@ class Across:
     values: Values
     names: Sequence[str] | None = None
     """If given, these are the ticks."""
+    hints: Sequence[str] | None = None
+    """If given, the legend shows these beside the values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,5 +56,5 @@ class Chart:
     left: str
     right: str = ""
     across: Across | None = None
-    scale: Literal["from zero", "fitted", "log"] = "from zero"
-    """Of the left-hand axis."""
+    scale: Literal["from zero", "fitted", "tight", "log"] = "from zero"
+    """Of the left-hand axis. `tight` is for values of which one per cent is much."""

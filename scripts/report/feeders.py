@@ -69,11 +69,13 @@ def _limit_use(node: NodeView) -> float | None:
 
 def _may_overload_inside(node: NodeView, use: float | None) -> bool:
     # A fleet at the root has the role `central`.
-    return node.overload_kwh > 0 and (node.role == "fleet" or use is None or use < 1)
+    unexplained = not node.grid and (use is None or use < 1)
+    return node.overload_kwh > 0 and (node.role == "fleet" or unexplained)
 
 
 def _row(name: str, node: NodeView, use: float | None) -> list[str]:
     unlimited = "none of its own" if node.overload_kwh else "no limit"
+    unlimited = "see Grids" if node.grid else unlimited
     return [
         name,
         node.role,

@@ -15,6 +15,7 @@ _HEADINGS = {
     "deadline": "Best plan at the deadline",
     "interrupted": "Best plan when interrupted",
     "degraded": "Degraded plan: some nodes were silent",
+    "grid_exceeded": "Best plan found, beyond a grid's limits",
     "rounded": "Plan rounded for on/off devices",
 }
 
@@ -55,7 +56,7 @@ def overview(plan: PlanView) -> Html:
         class_="cards",
     )
     limited = any(
-        node.import_limit_kw is not None or node.export_limit_kw is not None
+        node.import_limit_kw is not None or node.export_limit_kw is not None or node.grid
         for node in plan.nodes.values()
     )
     # In a market the first bids are the homes', and a home answers within its own limit.

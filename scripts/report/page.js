@@ -50,18 +50,18 @@
     };
   }
 
-  function otherAxis({ label, values, names }) {
+  function otherAxis({ label, values, names, hints }) {
     const xs = series[values];
     const name = (x) => (names ? names[xs.indexOf(x)] ?? "-" : number(x));
     const whole = [1, 10, 100, 1000, 10000].flatMap((ten) => [ten, 2 * ten, 5 * ten]);
     return {
       values: xs,
-      legend: { label, value: (_, x) => name(x) },
+      legend: { label, value: (_plot, x, _series, at) => name(x) + (hints?.[at] ? ` (${hints[at]})` : "") },
       axis: {
         label, size: 28, values: (_, ticks) => ticks.map(name),
         ...(names ? { splits: () => xs } : { incrs: whole, space: 36 }),
       },
-      margin: xs.length > 1 ? (xs.at(-1) - xs[0]) / Math.max(xs.length - 1, 6) / 2 : 1,
+      margin: (xs.at(-1) - xs[0]) / Math.max(xs.length - 1, 6) / 2 || 1,
     };
   }
 
@@ -72,7 +72,7 @@
         if (low == null) return [0, 1];
         if (kind === "from zero") [low, high] = [Math.min(low, 0), Math.max(high, 0)];
         // The least room keeps a nearly flat line from looking like large swings.
-        const room = Math.max(0.06 * (high - low), 0.03 * Math.abs(high)) || 1;
+        const room = Math.max(0.06 * (high - low), (kind === "tight" ? 0.003 : 0.03) * Math.abs(high)) || 1;
         return [low === 0 ? 0 : low - room, high + room];
       },
     };
@@ -117,6 +117,7 @@
       ...{
         steps: { paths: stepped },
         area: { paths: stepped, fill: `${line.colour}33` },
+        dots: { paths: () => null, points: { show: true, size: 6, fill: line.colour } },
         bars: { paths: uPlot.paths.bars({ size: [0.8, 60] }), fill: line.colour, width: 0 },
       }[line.style],
     };

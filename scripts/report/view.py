@@ -7,7 +7,15 @@ from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
 
 from bidtree.agents.market.figures import Round
 from bidtree.protocol.messages import Vector
@@ -23,6 +31,8 @@ def _vector(value: Any) -> Vector:
 
 
 Series = Annotated[Vector, PlainValidator(_vector)]
+Converged = Annotated[float | None, AfterValidator(lambda value: value if value == value else None)]
+"""None where no power flow converged, which is NaN in a `Result` and null in its file."""
 
 
 class _View(BaseModel):
@@ -35,6 +45,21 @@ class Profile(_View):
     payment: float
 
 
+class GridFiguresView(_View):
+    min_voltage_pu: Series
+    max_voltage_pu: Series
+    max_loading_percent: Series
+    losses_kw: Series
+    child_min_voltage_pu: dict[str, Converged] = {}
+    child_max_voltage_pu: dict[str, Converged] = {}
+    branch_max_loading_percent: dict[str, Converged] = {}
+
+
+class GridView(GridFiguresView):
+    kept: bool
+    uncoordinated: GridFiguresView | None = None
+
+
 class NodeView(Profile):
     role: str
     parent: str | None = None
@@ -43,6 +68,8 @@ class NodeView(Profile):
     export_limit_kw: Series | None = None
     overload_kwh: float = 0.0
     unmet_kwh: float = 0.0
+    congestion_rent: float = 0.0
+    grid: GridView | None = None
 
 
 class Totals(Profile):
@@ -71,7 +98,9 @@ class PlanView(Totals):
     @model_validator(mode="after")
     def _one_value_per_slot(self) -> Self:
         holders = vars(self), vars(self.uncoordinated), self.sources_kw
-        for holder in (*holders, *map(vars, self.nodes.values())):
+        grids = [node.grid for node in self.nodes.values() if node.grid]
+        parts = *self.nodes.values(), *grids, *filter(None, (grid.uncoordinated for grid in grids))
+        for holder in (*holders, *map(vars, parts)):
             for key, value in holder.items():
                 if isinstance(value, np.ndarray) and len(value) != len(self.times):
                     raise ValueError(f"{key} has {len(value)} values for {len(self.times)} times")
