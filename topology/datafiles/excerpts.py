@@ -106,6 +106,15 @@ class Excerpt:
     """The span, on whatever clock the file keeps."""
     rows: list[PlacedRow]
 
+    def as_part_of(self, sample: Table) -> Table:
+        if not self.rows:
+            return sample  # No row has a time, and the sample leads to the message for that.
+        return sample.part(
+            [line for line, _, _ in self.rows],
+            [cells for _, cells, _ in self.rows],
+            [position for _, _, position in self.rows],
+        )
+
 
 def excerpt(sample: Table, wanted: Wanted, from_s: float, to_s: float) -> Excerpt:
     groups, outside = _Groups(wanted), _Neighbours(from_s)

@@ -101,18 +101,17 @@ class FileCache:
 
     def part(self, sample: Table, wanted: Wanted, horizon: Horizon | None) -> Table:
         """The rows of a large file that decide the horizon's values. None stands for all time."""
-        from_s, to_s = -inf, inf
-        if horizon:
-            from_s = (horizon.start.timestamp() - _MARGIN_S) // DAY_S * DAY_S
-            to_s = ((horizon.end.timestamp() + _MARGIN_S) // DAY_S + 1) * DAY_S
+        if horizon is None:
+            return self.once(
+                (sample, wanted), lambda: excerpt(sample, wanted, -inf, inf).as_part_of(sample)
+            )
+        from_s = (horizon.start.timestamp() - _MARGIN_S) // DAY_S * DAY_S
+        to_s = ((horizon.end.timestamp() + _MARGIN_S) // DAY_S + 1) * DAY_S
         found = self._excerpts[sample].get(wanted)
         if found is None or from_s < found.from_s or found.to_s < to_s:
-            if horizon and horizon.shift is not None:
-                to_s += _ahead_s(sample, wanted)
+            to_s += 0 if horizon.shift is None else _ahead_s(sample, wanted)
             found = self._excerpts[sample][wanted] = excerpt(sample, wanted, from_s, to_s)
-        if not found.rows:
-            return sample  # No row has a time, and the sample leads to the message for that.
-        return self.once(found, lambda: sample.part(*map(list, zip(*found.rows, strict=True))))
+        return self.once(found, lambda: found.as_part_of(sample))
 
     def is_shared(self, sample: Table, wanted: Wanted) -> bool:
         """Whether so many want rows of this file that one pass should serve the rest of them."""

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from functools import cache, lru_cache
+from itertools import islice
 from math import nan
 from zoneinfo import ZoneInfo
 
@@ -27,6 +28,8 @@ from bidtree.topology.datafiles.zones import (
 )
 from bidtree.topology.parsing.values import shown
 
+_SPANS_AT_ONCE = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class WallTimes:
@@ -34,6 +37,13 @@ class WallTimes:
 
     wall_s: Vector
     offset_s: Vector
+
+    @classmethod
+    def joined(cls, parts: Sequence["WallTimes"]) -> "WallTimes":
+        return cls(
+            np.concatenate([each.wall_s for each in parts]),
+            np.concatenate([each.offset_s for each in parts]),
+        )
 
     def __getitem__(self, rows: Sequence[int] | np.ndarray) -> "WallTimes":
         return WallTimes(self.wall_s[rows], self.offset_s[rows])
@@ -64,23 +74,27 @@ class RowTimes:
 def read_times(
     columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
 ) -> RowTimes:
-    spans = _spans(columns)
-    marks = {stamp.zone for span in spans if span for stamp in span if stamp} - {""}
-    zone, source = _zone(columns, marks, timezone, default_zone)
     sample = replace(columns, table=columns.table.format_from)
-    order = date_order or _date_order(sample, spans if sample == columns else _spans(sample))
-    first = _wall_times([span and span[0] for span in spans], order, zone, bool(timezone))
-    second = None
-    if any(span and span[1] for span in spans):
-        ends = [
-            span and span[1] and span[1]._replace(day=span[1].day or span[0].day) for span in spans
-        ]
-        second = _wall_times(ends, order, zone, bool(timezone))
+    sample_spans = list(_spans(sample))
+    order = date_order or _date_order(sample, sample_spans)
+    spans = iter(sample_spans) if sample == columns else _spans(columns)
+    given_zone = named_zone(timezone) if timezone else None
+    marks: set[str] = set()
+    firsts, seconds = [], []
+    # Spans take far more memory than the numbers that they become.
+    while some := list(islice(spans, _SPANS_AT_ONCE)):
+        marks |= {stamp.zone for span in some if span for stamp in span if stamp and stamp.zone}
+        firsts.append(_wall_times([span and span[0] for span in some], order, given_zone))
+        ends = [s and s[1] and s[1]._replace(day=s[1].day or s[0].day) for s in some]
+        seconds.append(_wall_times(ends, order, given_zone))
+    first, second = WallTimes.joined(firsts), WallTimes.joined(seconds)
+    has_ends = not np.isnan(second.wall_s).all()
+    zone, source = _zone(columns, marks, timezone, default_zone)
     counted = _add_counts(columns, first, zone)
 
     warnings = []
     stated = np.flatnonzero(~np.isnan(first.offset_s) & ~np.isnan(first.wall_s))
-    if len(stated) > len(spans) / 2 and not timezone:
+    if len(stated) > len(first.wall_s) / 2 and not timezone:
         source = "stated in each row"
         mark = min(marks, default="")
         if marks in ({"CET"}, {"EET"}, {"WET"}) and any(
@@ -90,14 +104,14 @@ def read_times(
                 f"summer times marked {mark} are taken as winter time; "
                 f"set timezone: {REGION_OF[mark]} if they are on the local clock"
             )
-    return RowTimes(first, second, zone, source, counted, tuple(warnings))
+    return RowTimes(first, second if has_ends else None, zone, source, counted, tuple(warnings))
 
 
 def order_and_zone(
     columns: TimeColumns, timezone: str | None, date_order: str | None, default_zone: tzinfo
 ) -> tuple[str, tzinfo | None]:
     """The order of day and month, and the zone unless every time states its offset."""
-    spans = _spans(columns)
+    spans = list(_spans(columns))
     marks = {span[0].zone for span in spans if span}
     zone, _ = _zone(columns, marks - {""}, timezone, default_zone)
     are_stated = all(mark in ("Z", "UTC") or offset_s(mark) is not None for mark in marks)
@@ -113,36 +127,36 @@ def rough_wall_s(columns: TimeColumns, order: str) -> Vector:
             if all(cell[4:5] == "-" for cell in cells):
                 walls = map(datetime.fromisoformat, [cell[:19].rstrip("Z") for cell in cells])
                 return np.array([(wall - EPOCH).total_seconds() for wall in walls])
-    wall_s = _wall_times([span and span[0] for span in _spans(columns)], order, UTC, False).wall_s
+    wall_s = _wall_times([span and span[0] for span in _spans(columns)], order, None).wall_s
     for part, counts in _counts(columns).items():
         # Whether they count from 0 or from 1, these stay inside their day.
         wall_s[:] += np.nan_to_num(counts) * {"hour": 3000, "minute": 40, "period": 250}[part]
     return wall_s
 
 
-def _spans(columns: TimeColumns) -> list[Span | None]:
+def _spans(columns: TimeColumns) -> Iterator[Span | None]:
     table, read = columns.table, lru_cache(maxsize=2**12)(span_in)
     cells = {part: table.cells(column) for part, column in reversed(columns.parts)}
-    spans: list[Span | None]
+    spans: Iterator[Span | None]
     if dated := cells.get("moment") or cells.get("date"):
         if are_tight_ranges(dated[:100]):
             dated = [" - ".join(cell.rsplit("-", 1)) for cell in dated]
-        spans = [read(cell) for cell in dated]
+        spans = map(read, dated)
     else:
-        spans = [
+        spans = (
             (Stamp(Day((int(y), int(m), int(d)), "ymd")), None)
             if all(cell.isdecimal() and len(cell) <= 4 for cell in (y, m, d))
             else None
             for y, m, d in zip(cells["year"], cells["month"], cells["day"], strict=True)
-        ]
+        )
     if "clock" in cells:
         clocks = (read(re.sub(r"^(\d\d?)\.?(\d\d)$", r"\1:\2", cell)) for cell in cells["clock"])
-        spans = [_joined(day, clock) for day, clock in zip(spans, clocks, strict=True)]
+        spans = map(_joined, spans, clocks)
     if "zone" in cells:
-        spans = [
+        spans = (
             span and (span[0]._replace(zone=span[0].zone or mark), span[1])
             for span, mark in zip(spans, cells["zone"], strict=True)
-        ]
+        )
     return spans
 
 
@@ -195,9 +209,7 @@ def _date_order(columns: TimeColumns, spans: list[Span | None]) -> str:
     raise columns.table.error(message, row)
 
 
-def _wall_times(
-    stamps: list[Stamp | None], order: str, zone: tzinfo, zone_given: bool
-) -> WallTimes:
+def _wall_times(stamps: list[Stamp | None], order: str, given_zone: tzinfo | None) -> WallTimes:
     walls_s, offsets_s = np.full((2, len(stamps)), nan)
     numeric_s = cache(offset_s)
     for row, stamp in enumerate(stamps):
@@ -207,9 +219,9 @@ def _wall_times(
         if stamp.zone:
             stated_s = OFFSETS_S.get(stamp.zone, numeric_s(stamp.zone))
             # An abbreviation may be loose or shared, so it yields to a zone that the user gave.
-            loose = zone_given and stamp.zone in REGION_OF and stamp.zone != "GMT"
+            loose = stamp.zone in REGION_OF and stamp.zone != "GMT"
             if stated_s is not None and not (
-                loose and stated_s not in clock_offsets_s(wall_s, zone)
+                given_zone and loose and stated_s not in clock_offsets_s(wall_s, given_zone)
             ):
                 offsets_s[row] = stated_s
     return WallTimes(walls_s, offsets_s)
