@@ -253,6 +253,12 @@ class Network(Settings):
             for each in elements:
                 if cause := _misplaced(each, rated_kv):
                     yield table, f"{each.label} {cause}"
+        branches = {"l": self.line, "t": self.trafo}
+        ends = {(et, b.index, bus) for et, own in branches.items() for b in own for bus in b.buses}
+        for switch in (s for s in self.switch if s.et != "b" and not s.closed):
+            if (switch.et, switch.element, switch.bus) not in ends:
+                what = f"{'line' if switch.et == 'l' else 'transformer'} {switch.element}"
+                yield "switch", f"{switch.label} opens {what}, which has no end at bus {switch.bus}"
 
 
 def _misplaced(element: Element, rated_kv: dict[int, float]) -> str | None:

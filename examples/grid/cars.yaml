@@ -3,4 +3,4 @@ version: 1
 tree: street.yaml
 repeats: 1
 grid:
-  cars: [0, 2, 4, 6, 8, 12, 24, 36, 48, 60, 72]
+  cars: [0, 8, 9, 24, 36, 44, 45]

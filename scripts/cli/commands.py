@@ -130,7 +130,7 @@ def import_grid(file: Path) -> None:
     for warning in warnings:
         click.echo(f"warning: {file}: {warning}.", err=True)
     # A tree file is UTF-8, whatever the terminal's encoding.
-    click.echo(text.encode(errors="replace"), nl=False)
+    click.echo(text.encode(), nl=False)
 
 
 @main.command()

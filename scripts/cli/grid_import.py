@@ -6,13 +6,16 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+import yaml
+
 from bidtree.agents.grid.network import PHASES, Connection
 from bidtree.scripts.text import plural
-from bidtree.topology.errors import InputError, Problem, mistake
+from bidtree.topology.errors import mistake
 from bidtree.topology.grids.connections import ConnectionChecks
 from bidtree.topology.grids.conversion import LOADS, OTHER_INJECTIONS, row_label
 from bidtree.topology.grids.pandapower_file import PandapowerFile, Row, read_pandapower
 from bidtree.topology.treefile.grids import network_of
+from bidtree.topology.treefile.loader import from_dict
 
 _INDENT = " " * 8
 
@@ -20,15 +23,14 @@ _INDENT = " " * 8
 def imported_tree(path: Path) -> tuple[str, list[str]]:
     """The tree file, and warnings about all that it does not have as the network has it."""
     file = read_pandapower(path)
+    if not str(path.absolute()).isprintable():
+        raise mistake("a tree file cannot hold this path; rename the file or its folder", path)
     network, _, warnings = network_of(file)
     checks = ConnectionChecks(network)
     homes = list(_homes(file, checks, warnings))
     if not homes:
         message = "has no load in service at a supplied bus, so there is nowhere to put a home"
         raise mistake(message, path)
-    is_unbalanced = any(connection.phases != PHASES for connection, _ in homes)
-    if is_unbalanced and (lacking := list(checks.zero_sequence_problems())):
-        raise InputError(Problem(message, file.name) for message in lacking)
 
     lines = [_entry(number, *home) for number, home in enumerate(homes, 1)]
     others = [
@@ -45,6 +47,7 @@ def imported_tree(path: Path) -> tuple[str, list[str]]:
         file=json.dumps(str(path.absolute()), ensure_ascii=False),
         children="\n".join(_INDENT + line for line in lines),
     )
+    from_dict(yaml.safe_load(text))  # it raises what `check` would
     return text, warnings
 
 

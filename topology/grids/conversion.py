@@ -10,7 +10,7 @@ from typing import Any
 from bidtree.agents.grid.network import Network
 from bidtree.agents.settings.fields import Settings, settings_of
 from bidtree.topology.errors import Problem
-from bidtree.topology.grids.pandapower_file import PandapowerFile, Row
+from bidtree.topology.grids.pandapower_file import PandapowerFile, Row, is_in_service
 
 LOADS = ("load", "asymmetric_load")
 OTHER_INJECTIONS = ("sgen", "asymmetric_sgen", "gen", "storage", "motor")
@@ -35,8 +35,9 @@ def converted(file: PandapowerFile) -> Converted:
         rows = file.tables[table] if table == "bus" else file.in_service(table)
         if table == "trafo":
             rows = [_with_working_tap(row, warnings) for row in rows]
-        elif table == "switch":  # one at a three-winding transformer goes with that
-            rows = [row for row in rows if row.get("et") != "t3"]
+        elif table == "switch":
+            # One at a three-winding transformer is refused with that.
+            rows = [row for row in _of_elements_in_service(rows, file) if row.get("et") != "t3"]
         values[table] = [_cells(row, element) for row in rows]
     for table in file.tables:
         for row in file.in_service(table):
@@ -71,6 +72,16 @@ def _one_line(cell: Any) -> str:
 def _cells(row: Row, element: type[Settings]) -> Row:
     row = row | {"name": name_of(row)}
     return {key: row[key] for key in settings_of(element) if row.get(key) not in (None, "")}
+
+
+def _of_elements_in_service(switches: list[Row], file: PandapowerFile) -> list[Row]:
+    idle = {
+        (kind, str(row["index"]))
+        for kind, table in (("l", "line"), ("t", "trafo"))
+        for row in file.tables.get(table, ())
+        if not is_in_service(row)
+    }
+    return [row for row in switches if (str(row.get("et")), str(row.get("element"))) not in idle]
 
 
 def _is_off_neutral(row: Row, tap: str) -> bool:

@@ -5,12 +5,15 @@ data: tables are read, and every other object is passed over.
 """
 
 import json
+import sys
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any
 
 from bidtree.topology.errors import InputError, mistake
 from bidtree.topology.parsing.encoding import marked_encoding
+from bidtree.topology.parsing.values import UnexpectedError, to_flag
 
 MAX_FILE_MB = 200
 
@@ -25,7 +28,7 @@ class PandapowerFile:
     f_hz: Any
 
     def in_service(self, table: str) -> list[Row]:
-        return [row for row in self.tables.get(table, ()) if row.get("in_service") != 0]
+        return [row for row in self.tables.get(table, ()) if is_in_service(row)]
 
 
 def read_pandapower(path: Path) -> PandapowerFile:
@@ -91,4 +94,17 @@ def _rows(table: dict[str, Any]) -> list[Row]:
     else:  # a map from each column to a map from each index to its cell
         indices = dict.fromkeys(index for column in content.values() for index in column)
         found = [{k: cells.get(i) for k, cells in content.items()} | {"index": i} for i in indices]
-    return [{key: cell if cell == cell else None for key, cell in row.items()} for row in found]
+    return [{key: _cell(cell) for key, cell in row.items()} for row in found]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return inf
+    return value if value == value else None
+
+
+def is_in_service(row: Row) -> bool:
+    try:
+        return to_flag(row.get("in_service"))
+    except UnexpectedError:
+        return True

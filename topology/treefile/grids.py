@@ -11,22 +11,33 @@ from bidtree.agents.settings.fields import settings_of
 from bidtree.topology.errors import InputError
 from bidtree.topology.grids.connections import ConnectionChecks
 from bidtree.topology.grids.conversion import converted, row_label
+from bidtree.topology.grids.no_load import judged_without_load
 from bidtree.topology.grids.pandapower_file import PandapowerFile, read_pandapower
 from bidtree.topology.parsing.values import UnexpectedError, to_number
 from bidtree.topology.treefile.reader import NULL, GiveUpError, Place, Reader
 
 
-def read_grid(reader: Reader, node: Place) -> tuple[Grid | None, Network | None]:
-    """The grid, and its network, which can be read even if the limits have mistakes."""
-    place = node.inside("grid", node.named("grid"))
+def read_grid(reader: Reader, node: Place, children: Sequence[Place]) -> Grid | None:
+    """With its network in place of the file's name. None after a mistake is noted."""
+    place, known = node.inside("grid", node.named("grid")), len(reader.problems)
     if isinstance(place.value, str):
         place = replace(place, value={"file": place.value})
     grid = reader.read(Grid, place)
+    # The file is read even if the limits have mistakes, so that all are listed at once.
     file = place.value.get("file") if isinstance(place.value, Mapping) else None
-    if grid and grid.file is None:
-        return grid, grid.network
-    network = _network_in(reader, place, file) if isinstance(file, str) and file.strip() else None
-    return (replace(grid, file=None, network=network) if grid and network else None), network
+    network = grid.network if grid else None
+    if isinstance(file, str) and file.strip() and not network:
+        network = _network_in(reader, place, file)
+    connections = _checked_connections(reader, node, network, children)
+    if not (grid and network):
+        return None
+    grid = replace(grid, file=None, network=network)
+    if connections and len(reader.problems) == known:
+        problem, warning = judged_without_load(grid, connections)
+        if problem:
+            reader.complain(node, "grid", problem)
+        reader.warnings += [f"{place.where}: {warning}."] if warning else []
+    return grid
 
 
 def _network_in(reader: Reader, grid: Place, file: str) -> Network | None:
@@ -72,22 +83,23 @@ def network_of(file: PandapowerFile) -> tuple[Network, list[str], list[str]]:
     return network, found.left_out, found.warnings
 
 
-def check_children(
+def _checked_connections(
     reader: Reader, parent: Place, network: Network | None, children: Sequence[Place]
-) -> None:
+) -> list[Connection]:
     """From the blocks themselves, so that another mistake in a child does not hide these."""
     checks = ConnectionChecks(network) if network else None
-    is_unbalanced = False
+    connections = []
     for child in children:
         if child.value.get("bus") in (None, *NULL):
             reader.complain(child, "bus", "missing: its parent has a grid, so it needs a bus in it")
         elif checks and (connection := _connection(child.value)):
-            is_unbalanced |= connection.phases != PHASES
+            connections.append(connection)
             for key, message in checks.problems(connection):
                 reader.complain(child, key, message)
-    if checks and is_unbalanced:
+    if checks and any(each.phases != PHASES for each in connections):
         for message in checks.zero_sequence_problems():
             reader.complain(parent, "grid", message)
+    return connections
 
 
 def _connection(block: Mapping[str, Any]) -> Connection | None:

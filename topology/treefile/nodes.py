@@ -17,7 +17,6 @@ from bidtree.topology.datafiles.options import HomeTable
 from bidtree.topology.datafiles.splitting import FileError
 from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
 from bidtree.topology.treefile.document import Block, line_of
-from bidtree.topology.treefile.grids import check_children, read_grid
 from bidtree.topology.treefile.reader import NULL, Place, Reader
 from bidtree.topology.treefile.templates import Filler, Templates, over, without
 
@@ -120,9 +119,10 @@ class NodeReader:
             message = f"a {kind} has no children to connect; put the grid on its parent"
             reader.complain(place, "grid", message)
             return None
-        grid, network = read_grid(reader, place)
-        check_children(reader, place, network, children)
-        return grid
+        # Imported on demand, since a deployed home reads its bundle here too.
+        from bidtree.topology.treefile.grids import read_grid
+
+        return read_grid(reader, place, children)
 
     def _check_role(self, place: Place, level: int, has_listed: bool) -> None:
         block, complain = place.value, self._reader.complain

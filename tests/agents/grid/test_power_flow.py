@@ -73,13 +73,16 @@ def test_distance_is_the_shortest_closed_way_from_the_transformer(tmp_path):
     assert (distance_km(closed=True), distance_km(closed=False)) == (0.15, 0.2)
 
 
-def test_reading_a_tree_with_a_grid_imports_no_power_flow_library():
-    code = (
-        "import sys, bidtree, bidtree.agents.grid.power_flow; bidtree.load(sys.argv[1]);"
-        "print({'power_grid_model', 'pandapower', 'pandas'} & set(sys.modules))"
-    )
+def test_a_home_imports_no_power_flow_library_and_a_feeder_no_pandapower():
+    code = """if True:
+        import sys, bidtree, bidtree.agents.home, bidtree.topology.deployment.bundle_file
+        libraries = {"power_grid_model", "pandapower", "pandas"}
+        print(*libraries & set(sys.modules), end="|")
+        bidtree.load(sys.argv[1])
+        print(*libraries & set(sys.modules))
+    """
     command = [sys.executable, "-c", code, EXAMPLES / "grid/street.yaml"]
-    assert subprocess.check_output(command, text=True) == "set()\n"
+    assert subprocess.check_output(command, text=True) == "|power_grid_model\n"
 
 
 @pytest.fixture

@@ -67,6 +67,11 @@ def test_a_table_of_homes_gives_buses_and_phases():
         ({"trafo3w": {2: {"hv_bus": 0, "name": "big"}}}, "trafo3w 2 (big): an element of the kind"),
         ({"future_thing": {0: {"bus": 20}}}, "the kind future_thing cannot be converted"),
         ({"gen": {0: {"bus": 20, "slack": True}}}, "gen 0: a generator that is the slack"),
+        ({"trafo": {0: {"vn_hv_kv": 10}}}, "is at 2.000 pu; check the transformers"),
+        (
+            {"switch": {3: {"bus": 10, "et": "l", "element": 7, "closed": False}}},
+            "switch 3 opens line 7, which has no end at bus 10",
+        ),
         ({"ext_grid": {0: {"in_service": False}}}, "no external grid in service"),
         ({"line": {7: {"max_i_ka": None}}}, "line 7 (far), max_i_ka: missing"),
         ({"line": {7: {"length_km": 0}}}, "line 7 (far), length_km: expected a number (km), above"),
@@ -76,6 +81,17 @@ def test_a_table_of_homes_gives_buses_and_phases():
 )
 def test_a_network_that_cannot_serve_is_refused_with_the_cause(tmp_path, changes, message):
     assert message in refusal(write_street(tmp_path, lane(**changes)))
+
+
+def test_limits_that_the_idle_network_breaks_are_warned_of(tmp_path):
+    path = write_street(tmp_path, None, home("ash", bus=30), grid={"min_voltage_pu": 1.02})
+    assert "without any load, bus 30 is at 1.000 pu" in bidtree.load(path).warnings[0]
+
+
+def test_a_switch_goes_out_of_service_with_its_line(tmp_path):
+    switch = {0: {"bus": 20, "et": "l", "element": 7, "closed": False}}
+    tables = lane(line={7: {"in_service": False}}, switch=switch)
+    assert street_in(write_street(tmp_path, tables, home("ash", bus=20))).grid.network.switch == ()
 
 
 def test_balanced_children_need_no_zero_sequence(tmp_path):
@@ -227,7 +243,7 @@ def test_a_bundle_holds_only_its_own_network(tmp_path, top, pack):
         assert read_bundle(folder).node.bus is None
     _, changed, states = deployed(0.2)
     assert changed.configuration != bundle.configuration
-    assert [name for name, state in states.items() if state != "unchanged"] == ["street"]
+    assert (states["central"], states["street"]) == ("unchanged", "changed")
 
 
 def test_import_grid_keeps_phases_and_says_what_it_changes(tmp_path):
