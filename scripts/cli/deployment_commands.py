@@ -90,11 +90,15 @@ def node(bundle_path: Path, state: Path | None, metrics: tuple[str, int] | None)
     _import_structlog_alone()
     from bidtree.topology.deployment.bundle import load_bundle
     from bidtree.topology.deployment.daemon import serve
+    from bidtree.topology.deployment.time_sync import wait_for_time
+    from bidtree.topology.launch.logs import json_log
     from bidtree.topology.launch.open_files import allow_files_of
 
     bundle = load_bundle(bundle_path)
     allow_files_of(bundle.node)
     signal.signal(signal.SIGINT, lambda *_: sys.exit(INTERRUPTED))
+    if bundle.timetable:
+        wait_for_time(json_log(sys.stdout, bundle.node.name).warning)
     serve(bundle, bundle.state_folder(state), metrics)
 
 

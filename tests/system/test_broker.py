@@ -24,8 +24,6 @@ from support.trees import feeder, home, tree
 pytestmark = [needs_loopback_range, needs_mosquitto]
 
 
-# paho leaves the socket of a failed handshake to the garbage collector.
-@pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 @pytest.mark.parametrize(
     ("password", "ca_file", "state"),

@@ -11,16 +11,6 @@ _MB_PER_MEMBER_SLOT2 = 4e-4
 _READER_MB = 200
 _LEAST_OPEN_FILES = 8192
 
-# A box without a clock battery boots at its last saved time. `time-sync.target` would not wait at
-# all, or with `systemd-time-wait-sync` for ever. `ProtectClock` forbids even asking the kernel, so
-# this asks `timedatectl`, which knows of any time service. `$$` is how a unit spells `$`.
-_TIME_WAIT = """\
-# Wait for the right time: for a minute at most, and only in the first two minutes after boot.
-ExecStartPre=-/usr/bin/timeout 60 /bin/sh -c 'until \\
-    [ "$$(cut -d. -f1 /proc/uptime)" -ge 120 ] || [ -e /run/systemd/timesync/synchronized ] || \\
-    [ "$$(timedatectl show --property=NTPSynchronized --value)" = yes ]; do sleep 1; done'
-"""
-
 
 def unit_name(stem: str) -> str:
     return f"bidtree-{stem}.service"
@@ -52,7 +42,6 @@ StartLimitIntervalSec=0
 
 [Service]
 Environment=PATH=/opt/bidtree/bin:/usr/local/bin:/usr/bin
-{_TIME_WAIT * rolls}\
 ExecStart=/usr/bin/env bidtree node /etc/bidtree/{stem} --state {STATE_ROOT / stem}
 Restart=always
 RestartSec=2

@@ -1,61 +1,59 @@
-"""The unit's limits, and its wait for the right time."""
+"""The unit's limits, and a node's wait for the right time."""
 
-import os
-import re
-import shlex
-import shutil
-import subprocess
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
 import bidtree
+from bidtree.topology.deployment import time_sync
 from bidtree.topology.deployment.systemd import unit_text
 
 from support.trees import home, tree
 
-ROOT = bidtree.from_dict(tree(home("a"), address="127.0.0.1:7710")).root
 
-
-def setting(text, key):
-    return re.search(rf"(?m)^{key}=(.*)", text.replace("\\\n", " "))[1]
-
-
-@pytest.mark.parametrize(("children", "limit"), [(1, "8192"), (5000, "32768")])
+@pytest.mark.parametrize(("children", "limit"), [(1, 8192), (5000, 32768)])
 def test_the_limit_of_open_files_grows_with_the_children(children, limit):
-    node = replace(ROOT, children=ROOT.children * children)
-    assert setting(unit_text("central", node), "LimitNOFILE") == limit
+    root = bidtree.from_dict(tree(home("a"))).root
+    node = replace(root, children=root.children * children)
+    assert f"\nLimitNOFILE={limit}\n" in unit_text("central", node)
 
 
-def test_only_a_scheduled_node_waits_for_the_time():
-    assert "ExecStartPre" not in unit_text("central", ROOT)
+class Box:
+    """Its clock since boot, and a `timedatectl` that says yes from some time on."""
+
+    def __init__(self, folder, uptime_s, synchronised_s):
+        self.uptime_s, self._synchronised_s = uptime_s, synchronised_s
+        self._program = folder / "timedatectl"
+        self.sleep(0)
+
+    def monotonic(self):
+        return self.uptime_s
+
+    def sleep(self, seconds):
+        self.uptime_s += seconds
+        if self._synchronised_s is not None:
+            answer = "yes" if self.uptime_s >= self._synchronised_s else "no"
+            self._program.write_text(f"#!/bin/sh\necho {answer}\n")
+            self._program.chmod(0o755)
 
 
-@pytest.mark.skipif(Path("/run/systemd/timesync/synchronized").exists(), reason="it never waits")
 @pytest.mark.parametrize(
-    ("uptime_s", "synchronised_s", "started_s"),
-    [(20, 0, 20), (20, 23, 23), (115, 999, 120), (5000, 9999, 5000)],
+    ("uptime_s", "synchronised_s", "started_s", "warnings"),
+    [
+        (20, 0, 20, 0),
+        (20, 23, 23, 1),
+        (20, 999, 80, 2),
+        (115, 999, 120, 2),
+        (500, 999, 500, 0),
+        (20, None, 20, 0),
+    ],
+    ids=["at once", "soon", "never", "late in the boot", "after a crash", "without systemd"],
 )
-def test_the_wait_ends_with_synchronisation_or_soon_after_boot(
-    tmp_path, uptime_s, synchronised_s, started_s
+def test_the_wait_for_the_time(
+    tmp_path, monkeypatch, uptime_s, synchronised_s, started_s, warnings
 ):
-    (clock := tmp_path / "uptime").write_text(str(uptime_s))
-    for name, script in {
-        "cut": f"cat {clock}",
-        "sleep": f"echo $(($(cat {clock}) + $1)) > {clock}",
-        "timedatectl": f"[ $(cat {clock}) -ge {synchronised_s} ] && echo yes || echo no",
-    }.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    line = setting(unit_text("central", ROOT, rolls=True), "ExecStartPre")
-    command = shlex.split(line.removeprefix("-").replace("$$", "$"))
-    subprocess.run(command, env={"PATH": f"{tmp_path}:{os.defpath}"}, check=True)
-    assert int(clock.read_text()) == started_s
-
-
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
-def test_systemd_accepts_a_scheduled_unit(tmp_path):
-    (unit := tmp_path / "bidtree-a.service").write_text(unit_text("a", ROOT, rolls=True))
-    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert (done.returncode, "bidtree" in done.stdout + done.stderr) == (0, False)
+    box, warned = Box(tmp_path, uptime_s, synchronised_s), []
+    monkeypatch.setattr(time_sync, "time", box)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    time_sync.wait_for_time(warned.append)
+    assert (box.uptime_s, len(warned)) == (started_s, warnings)
