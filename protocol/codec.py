@@ -55,6 +55,7 @@ _LEFT_OUT_IF_EMPTY = {
     "home",
     "suggested_per_kwh",
     "caps",
+    "time_s",
 }
 _TYPES = {kind.__name__.lower(): kind for kind in (*get_args(Down), *get_args(Up))}
 
@@ -168,10 +169,12 @@ class _Part:
         kind, caps = _TYPES.get(self.get("type", str)), self._body.get("caps") is True
         if kind is Hello:
             missing, revision = self._count("missing", 2**32), self._count("revision", 2**32)
-            return Hello(self._step(), self.get("welcomed", bool), missing, revision, caps)
+            welcomed = self.get("welcomed", bool)
+            return Hello(self._step(), welcomed, missing, revision, caps, self._time_s())
         if kind is Welcome:
             waiting, known = self.get("waiting", bool), self.get("known", bool)
-            return Welcome(self._step(), waiting, known, self._count("echo", 2**62), caps)
+            echo = self._count("echo", 2**62)
+            return Welcome(self._step(), waiting, known, echo, caps, self._time_s())
         if kind is Caps:
             return self._caps()
         if kind is Demand:
@@ -287,7 +290,7 @@ class _Part:
         heard, serial = self._count("heard", 2**62), self._count("serial", 2**62)
         given = self._body.get("cap_kw") is not None
         cap_kw = self._bounds_kw("cap_kw", len(SIDES), self._slots + 1) if given else None
-        return Caps(heard, serial, self._shift(), cap_kw)
+        return Caps(heard, serial, self._shift(), cap_kw, self._time_s())
 
     def _demand(self) -> Demand:
         near = len(self.get("held_kw", bytes)) == 8 * len(SIDES) * NEAR_SLOTS
@@ -314,6 +317,12 @@ class _Part:
 
     def _shift(self) -> int:
         return self.get("shift", int) if "shift" in self._body else 0
+
+    def _time_s(self) -> float:
+        time_s = self._number("time_s", least=0) if "time_s" in self._body else 0.0
+        if time_s > _LAST_START_S:
+            raise RejectedError("malformed", "time_s is out of range")
+        return time_s
 
     def _weights(self) -> Weights:
         count, spare = divmod(len(self.get("numbers", bytes)), 4)

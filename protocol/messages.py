@@ -221,6 +221,8 @@ class Hello:
     """Of its latest `Ack` for that step, if any, so that the loss of one is noticed."""
     caps: bool = False
     """Whether it keeps caps."""
+    time_s: float = 0.0
+    """Under a schedule, the sender's wall clock."""
 
 
 @dataclass(frozen=True)
@@ -236,6 +238,7 @@ class Welcome:
     """The session that the child named in its latest `Hello`."""
     caps: bool = False
     """Whether it gives caps."""
+    time_s: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,6 +252,7 @@ class Caps:
     """That of the first slot."""
     cap_kw: Vector | None = None
     """By side and slot, for one slot more than the horizon has. None in a mere receipt."""
+    time_s: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.devices.base import PART_SEPARATOR, Device
-from bidtree.agents.devices.controller import Circumstances, Claim, Controller, Label
+from bidtree.agents.devices.controller import Circumstances, Claim, ClockStep, Controller, Label
 from bidtree.agents.devices.load import Load
 from bidtree.agents.devices.switching import Commitment, Switching
 from bidtree.agents.settings.fields import moment, number
@@ -19,6 +19,8 @@ from bidtree.agents.settings.windows import windows_s
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
+# Before 1970 too, in which a box without a clock may start.
+_NEVER_S = -1e9
 _INSTANT_S, _TRACE_KW, _TRACE_SHARE = 1e-3, 1e-6, 1e-4
 # At its last chance, it must still be able to ask for a higher cap and get it.
 _LATE_START_S = 30.0
@@ -288,9 +290,15 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
             if closes_s <= to_s and self._started_s < opens_s and opens_s >= self.state["since_s"]:
                 self.count("missed_runs", 1)
 
+    def step_clock(self, step: ClockStep) -> None:
+        """A run cannot have begun in a time that is yet to come, so it moves with the clock."""
+        moved = self.state.pop("moved", False)
+        if self._started_s > step.to_s or (moved and step.returns):
+            self.state.update(started_s=self._started_s + step.seconds, moved=step.seconds < 0)
+
     @property
     def _started_s(self) -> float:
-        return float(self.state.get("started_s", 0.0))
+        return float(self.state.get("started_s", _NEVER_S))
 
     @property
     def _ends_s(self) -> float:

@@ -24,6 +24,8 @@ OFF_PLAN_KWH = 1.0
 """A device that is this far from what the latest clearing expected has left its plan."""
 
 _ANY_PRICE, _MOST_UNRATED_KW = 1e6, 100.0
+# A clock may step by decades.
+_LONGEST_GAP_S = 2 * 86_400.0
 
 CONTROLLERS: dict[type[Device], "type[Controller[Any]]"] = {}
 """Each controller enters itself here, so that `Device` takes no name from a plug-in's fields."""
@@ -91,6 +93,20 @@ class Plan:
 
     def slot(self, at_s: float) -> int:
         return int((at_s - self.start_s) // self.step_s)
+
+
+@dataclass(frozen=True)
+class ClockStep:
+    """A gap in which nothing was commanded: the clock has been set, or the node was down."""
+
+    from_s: float
+    to_s: float
+    returns: bool = False
+    """Whether it undoes the step before."""
+
+    @property
+    def seconds(self) -> float:
+        return self.to_s - self.from_s
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -268,8 +284,15 @@ class Controller(Generic[D]):
         return -float(np.sum(self.planned(at_s).bid(no_price).load_kw)) * self.device.horizon.step_h
 
     def plan_premise(self) -> object:
-        """When a reading changes this to something else than None, a clearing is due."""
+        """When this changes to something else than None, a clearing is due."""
         return None
+
+    def step_clock(self, step: ClockStep) -> None:
+        """Mend the times in its state. A plug-in is only told that it drew nothing."""
+        horizon, at_s = self.device.horizon, max(step.from_s, step.to_s - _LONGEST_GAP_S)
+        while at_s < step.to_s and not step.returns:
+            from_s, at_s = at_s, min(horizon.edge_before_s(at_s) + horizon.step_s, step.to_s)
+            self.advance(from_s, at_s, 0.0)
 
     def rated_kw(self) -> tuple[float, float]:
         """The least and most that it can draw. A reading far outside that is in the wrong unit."""

@@ -12,11 +12,19 @@ import numpy as np
 from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
 from bidtree.agents.devices.charger import TRACE_KW, TRACE_KWH, Charger, Stay
-from bidtree.agents.devices.controller import Circumstances, Claim, Controller, Label, Reading
+from bidtree.agents.devices.controller import (
+    Circumstances,
+    Claim,
+    ClockStep,
+    Controller,
+    Label,
+    Reading,
+)
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.form import Form
 from bidtree.agents.devices.kernel import NEED
 from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
+from bidtree.agents.devices.stays import Presence, Stays
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.devices.uptake import UptakeEvidence
 from bidtree.agents.settings.fields import Settings, moment, number, records, series
@@ -276,10 +284,7 @@ def _reachable(most_kw: Matrix, wanted_kwh: Any, step_h: float) -> tuple[Matrix,
 
 
 class EvController(Controller[Ev], controls=Ev):
-    """Its state is what is `left_kwh` of the tree file's stays that have begun, and a `visit`.
-
-    A visit is a stay as it was measured. It takes the place of those that it overlaps.
-    """
+    """`Stays` and `UptakeEvidence` explain its state."""
 
     readings = (
         Reading("plugged", kind="flag", synonyms=_PLUG_WORDS, perishable=False),
@@ -299,8 +304,10 @@ class EvController(Controller[Ev], controls=Ev):
 
     def claim_now(self, now: Circumstances) -> Claim:
         at_s, edge_s = now.at_s, now.slot_end_s
-        stays = self._stays(at_s, edge_s + (len(now.ahead_kw) - 1) * self.device.horizon.step_s)
-        here = bool(stays) and stays[0].arrive_s <= at_s and not self.state.get("away")
+        stays = self._stays.within(
+            at_s, edge_s + (len(now.ahead_kw) - 1) * self.device.horizon.step_s
+        )
+        here = bool(stays) and stays[0].arrive_s <= at_s and not self._is_away
         changes_s = (each_s for stay in stays for each_s in stay[:2] if each_s > at_s)
         idle = Claim(kw=0.0, until_s=min(edge_s, next(changes_s, edge_s)), as_planned_kw=0.0)
         if (now.planned_kw or 0.0) > TRACE_KW:
@@ -315,20 +322,22 @@ class EvController(Controller[Ev], controls=Ev):
         nothing_kw = np.zeros_like(planned_kw)
         if planned_kw.max() <= TRACE_KW:
             return nothing_kw, nothing_kw
-        stays = self._stays(at_s, at_s + len(planned_kw) * self.device.horizon.step_s)
+        stays = self._stays.within(at_s, at_s + len(planned_kw) * self.device.horizon.step_s)
         return nothing_kw, self._charger().peaks_kw(stays, at_s, planned_kw)
 
     def undelivered_kw(self, at_s: float, kw: float) -> float:
         return 0.0
 
     def stored_kwh(self, at_s: float) -> float:
-        return -self._coming(at_s).left_kwh
+        stays = {self._stays.coming(at_s), *self._stays.within(at_s, at_s + DAY_S)}
+        return -sum(stay.left_kwh for stay in stays)
 
     def plan_premise(self) -> object:
-        if (visit := self._visit) is None:
+        if (visit := self._stays.visit) is None or visit.left_kwh <= TRACE_KWH:
             return None
         fastest_kw = self.uptake_kw(float(self.device.max_kw.max()))
-        return self.state.get("plugged"), round(visit.depart_s), round(fastest_kw)
+        plugged = self._stays.presence in (Presence.PLUGGED, Presence.WAS_PLUGGED)
+        return plugged, round(visit.depart_s), round(fastest_kw)
 
     def rated_kw(self) -> tuple[float, float]:
         return 0.0, float(self.device.max_kw.max())
@@ -340,10 +349,10 @@ class EvController(Controller[Ev], controls=Ev):
         self._evidence.note_setpoint(kw, (to_s - from_s) / 3600)
 
     def note_power(self, setpoint_kw: float, kw: float | None, at_s: float) -> None:
-        self._evidence.note_power(setpoint_kw, kw, self._coming(at_s).left_kwh)
+        self._evidence.note_power(setpoint_kw, kw, self._stays.coming(at_s).left_kwh)
 
     def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
-        for stay in self._stays(at_s, until_s)[:1]:
+        for stay in self._stays.within(at_s, until_s)[:1]:
             if at_s < stay.arrive_s:
                 return 0.0, stay.arrive_s
             until_s = min(until_s, stay.depart_s)
@@ -353,108 +362,48 @@ class EvController(Controller[Ev], controls=Ev):
         return 0.0, until_s
 
     def simulated_readings(self, at_s: float) -> Mapping[str, float]:
-        for stay in self._stays(at_s, at_s + 1):
+        for stay in self._stays.within(at_s, at_s + 1):
             if stay.arrive_s <= at_s:
                 return {"plugged": 1, "departure": stay.depart_s, "energy_needed": stay.left_kwh}
         return {"plugged": 0}
 
     def advance(self, from_s: float, to_s: float, kw: float) -> None:
-        kwh = kw * (to_s - from_s) / 3600
-        for stay in self._stays(from_s, to_s):
-            charged = stay._replace(left_kwh=max(stay.left_kwh - kwh, 0.0))
-            if stay.depart_s <= to_s:
-                self.count("unmet_kwh", charged.left_kwh * (charged.left_kwh > TRACE_KWH))
-            if stay == self._visit:
-                self.state["visit"] = list(charged)
-            elif kwh:
-                self._keep(charged, to_s)
-        if (visit := self._visit) and visit.depart_s <= to_s:
-            self._end_visit(to_s)
+        if missing_kwh := self._stays.charge(from_s, to_s, kw * (to_s - from_s) / 3600):
+            self.count("unmet_kwh", missing_kwh)
+
+    def step_clock(self, step: ClockStep) -> None:
+        self._stays.step_clock(step)
 
     def measure(self, reading: str, value: float, at_s: float) -> None:
         if reading == "plugged":
-            self._plug(bool(value), at_s)
-        elif reading == "departure":
-            if not at_s < value < at_s + _LONGEST_STAY_S:
-                raise ValueError("it is in the past, or over a year away")
-            visit = self._coming(at_s)
-            # A departure before the usual arrival is that of a car which is here, or soon will be.
-            arrive_s = visit.arrive_s if visit.arrive_s < value else at_s
-            self.state["visit"] = [arrive_s, value, visit.left_kwh]
-        elif value != self.state.get("told_kwh"):
-            # A sender that repeats its figure does not ask for that energy again.
-            self.state.update(visit=[*self._coming(at_s)[:2], value], told_kwh=value)
-            self._evidence.note_countdown(value)
+            (self._stays.plug_in if value else self._stays.unplug)(at_s)
+        elif reading == "energy_needed":
+            self._stays.tell_need(value, at_s)
+        elif at_s < value < at_s + _LONGEST_STAY_S:
+            self._stays.tell_departure(value, at_s)
+        else:
+            raise ValueError("it is in the past, or over a year away")
 
     def lapse(self, reading: str, at_s: float) -> None:
-        """A stay that has begun carries on from what was measured; one to come is the usual."""
-        if reading == "plugged":
-            self.state["away"] = False
-        elif (visit := self._visit) and (at_s < visit.arrive_s or self.state.get("away")):
-            self.state.update(visit=None, told_kwh=None)
+        (self._stays.lose_sight if reading == "plugged" else self._stays.forget_announcement)(at_s)
 
     def durable_state(self) -> object:
-        told = [self.state.get(key) for key in ("plugged", "away", "told_kwh")]
-        return told, self._visit and self._visit[:2]
+        visit = self._stays.visit
+        return self._stays.presence, self.state.get("told_kwh"), visit and visit[:2]
 
-    def _plug(self, plugged: bool, at_s: float) -> None:
-        before = self.state.get("plugged")
-        self.state.update(plugged=plugged, away=not plugged)
-        if plugged and not before:
-            if before is False:
-                # What the model charged while the sensor was silent never reached the car.
-                self.state["left_kwh"] = self.state.pop("left_at_unplugging_kwh", {})
-            self.state["visit"] = [at_s, *self._coming(at_s)[1:]]
-        elif not plugged and before is not False:
-            if before:
-                self._end_visit(at_s)
-            self.state["left_at_unplugging_kwh"] = dict(self.state.get("left_kwh", {}))
+    @cached_property
+    def _stays(self) -> Stays:
+        return Stays(self.state, self.device.stays, self.device.horizon)
 
     @property
-    def _visit(self) -> Stay | None:
-        return Stay(*self.state["visit"]) if self.state.get("visit") else None
-
-    def _coming(self, at_s: float) -> Stay:
-        """The stay that a reading is about."""
-        unforeseen = Stay(at_s, at_s + self.device.horizon.length_s, 0.0)
-        return self._visit or next(iter(self._usual(at_s, at_s + DAY_S)), unforeseen)
-
-    def _end_visit(self, at_s: float) -> None:
-        if visit := self._visit:
-            for stay in self._usual(at_s, at_s + 1):
-                if stay.overlaps(visit.arrive_s, visit.depart_s):
-                    self._keep(stay._replace(left_kwh=visit.left_kwh), at_s)
-        self.state["visit"] = None
-        self._evidence.end_stay()
-        if not self.state.get("plugged"):
-            self.state["told_kwh"] = None
-
-    def _keep(self, stay: Stay, at_s: float) -> None:
-        left_kwh = self.state.get("left_kwh", {})
-        current_kwh = {key: kwh for key, kwh in left_kwh.items() if int(key) >= at_s}
-        self.state["left_kwh"] = current_kwh | {stay.key: stay.left_kwh}
-
-    def _stays(self, from_s: float, to_s: float) -> list[Stay]:
-        stays = self._usual(from_s, to_s)
-        if visit := self._visit:
-            stays = [s for s in stays if not s.overlaps(visit.arrive_s, visit.depart_s)]
-            stays += [visit] if visit.overlaps(from_s, to_s) else []
-        return sorted(stays)
-
-    def _usual(self, from_s: float, to_s: float) -> list[Stay]:
-        """The tree file's stays. One that began before the model did needs its share."""
-        left_kwh, since_s, stays = self.state.get("left_kwh", {}), self.state["since_s"], []
-        for stay in sorted(self.device.stays(from_s, to_s)):
-            share = (stay.depart_s - since_s) / (stay.depart_s - stay.arrive_s)
-            kwh = stay.left_kwh * min(max(share, 0.0), 1.0)
-            stays.append(stay._replace(left_kwh=left_kwh.get(stay.key, kwh)))
-        return stays
+    def _is_away(self) -> bool:
+        return self._stays.presence is Presence.AWAY
 
     def _bidding(self, at_s: float, charger: Charger) -> Ev:
         listed = []
-        for stay in self._stays(max(at_s, self.start_s), self.end_s):
+        for stay in self._stays.within(max(at_s, self.start_s), self.end_s):
             from_s = max(stay.arrive_s, at_s, self.start_s)
-            if self.state.get("away") and stay.arrive_s <= at_s:
+            if self._is_away and stay.arrive_s <= at_s:
                 if (stay := self._awaited(stay, from_s, charger)).left_kwh <= 0:
                     continue
                 from_s = stay.arrive_s

@@ -10,7 +10,7 @@ import numpy as np
 from bidtree.agents.devices import engine, kernel
 from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import BatchedDevice, Columns
-from bidtree.agents.devices.controller import Controller, Situation
+from bidtree.agents.devices.controller import ClockStep, Controller, Situation
 from bidtree.agents.devices.form import NOTHING, Form
 from bidtree.agents.devices.kernel import Store
 from bidtree.agents.settings.fields import number
@@ -114,6 +114,9 @@ class StoreController(Controller[B], ABC):
         self.count("kwh", kw * (to_s - from_s) / 3600)
         if to_s == self.device.horizon.edge_before_s(to_s):
             self._restart(self._step(self.state["kwh"], self.state["hours"], from_s))
+
+    def step_clock(self, step: ClockStep) -> None:
+        self._restart(self._level_now(step.from_s))
 
     def measure(self, reading: str, value: float, at_s: float) -> None:
         self._restart(value)

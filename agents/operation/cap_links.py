@@ -1,18 +1,20 @@
 """Caps and demands across a process's links: what it holds from its parent, and what to send.
 
 Every message tells the whole state and is repeated until it is confirmed, so any may be lost.
-`clock` times the repeats; the caps themselves go by the wall clock.
+`clock` times the repeats; the caps themselves go by the parent's wall clock.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from math import inf
+from functools import reduce
+from math import ceil, inf
 
 import numpy as np
 
 from bidtree.agents.devices.controller import State
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
+from bidtree.agents.operation.clocks import lead_s
 from bidtree.agents.operation.connection import Connection
 from bidtree.agents.operation.failsafe import Failsafe, FailsafeBySlot
 from bidtree.agents.operation.linked_child import LinkedChild
@@ -48,10 +50,14 @@ class _Repeats:
 
 
 class Uplink:
-    """The caps that a node holds from its parent."""
+    """The caps that a node holds from its parent.
+
+    Where their clocks disagree, each of its slots overlaps two of the parent's. It then keeps the
+    lower cap of the two, and asks for its power in both.
+    """
 
     def __init__(self, node: Node, failsafe: Failsafe, at_s: float, saved: State) -> None:
-        self._failsafe = FailsafeBySlot(failsafe, node.horizon)
+        self._failsafe, self._step_s = FailsafeBySlot(failsafe, node.horizon), node.horizon.step_s
         self.gives_caps: bool | None = saved.get("gives_caps")
         """Whether the parent does. One of the first release does not."""
         self.serial: int = saved.get("serial", 0)
@@ -60,12 +66,20 @@ class Uplink:
         self._said: Demand | None = None
         self._tail_known = False
         self._repeats = _Repeats()
+        self.own_offset_s = 0.0
+        self._offset_s: float | None = None
+        self._caps_offset_s: float | None = None
+        """That of the parent's clock when it gave the caps, if it has stepped since."""
 
     def saved(self) -> State:
         """What is returned counts as stored."""
         self._stored = self._caps
         caps = self._caps and self._caps.saved()
         return {"gives_caps": self.gives_caps, "serial": self.serial, "caps": caps}
+
+    @property
+    def lead_s(self) -> float:
+        return lead_s(self.own_offset_s, self._offset_s)
 
     def outruns_storage(self, shift: int) -> bool:
         """Whether a restart would bring back a cap that it has given up."""
@@ -80,31 +94,40 @@ class Uplink:
         return np.full_like(cap_kw, inf) if self.gives_caps is False else cap_kw
 
     def on_failsafe(self, shift: int) -> bool:
+        shift = self._overlapped(shift, self._caps_lead_s)[0]
         held = self._caps and shift < self._caps.shift + self._caps.kw.shape[-1]
         return not held and self.gives_caps is not False
 
-    def hear(self, message: Down) -> None:
+    def hear(self, message: Down, now_s: float) -> None:
+        if not isinstance(message, Welcome | Caps):
+            return
+        self._repeats.sign_of_life()
+        if message.time_s:
+            before_s, self._offset_s = self._offset_s, message.time_s - now_s
+            if self._caps_offset_s is None and lead_s(self._offset_s, before_s):
+                self._caps_offset_s = before_s
         if isinstance(message, Welcome):
             self.gives_caps = message.caps
-            self._repeats.sign_of_life()
-        elif isinstance(message, Caps):
-            self.gives_caps, self._heard = True, message.heard
-            self._tail_known = message.heard == self._number or (
-                self._tail_known and message.heard > 0
-            )
-            self._repeats.sign_of_life()
-            if message.cap_kw is not None and message.serial > self.serial:
-                self.serial, self._caps = message.serial, BySlot(message.shift, message.cap_kw)
+            return
+        self.gives_caps, self._heard = True, message.heard
+        self._tail_known = message.heard == self._number or (self._tail_known and message.heard > 0)
+        if message.cap_kw is not None and message.serial > self.serial:
+            self.serial, self._caps = message.serial, BySlot(message.shift, message.cap_kw)
+        if message.serial == self.serial:  # a parent whose clock steps takes a new serial
+            self._caps_offset_s = None
 
     def demand(self, top: Connection, held_kw: Vector, now_s: float) -> tuple[Demand | None, float]:
         """What to send now, if anything, and when to look again."""
         if not self.gives_caps:
             return None, inf
         wish, said = top.wish(top.at_s), self._said
+        (shift, *also), rungs_kw = self._overlapped(top.shift, self.lead_s), wish.rungs_kw
+        if also:
+            rungs_kw, held_kw = _with_slot_before(rungs_kw), _with_slot_before(held_kw)
         demand = Demand(
             number=0,
-            shift=top.shift,
-            rungs_kw=wish.rungs_kw,
+            shift=shift,
+            rungs_kw=rungs_kw,
             serial=self.serial,
             held_kw=held_kw,
             slack_s=min(wish.slack_s, _LONGEST_SLACK_S),
@@ -128,8 +151,26 @@ class Uplink:
         return demand, self._repeats.due_s(changed=False)
 
     def _kw(self, caps: BySlot | None, shift: int) -> Vector:
-        failsafe_kw = self._failsafe.kw(shift)
-        return failsafe_kw if caps is None else caps.since(shift, failsafe_kw)
+        def since(shift: int) -> Vector:
+            failsafe_kw = self._failsafe.kw(shift)
+            return failsafe_kw if caps is None else caps.since(shift, failsafe_kw)
+
+        return reduce(np.minimum, map(since, self._overlapped(shift, self._caps_lead_s)))
+
+    @property
+    def _caps_lead_s(self) -> float:
+        given_s = self._offset_s if self._caps_offset_s is None else self._caps_offset_s
+        return lead_s(self.own_offset_s, given_s)
+
+    def _overlapped(self, shift: int, by_s: float) -> range:
+        """The parent's slots during one of its own, when its clock leads by so much."""
+        first = shift - ceil(by_s / self._step_s)
+        return range(first, first + (2 if by_s else 1))
+
+
+def _with_slot_before(kw: Vector) -> Vector:
+    before_kw: Vector = np.concatenate([kw[..., :1], kw[..., :-1]], axis=-1)
+    return np.maximum(kw, before_kw)
 
 
 def _same_slots(first: Demand, second: Demand, slots: slice) -> bool:
@@ -151,6 +192,8 @@ class _Downlink:
         self.heard, self.owes_receipt = 0, False
         self.sent_serial, self.confirmed_serial, self.waiting_since_s = 0, 0, inf
         self.greeted, self.patience_s = False, SILENT_AFTER_S
+        self.offset_s: float | None = None
+        """Of the child's wall clock."""
 
     def hear(self, demand: Demand, now_s: float) -> None:
         self.greeted = self.owes_receipt = True
@@ -208,6 +251,26 @@ class CapLinks:
         self._downlinks = {name: _Downlink(child) for name, child in self.children.items()}
         self.due_s = inf
         """By the clock: when `messages` next has any."""
+        self.tell_time(at_s)
+
+    def tell_time(self, at_s: float) -> None:
+        """What the wall clock shows now."""
+        self._offset_s = at_s - self._clock()
+        if self.uplink:
+            self.uplink.own_offset_s = self._offset_s
+
+    @property
+    def time_s(self) -> float:
+        return max(self._offset_s + self._clock(), 0.0)
+
+    def leads_s(self) -> dict[str, float]:
+        """Of its own clock over those of the children that it hears."""
+        heard = ((n, link) for n, link in self._downlinks.items() if not link.child.silent)
+        return {name: lead_s(self._offset_s, link.offset_s) for name, link in heard}
+
+    def step_clock(self, to_s: float) -> None:
+        for child in self.children.values():
+            child.step_clock(to_s)
 
     def saved(self) -> State:
         """What is returned counts as stored."""
@@ -231,12 +294,13 @@ class CapLinks:
 
     def hear_parent(self, message: Down) -> None:
         assert self.uplink is not None
-        self.uplink.hear(message)
+        self.uplink.hear(message, self._clock())
 
     def hear_child(self, name: str, message: Up) -> None:
         link = self._downlinks[name]
         if isinstance(message, Hello):
             link.child.keeps_caps, link.greeted = message.caps, True
+            link.offset_s = message.time_s - self._clock() if message.time_s else None
             link.repeats.sign_of_life()
         elif isinstance(message, Demand):
             link.hear(message, self._clock())

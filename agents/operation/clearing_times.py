@@ -21,8 +21,6 @@ class ClearingTimes:
 
     def starts_s(self, horizon: Horizon, now_s: float, asked: bool, mending: bool) -> list[float]:
         """If it is to clear now: a time in the plan's first slot, and any to fall back on."""
-        if self.due_s - now_s > 2 * horizon.length_s:
-            self.due_s = -inf  # the clock has been set back
         if self.due_s == -inf or now_s > horizon.edge_after_s(self.due_s):
             return [now_s, horizon.edge_before_s(now_s) + horizon.step_s]
         if now_s >= self._begin_s(horizon):

@@ -1,6 +1,7 @@
 """A node's connection to the grid, at a home or a feeder: its limits, its meter and its cap."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, sqrt
 
@@ -74,8 +75,9 @@ class Connection(Member):
                 for each in OUTSIDE_LIMITS
             },
         }
-        self.reachable = True
-        """Whether its broker hears it, and so whether setpoints get to the devices."""
+        self.problems: Mapping[str, str] = {}
+        """Of its process, for its broker to hear."""
+        self._reachable = True
         self.keeps_limits = True
         """Only the simpler controls that `replay` compares with do not."""
         self.corrected = False
@@ -103,10 +105,32 @@ class Connection(Member):
 
     def enter_clearing(self, session: int) -> None:
         """All that has surprised it so far goes into this one."""
+        if session < self.session:  # the root has lost its journal, and its clock has gone back
+            self.asks_after = 0
         self.session = session
 
     def reconsider(self) -> None:
         self.until_s = min(self.until_s, self.at_s)
+
+    def step_clock(self, to_s: float) -> None:
+        """Be at another time, with none having passed. Readings keep their age."""
+        seconds, self.at_s, self.until_s, self._coming = to_s - self.at_s, to_s, to_s, None
+        self.meter.step_clock(seconds)
+        for device in {device for device, _ in self.readings}:
+            heard_s = self.heard_s(device)
+            heard_s |= {reading: at_s + seconds for reading, at_s in heard_s.items()}
+        self._limits, self.corrected = None, True
+
+    @property
+    def reachable(self) -> bool:
+        """Whether its broker hears it, and so whether setpoints get to the devices."""
+        return self._reachable
+
+    @reachable.setter
+    def reachable(self, reachable: bool) -> None:
+        if reachable != self._reachable:
+            self._reachable = reachable
+            self.reconsider()
 
     @property
     def shift(self) -> int:

@@ -49,6 +49,12 @@ class DevicePower:
                 controller.uptake_kw(told_kw) if kw is None else min(kw, told_kw), at_s
             )
 
+    def step_clock(self, seconds: float) -> None:
+        self.rests_until_s += seconds
+        self._raised_s += seconds
+        for each in (self.setpoint, self._expected, self._measured):
+            each.step_clock(seconds)
+
     def counted_kw(self, at_s: float) -> tuple[float, float]:
         """Its least and most part of a meter's reading. Beyond its setpoint it is other load."""
         if self._settled_kw is not None and self._settled_kw < self.setpoint.value:

@@ -10,6 +10,7 @@ import numpy as np
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import (
     Claim,
+    ClockStep,
     Plan,
     Reading,
     State,
@@ -17,7 +18,7 @@ from bidtree.agents.devices.controller import (
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import TRACE_KW, BySlot, differ
 from bidtree.agents.operation.claims import Claims, sparing
-from bidtree.agents.operation.connection import METER, OWN, Connection, Sensor, Wish
+from bidtree.agents.operation.connection import METER, OWN, QUARTER_S, Connection, Sensor, Wish
 from bidtree.agents.operation.device_power import (
     NOTICEABLE_KW,
     REST_S,
@@ -39,6 +40,8 @@ _REVIEW_S = 5.0
 _INSTANT_S, _NOTICEABLE_KWH = 1e-5, 0.05
 # How far beyond a rating or a limit a reading is still believed.
 _LEEWAY, _LEEWAY_KW = 2.0, 0.5
+# A step of the clock undoes the last if their sizes are within this share.
+_SAME_STEP = 0.1
 _OTHER_LOAD_KW = 200.0
 """A home's meter that shows more beside its devices is in watts."""
 
@@ -57,6 +60,7 @@ class Household(Connection):
         self.states: dict[str, State] = saved.get("states", {})
         self.on_span: Callable[[float, float], None] | None = None
         """Is told of each span of constant setpoints."""
+        self._last_step_s: float | None = saved.get("last_step_s", None if saved else 0.0)
         self._progress = Progress(saved)
         self._powers = {device.name: DevicePower(lag_s) for device in home.devices}
         self._claims: Claims | None = None
@@ -72,6 +76,7 @@ class Household(Connection):
             "at_s": self.at_s,
             "until_s": self._lasts_until_s,
             "setpoints_kw": self.setpoints_kw,
+            "last_step_s": self._last_step_s or 0.0,
         }
         return super().saved() | self._progress.saved() | kept | {"states": self.checked_states()}
 
@@ -86,6 +91,37 @@ class Household(Connection):
         ]
         own = [each.durable_state() for each in self.controllers.values()]
         return super().durable_state(), self.shift, running, own
+
+    def resume(self, now_s: float) -> None:
+        """After a restart. Nothing was commanded while it was down, but its readings have aged."""
+        if self._last_step_s is None:
+            # The first release wrote nothing for as long as its setpoints stood.
+            self.run_to(min(now_s, self.until_s))
+        heard_s = {name: dict(self.heard_s(name)) for name in self.controllers}
+        self.step_clock(now_s)
+        for name, own_s in heard_s.items():
+            self.heard_s(name).update({key: min(at_s, now_s) for key, at_s in own_s.items()})
+
+    def step_clock(self, to_s: float) -> None:
+        from_s, shift, last_s = self.at_s, self.shift, self._last_step_s or 0.0
+        seconds = self._last_step_s = to_s - from_s
+        step = ClockStep(from_s, to_s, returns=abs(seconds + last_s) < _SAME_STEP * abs(last_s))
+        super().step_clock(to_s)
+        for name, controller in self.controllers.items():
+            self.states[name]["since_s"] = min(self.states[name]["since_s"], to_s)
+            self._powers[name].step_clock(seconds)
+            with blaming(name, self.node.name):
+                controller.step_clock(step)
+        self._progress.patient_until_s += seconds
+        self._review_s, self._claims, self._fitted = -inf, None, True
+        if self.shift != shift:
+            self._progress.done_kwh = {}
+        if abs(seconds) > QUARTER_S:
+            self._ask()
+
+    @property
+    def is_commanding(self) -> bool:
+        return any(self.setpoints_kw.get(n) for n, c in self.controllers.items() if c.is_commanded)
 
     def adopt(self, plan: Plan) -> None:
         self._progress.adopt(plan, self.at_s, asking=self.asks_after >= self.session > 0)
@@ -348,8 +384,11 @@ class Household(Connection):
         for name, controller in self.controllers.items():
             kw = self.device_kw(name)
             with blaming(name, self.node.name):
+                premise = controller.plan_premise()
                 controller.note_setpoint(from_s, to_s, self.setpoints_kw.get(name, 0.0))
                 controller.advance(from_s, to_s, kw)
+                if premise is not None and controller.plan_premise() not in (None, premise):
+                    self._ask()
             progress.done_kwh[name] = progress.done_kwh.get(name, 0.0) + kw * hours
             if self._claims and (planned_kw := self._claims.as_planned_kw.get(name)) is not None:
                 self._stray(name, (kw - planned_kw) * hours)

@@ -44,6 +44,18 @@ class LinkedChild(Member):
         self._demand: Demand | None = None
         self._wish: Wish
         self._shift, self._inputs = node.horizon.shift_at(at_s), tuple[object, ...]()
+        if self._held and self._held.shift > self._shift:
+            self._shift = self._held.shift
+            self.step_clock(at_s)
+
+    def step_clock(self, to_s: float) -> None:
+        """The child still goes by the old time, and so may be acting on any slot's cap."""
+        shift, believed_kw = self._horizon.shift_at(to_s), self.believed_kw
+        most_kw = np.maximum(believed_kw, self.failsafe.kw(self._shift)).max(axis=1, keepdims=True)
+        self._held = BySlot(shift, np.broadcast_to(most_kw, believed_kw.shape))
+        self._rungs = self._rungs and BySlot(shift, self._rungs.since(self._shift))
+        self.serial = self._confirmed = self.serial + 1
+        self._shift, self._inputs, self.offer, self._unconfirmed = shift, (), None, []
 
     def saved(self) -> State:
         """What is returned counts as stored."""

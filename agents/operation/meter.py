@@ -37,6 +37,10 @@ class Recent:
         values = [self.value, *(value for _, value in self._ended)]
         return min(values), max(values)
 
+    def step_clock(self, seconds: float) -> None:
+        self.changed_s += seconds
+        self._ended = deque((at_s + seconds, value) for at_s, value in self._ended)
+
     def _forget(self, at_s: float) -> None:
         while self._ended and not 0 <= at_s - self._ended[0][0] < self._lag_s:
             self._ended.popleft()
@@ -118,6 +122,15 @@ class Meter:
             self._last_seen = None
         for peak in self._peaks:
             peak.release(at_s)
+
+    def step_clock(self, seconds: float) -> None:
+        """What it has seen keeps its age."""
+        for peak in self._peaks:
+            peak.until_s += seconds
+        if self._last_seen:
+            self._last_seen = self._last_seen[0] + seconds, *self._last_seen[1:]
+        if self.reading_kw is not None and self._read_s is not None:
+            self._read_s += seconds
 
     def note_span(self, seconds: float, forecast_kw: float) -> None:
         if self.other_kw is not None:

@@ -9,8 +9,8 @@ from bidtree.agents.node import Node
 
 # How long a home waits for the clearing that it has asked for, and then for that plan's caps.
 _PATIENCE_S, _CAPS_PATIENCE_S = 180.0, 10.0
-# A clearing that is this late may never come.
-_OVERDUE_S = 300.0
+OVERDUE_S = 300.0
+"""A clearing that is this late may never come."""
 
 
 class PlanAhead:
@@ -19,7 +19,7 @@ class PlanAhead:
     def __init__(self, home: Node, plans: list[Plan], at_s: float) -> None:
         horizon, slots = home.horizon, home.horizon.slots + 1
         self.shift = horizon.shift_at(at_s)
-        self.overdue_s = plans[-1].renewal_s + _OVERDUE_S if plans else -inf
+        self.overdue_s = plans[-1].renewal_s + OVERDUE_S if plans else -inf
         self.planned_kw = {device.name: np.zeros(slots) for device in home.devices}
         self.price_per_kwh = np.full(slots, -inf)
         middles_s = horizon.edge_before_s(at_s) + horizon.step_s * (np.arange(slots) + 0.5)
@@ -54,7 +54,9 @@ class Progress:
         return {"plans": plans, "done_kwh": self.done_kwh, "off_kwh": self.off_kwh}
 
     def adopt(self, plan: Plan, at_s: float, asking: bool) -> None:
-        """The plan before it holds until this one starts."""
+        """The plan before it holds until this one starts. One that is over replaces none."""
+        if plan.end_s <= at_s:
+            return
         earlier = [each for each in self.plans if each.start_s < plan.start_s]
         begun = [each for each in earlier if each.start_s <= at_s]
         self.plans, self._ahead = [*begun[-1:], *earlier[len(begun) :], plan], None

@@ -38,9 +38,13 @@ class Rolling:
         self.households = self.site.households
         self._children = links.children if links else {}
         self._prices: State = saved.get("prices", {})
+        self._adopted: int = saved.get("session", 0)
+        self.renewal_s: float | None = None
+        """When the next plan should take over from the latest."""
 
     def saved(self) -> State:
-        return {"format": STATE_FORMAT, "prices": self._prices} | self.site.saved()
+        own = {"format": STATE_FORMAT, "prices": self._prices, "session": self._adopted}
+        return own | self.site.saved()
 
     def know(self, node: Node) -> None:
         for each in node.walk():
@@ -70,9 +74,8 @@ class Rolling:
 
     def adopt(self, plan: Mapping[str, Any], prices_per_kwh: Mapping[str, Vector]) -> None:
         """Follow a plan as `plan_of` gives it. A home without its own price has the plan's."""
-        start_s = datetime.fromisoformat(plan["times"][0]).timestamp()
-        horizon = self._horizon.shifted(self._horizon.shift_at(start_s))
-        renewal_s = horizon.edge_after_s(self._timetable.next_s(horizon, start_s))
+        start_s, renewal_s = self._times_s(plan)
+        self._adopted, self.renewal_s = plan["session"], renewal_s
         loads_kw: dict[str, dict[str, list[float]]] = {name: {} for name in self.households}
         for each in plan["schedules"]:
             loads_kw.get(each["home"], {})[each["device"]] = each["kw"]
@@ -80,6 +83,12 @@ class Rolling:
             price = np.asarray(prices_per_kwh.get(name, plan["price_per_kwh"])).tolist()
             step_s = plan["step_minutes"] * 60
             household.adopt(Plan(start_s, step_s, renewal_s, loads_kw[name], price))
+
+    def recall(self, plan: Mapping[str, Any]) -> None:
+        """The last that was confirmed before a restart, which may have come before its adoption."""
+        if plan["session"] > self._adopted:
+            self.adopt(plan, {})
+        self.renewal_s = self._times_s(plan)[1]
 
     def learn(self, horizon: Horizon, accounts: list[Account], wholesale: Vector | None) -> None:
         """Keep what the limits and, at the root, the load added to the price.
@@ -96,6 +105,12 @@ class Rolling:
         if wholesale is not None:
             markup = own.price_per_kwh - own.congestion_per_kwh - wholesale
             self._prices["markup_per_kwh"] = markup.tolist()
+
+    def _times_s(self, plan: Mapping[str, Any]) -> tuple[float, float]:
+        """Its start, and its renewal."""
+        start_s = datetime.fromisoformat(plan["times"][0]).timestamp()
+        horizon = self._horizon.shifted(self._horizon.shift_at(start_s))
+        return start_s, horizon.edge_after_s(self._timetable.next_s(horizon, start_s))
 
 
 def wholesale_per_kwh(supply: Supply, market: MarketSettings) -> Vector:

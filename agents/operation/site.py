@@ -67,6 +67,11 @@ class Site:
         for connection in self.connections.values():
             connection.run_to(to_s)
 
+    def step_clock(self, to_s: float) -> None:
+        self.at_s, self._handover_s = to_s, inf
+        for connection in self.connections.values():
+            connection.step_clock(to_s)
+
     def control(self, at_s: float) -> None:
         """Set the setpoints. A home that nothing concerns is left behind until something does."""
         self.at_s = at_s

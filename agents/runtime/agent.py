@@ -39,7 +39,7 @@ class Environment:
     spool: Spool | None = None
     """Without one, a fleet's homes' schedules are not worked out."""
     node_for: Callable[[int, int], Node | None] | None = None
-    """Under a schedule: the node for a session and a shift, or None if its inputs are broken."""
+    """Under a schedule: the node for a session and a shift, or None if it cannot be had now."""
     caps: "CapLinks | None" = None
     """Under a schedule."""
 

@@ -1,5 +1,6 @@
 """The agent of a node that has a parent: a feeder or a home."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
 from math import inf
@@ -8,8 +9,8 @@ from bidtree.agents.feeder import coordinator_for
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.agent import Agent, Environment
 from bidtree.agents.runtime.hellos import Hellos
-from bidtree.agents.runtime.journal import Entry
-from bidtree.agents.runtime.recovery import recover
+from bidtree.agents.runtime.journal import Entry, Record
+from bidtree.agents.runtime.recovery import bids_as_before
 from bidtree.agents.runtime.roll_call import GONE_AFTER_S
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, plan_of
@@ -29,6 +30,8 @@ from bidtree.protocol.messages import (
 
 CHILDRENS_SHARE = 0.75
 """Of the time that a node is given, the share that it gives its children."""
+# A journal is replayed for this long at a time, so that control carries on meanwhile.
+_REPLAY_S = 0.05
 
 
 class _Wish(Enum):
@@ -63,7 +66,7 @@ class ChildAgent(Agent):
         self._reply: Reply | None = None
         self._replied_s = -inf
         self._hellos = Hellos(node.repeat_s, environment.send_up, environment.clock)
-        self._resume()
+        self._recovery: Iterator[bool] | None = self._resume()
 
     @property
     def connected(self) -> bool:
@@ -87,11 +90,12 @@ class ChildAgent(Agent):
             self._remind(step)
 
     def advance(self) -> float:
-        if self._pending:
+        wake_s = self._recover()
+        if self._pending and not self._recovery and self._can_answer(self._pending[0]):
             self.environment.starting(self.step)
             (request, arrived_s), self._pending = self._pending, None
             self._begin(request, arrived_s)
-        wake_s = self.roll_call.remind()
+        wake_s = min(wake_s, self.roll_call.remind())
         if self._open and self.roll_call.complete:
             self._close()
         if settled := self._settle():
@@ -99,20 +103,28 @@ class ChildAgent(Agent):
         in_round = self._open is not None
         return min(wake_s, self._hellos.keep_alive(self._hello(), self.heard_s, in_round))
 
-    def _begin(self, request: Request, arrived_s: float) -> None:
-        if self.node.role != "home":
-            self._hellos.say(self._hello())  # a receipt, since the reply will take a while
+    def _can_answer(self, request: Request) -> bool:
+        """Until it can, the node stays silent and keeps its last plan."""
         if self._open and self._open.session == request.session and isinstance(request, Prices):
             # Opening a round changes the state, so it is closed and journaled like any other.
             self._close()
-        if self._coordinator is None or self._session != request.session:
-            self._open = self._award = self._coordinator = None
-            if not self._move_to(request):
-                return
-            self._serial = (self._serial + 2**20) % 2**32
-            self._coordinator = coordinator_for(self.node, self.market, self._serial)
-            self._session = request.session
-            self.stopwatch.rounds.clear()
+        journal = self.environment.journal
+        if self._coordinator and self._session == request.session:
+            # The market counts on the bids that it has, so their award is followed from memory.
+            return isinstance(request, Award) or not journal.write_problem
+        self._open = self._award = self._coordinator = None
+        if journal.write_problem or not self._move_to(request) or journal.write_problem:
+            return False
+        self._serial = (self._serial + 2**20) % 2**32
+        self._coordinator = coordinator_for(self.node, self.market, self._serial)
+        self._session = request.session
+        self.stopwatch.rounds.clear()
+        return True
+
+    def _begin(self, request: Request, arrived_s: float) -> None:
+        assert self._coordinator is not None
+        if self.node.role != "home":
+            self._hellos.say(self._hello())  # a receipt, since the reply will take a while
         self._open = None
         deadline_s = arrived_s + CHILDRENS_SHARE * (request.wait_s - self.node.round_trip_s)
         if isinstance(request, Award):
@@ -125,7 +137,7 @@ class ChildAgent(Agent):
         self.roll_call.ask(self.step, requests, max(deadline_s - self.environment.clock(), 0.0))
 
     def _move_to(self, request: Request) -> bool:
-        """Follow the parent's horizon. A node that cannot stays silent, and keeps its last plan."""
+        """Follow the parent's horizon."""
         node_for = self.environment.node_for
         node = node_for(request.session, request.shift) if node_for else self.node
         self.node = node or self.node
@@ -142,6 +154,9 @@ class ChildAgent(Agent):
             )
         self._open = None
         self.stopwatch.end(dict(self.roll_call.responses_s))
+        if self.environment.journal.write_problem:
+            self._coordinator = None  # a bid that it cannot keep is not made
+            return
         self._send(bids)
         self.log.info("bid", session=bids.session, round=bids.round, proven=bids.proven)
 
@@ -189,7 +204,7 @@ class ChildAgent(Agent):
             # has gone back. Late messages cannot look like this.
             self.log.warning("going back to an earlier session", session=welcome.step.session)
             self.step, self._reply = Step(), None
-            self._pending = self._open = self._award = self._coordinator = None
+            self._pending = self._open = self._award = self._coordinator = self._recovery = None
         match _Wish.of(welcome, self.step):
             case _Wish.HELLO:
                 self._hellos.wanted()
@@ -202,27 +217,61 @@ class ChildAgent(Agent):
         caps = self.environment.caps is not None
         return Hello(self.step, self.connected, self.roll_call.missing, revision, caps)
 
-    def _resume(self) -> None:
+    def _recover(self) -> float:
+        """Replay some of the journal, and return when to go on."""
+        clock = self.environment.clock
+        until_s = clock() + _REPLAY_S
+        for has_input in self._recovery or ():
+            if not has_input or clock() >= until_s:
+                return clock() if has_input else inf
+        self._recovery = None
+        return inf
+
+    def _resume(self) -> Iterator[bool]:
         """Carry on from the journal. What was confirmed stays confirmed, whatever else is lost."""
         record, confirmed = self.environment.journal.record(), self.environment.journal.confirmed()
-        moved = record is not None and self._move_to(record.entries[0].request)
-        if record and moved and (recovered := recover(self.node, self.market, record)):
-            last = record.entries[-1]
-            self._coordinator, self._session = recovered, record.session
-            self.step, self._reply = Step.of(last.request), last.reply
-            taken = {
-                name: Step.of(answer)
-                for entry in record.entries
-                for name, answer in entry.answers.items()
-                if isinstance(answer, Bids)
-            }
-            acks = {name: ack for name, ack in last.answers.items() if isinstance(ack, Ack)}
-            self.roll_call.resume(taken, acks)
-            if isinstance(last.request, Award):
-                self._pass_award(last.request, wait_s=0.0)
-                self._settled = {name: ack.revision for name, ack in acks.items()}
-            self.log.info("resumed from the journal", session=record.session, round=self.step.round)
-        elif confirmed and (record is None or record.session == confirmed.ack.session):
-            self.step, self._reply = Step.of(confirmed.ack), confirmed.ack
-        elif record:
-            self.log.warning("the journal no longer gives the same bids; starting afresh")
+        if confirmed and (record is None or record.session == confirmed.ack.session):
+            self._take_up(confirmed.ack)
+        return self._replay(record) if record else iter(())
+
+    def _replay(self, record: Record) -> Iterator[bool]:
+        """It pauses after each round, and with False while its input is not at hand."""
+
+        def is_wanted() -> bool:
+            return self.step.session <= record.session
+
+        while is_wanted() and not self._move_to(record.entries[0].request):
+            yield False
+        if not is_wanted():
+            return
+        coordinator = coordinator_for(self.node, self.market, record.epoch)
+        for entry in record.entries:
+            known = entry.answers.keys() <= self.roll_call.children.keys()
+            if not (known and bids_as_before(coordinator, entry)):
+                self.log.warning("the journal no longer gives the same bids; starting afresh")
+                return
+            yield True
+            if not is_wanted():
+                return
+        last, self._coordinator, self._session = record.entries[-1], coordinator, record.session
+        taken = {
+            name: Step.of(answer)
+            for entry in record.entries
+            for name, answer in entry.answers.items()
+            if isinstance(answer, Bids)
+        }
+        acks = {name: ack for name, ack in last.answers.items() if isinstance(ack, Ack)}
+        self.roll_call.resume(taken, acks)
+        if isinstance(last.request, Award):
+            self._pass_award(last.request, wait_s=0.0)
+            self._settled = {name: ack.revision for name, ack in acks.items()}
+        self._take_up(last.reply)
+        self.log.info("resumed from the journal", session=record.session, round=last.reply.round)
+
+    def _take_up(self, reply: Reply) -> None:
+        """A reply from before the restart. Its request may have come again meanwhile."""
+        if self.step <= (step := Step.of(reply)):
+            is_awaited = self._pending is not None and self.step == step
+            self.step, self._reply, self._pending = step, reply, None
+            if is_awaited:
+                self._remind(step)

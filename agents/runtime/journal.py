@@ -2,41 +2,25 @@
 
 It holds the messages of the current clearing, from which the node works its state out again, the
 latest confirmed plans, and what a rolling node carries from one clearing to the next.
-Each call that writes is one transaction.
+Each call that writes is one transaction. The file is read only at the start.
 """
 
-import json
 import sqlite3
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from bidtree.agents.runtime import journal_values as values
+from bidtree.agents.runtime.journal_file import DamagedJournalError, failure, opened, readable
 from bidtree.protocol.codec import Codec, RejectedError
 from bidtree.protocol.messages import Ack, Message, Reply, Request
 
-JOURNAL_FORMAT = 1
 KEPT_PLANS = 10
 
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE clearing (session INTEGER, epoch INTEGER, configuration TEXT);
-CREATE TABLE messages (entry INTEGER NOT NULL, role TEXT NOT NULL, child TEXT, body BLOB NOT NULL);
-CREATE TABLE plans (id INTEGER PRIMARY KEY, session INTEGER UNIQUE, configuration TEXT,
-                    ack BLOB, plan TEXT NOT NULL);
-CREATE TABLE memory (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-PRAGMA user_version = {JOURNAL_FORMAT};
-COMMIT;
-"""
+_PLANS = "SELECT configuration, ack, CAST(plan AS BLOB) FROM plans ORDER BY id DESC"
 
-
-class JournalError(RuntimeError):
-    """The journal cannot be used. It is left as it is."""
-
-
-class DamagedJournalError(JournalError):
-    """The file is no sound database."""
+Write = Callable[[sqlite3.Connection], object]
 
 
 @dataclass(frozen=True)
@@ -65,7 +49,19 @@ class Confirmed:
     """Whether the node's settings are those that it was made under."""
 
 
+class _Plan(NamedTuple):
+    session: int
+    status: str | None
+    configuration: str
+    ack: bytes
+    text: bytes
+
+
 class Journal:
+    write_problem: str | None = None
+    damage: str | None = None
+    """Only a deployed node's journal outlives these. Any other raises `JournalError`."""
+
     def __init__(
         self, path: Path | None, codec: Codec, configuration: str = "", durable: bool = True
     ) -> None:
@@ -74,122 +70,183 @@ class Journal:
         `configuration` identifies the node's settings: a clearing resumes only under the same.
         """
         self._codec, self._configuration = codec, configuration
-        try:
-            self._db = sqlite3.connect(path or ":memory:")
-        except sqlite3.Error as error:
-            raise JournalError(f"cannot open the journal {path}: {error}") from None
-        try:
-            version = _version(self._db)
-            # A write-ahead log costs one flush a transaction; a rollback log costs several.
-            self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
-            self._db.execute("PRAGMA cache_size = -256")
-            if version == 0:
-                self._db.executescript(_SCHEMA)
-            elif (verdict := self._db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
-                raise sqlite3.DatabaseError(verdict)
-        except (sqlite3.Error, JournalError) as error:
-            self._db.close()
-            # Its subclasses are about the surroundings, such as a full disk.
-            kind = DamagedJournalError if type(error) is sqlite3.DatabaseError else JournalError
-            raise kind(f"cannot use the journal {path}: {error}") from None
+        self._memory: dict[str, bytes] = {}
+        self._plan: _Plan | None = None
+        self._db: sqlite3.Connection | None = None
+        self._open(path, durable)
 
     def append(self, epoch: int, entry: Entry, plan: Mapping[str, Any] | None = None) -> None:
         """Add to the clearing that began with `epoch`; any other is dropped."""
         clearing = entry.request.session, epoch, self._configuration
-        with self._db:
-            if self._db.execute("SELECT * FROM clearing").fetchone() != clearing:
-                self._db.execute("DELETE FROM clearing")
-                self._db.execute("DELETE FROM messages")
-                self._db.execute("INSERT INTO clearing VALUES (?, ?, ?)", clearing)
-            # A newer acknowledgement replaces the last; -1 sorts apart from the rounds.
-            number = -1 if isinstance(entry.reply, Ack) else entry.request.round
+        # A newer acknowledgement replaces the last; -1 sorts apart from the rounds.
+        number = -1 if isinstance(entry.reply, Ack) else entry.request.round
+        rows: list[tuple[str, str | None, Message]] = [
+            ("request", None, entry.request),
+            *(("answer", child, answer) for child, answer in entry.answers.items()),
+            ("reply", None, entry.reply),
+        ]
+        if plan is not None and isinstance(entry.reply, Ack):
+            self._note_plan(entry.reply, plan)
+
+        def write(db: sqlite3.Connection) -> None:
+            if db.execute("SELECT * FROM clearing").fetchone() != clearing:
+                db.execute("DELETE FROM clearing")
+                db.execute("DELETE FROM messages")
+                db.execute("INSERT INTO clearing VALUES (?, ?, ?)", clearing)
             if number == -1:
-                self._db.execute("DELETE FROM messages WHERE entry = -1")
-            rows: list[tuple[str, str | None, Message]] = [
-                ("request", None, entry.request),
-                *(("answer", child, answer) for child, answer in entry.answers.items()),
-                ("reply", None, entry.reply),
-            ]
-            self._db.executemany(
+                db.execute("DELETE FROM messages WHERE entry = -1")
+            db.executemany(
                 "INSERT INTO messages VALUES (?, ?, ?, ?)",
                 [(number, role, child, self._codec.encode(body)) for role, child, body in rows],
             )
-            if plan is not None and isinstance(entry.reply, Ack):
-                self._insert_plan(entry.reply, plan)
+            if plan is not None:
+                self._write_plan(db)
+
+        self._write(write)
 
     def keep_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
-        with self._db:
-            self._insert_plan(ack, plan)
+        self._note_plan(ack, plan)
+        self._write(self._write_plan)
 
     def remember(self, name: str, value: Mapping[str, Any]) -> None:
-        with self._db:
-            self._db.execute("REPLACE INTO memory VALUES (?, ?)", (name, json.dumps(value)))
+        self._memory[name] = values.stored(name, value).encode()
+        self._write(lambda db: self._write_value(db, name))
 
     def recall(self, name: str) -> dict[str, Any]:
-        row = self._db.execute("SELECT value FROM memory WHERE name = ?", (name,)).fetchone()
-        return dict(json.loads(row[0])) if row else {}
+        return values.restored(name, self._memory[name]) if name in self._memory else {}
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether any of what it recalls has no checksum."""
+        return not all(map(values.is_checked, self._memory.values()))
+
+    def give_up(self, cause: str) -> None:
+        """What it recalls has proved to be damaged."""
+        raise DamagedJournalError(cause)
 
     def record(self) -> Record | None:
-        """The clearing to resume, if there is one under the present configuration."""
-        clearing = self._db.execute("SELECT * FROM clearing").fetchone()
-        if clearing is None or clearing[2] != self._configuration:
-            return None
-        entries = []
-        answers: dict[str, Reply] = {}
+        """The clearing to resume, if there is a sound one under the present configuration."""
         try:
-            for role, child, body in self._db.execute(
-                "SELECT role, child, body FROM messages ORDER BY rowid"
-            ):
-                message = self._codec.decode(body)
-                if isinstance(message, Request):
-                    request, answers = message, {}
-                elif isinstance(message, Reply) and role == "answer":
-                    answers[child] = message
-                elif isinstance(message, Reply):
-                    entries.append(Entry(request, answers, message))
-        except RejectedError:
+            return self._record(self._db) if self._db else None
+        except (sqlite3.Error, *values.MISSHAPEN):
             return None
-        return Record(clearing[0], clearing[1], entries)
 
     def confirmed(self) -> Confirmed | None:
         """What this node last confirmed, if that was for the slots that it has now."""
-        query = "SELECT configuration, ack, plan FROM plans ORDER BY id DESC LIMIT 1"
-        for configuration, body, plan in self._db.execute(query):
-            with suppress(RejectedError):
-                if isinstance(ack := self._codec.decode(body), Ack):
-                    return Confirmed(ack, json.loads(plan), configuration == self._configuration)
-        return None
+        if self._plan is None or not isinstance(ack := self._decoded(self._plan.ack), Ack):
+            return None
+        plan = values.restored("plan", self._plan.text)
+        return Confirmed(ack, plan, self._plan.configuration == self._configuration)
 
     def latest_session(self) -> int:
-        return int(self._db.execute("SELECT coalesce(max(session), 0) FROM plans").fetchone()[0])
+        return self._plan.session if self._plan else 0
+
+    def latest_status(self) -> str | None:
+        """Only the root's plans have one."""
+        return self._plan.status if self._plan else None
 
     def close(self) -> None:
-        self._db.close()
+        if self._db:
+            self._db.close()
+            self._db = None
 
-    def _insert_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
-        row = ack.session, self._configuration, self._codec.encode(ack), json.dumps(plan)
-        self._db.execute("INSERT OR REPLACE INTO plans VALUES (NULL, ?, ?, ?, ?)", row)
-        self._db.execute(
-            "DELETE FROM plans WHERE id NOT IN (SELECT id FROM plans ORDER BY id DESC LIMIT ?)",
-            (KEPT_PLANS,),
-        )
+    def _open(self, path: Path | None, durable: bool) -> None:
+        self._db = opened(path, durable)
+        if damage := self._load(self._db):
+            self.close()
+            raise DamagedJournalError(damage, path)
+
+    def _load(self, db: sqlite3.Connection) -> str | None:
+        """Take in all that is sound, and return what is not."""
+        damage = None
+        try:
+            for name, text in db.execute("SELECT name, CAST(value AS BLOB) FROM memory"):
+                try:
+                    values.restored(name, text)
+                    self._memory[name] = text
+                except values.MISSHAPEN as error:
+                    damage = f"the value {name!r}: {error}"
+            for configuration, ack, text in db.execute(_PLANS).fetchall():
+                try:
+                    self._plan = self._checked_plan(configuration, ack, text)
+                    break
+                except values.MISSHAPEN as error:
+                    damage = f"a plan: {error}"
+        except (sqlite3.Error, UnicodeError) as error:
+            damage = str(error)
+        return damage
+
+    def _checked_plan(self, configuration: str, body: bytes, text: bytes) -> _Plan:
+        plan, ack = values.restored_plan(text), self._decoded(body)
+        if isinstance(ack, Ack) and (ack.session, ack.plan.load_kw.tolist()) != (
+            plan["session"],
+            plan["load_kw"],
+        ):
+            raise ValueError("it differs from what was confirmed")
+        return _Plan(plan["session"], plan.get("status"), configuration, body, text)
+
+    def _decoded(self, body: bytes) -> Message | None:
+        try:
+            return self._codec.decode(body)
+        except RejectedError:
+            return None
+
+    def _record(self, db: sqlite3.Connection) -> Record | None:
+        clearing = db.execute("SELECT * FROM clearing").fetchone()
+        if (
+            clearing is None
+            or clearing[2] != self._configuration
+            or clearing[1] not in range(2**32)
+        ):
+            return None
+        entries, request, answers = [], None, dict[str, Reply]()
+        for role, child, body in db.execute(
+            "SELECT role, child, body FROM messages ORDER BY rowid"
+        ):
+            message = self._codec.decode(body)
+            if not isinstance(message, Request | Reply) or message.session != clearing[0]:
+                return None
+            if isinstance(message, Request):
+                request, answers = message, {}
+            elif role == "answer":
+                answers[child] = message
+            elif request and request.round == message.round:
+                entries.append(Entry(request, answers, message))
+            else:
+                return None
+        return Record(clearing[0], clearing[1], entries) if entries else None
+
+    def _write(self, write: Write) -> None:
+        assert self._db is not None
+        try:
+            with self._db:
+                write(self._db)
+        except sqlite3.Error as error:
+            raise failure(error) from None
+
+    def _note_plan(self, ack: Ack, plan: Mapping[str, Any]) -> None:
+        body, text = self._codec.encode(ack), values.stored("plan", plan).encode()
+        self._plan = _Plan(ack.session, plan.get("status"), self._configuration, body, text)
+
+    def _write_plan(self, db: sqlite3.Connection) -> None:
+        if plan := self._plan:
+            row = plan.session, plan.configuration, plan.ack, plan.text.decode()
+            db.execute("INSERT OR REPLACE INTO plans VALUES (NULL, ?, ?, ?, ?)", row)
+            db.execute(
+                "DELETE FROM plans WHERE id NOT IN (SELECT id FROM plans ORDER BY id DESC LIMIT ?)",
+                (KEPT_PLANS,),
+            )
+
+    def _write_value(self, db: sqlite3.Connection, name: str) -> None:
+        db.execute("REPLACE INTO memory VALUES (?, ?)", (name, self._memory[name].decode()))
 
 
 def latest_plan(path: Path) -> dict[str, Any] | None:
-    """The last confirmed plan in a journal, whether or not its node is running."""
-    if not path.exists():
-        return None
-    try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as db:
-            rows = db.execute("SELECT plan FROM plans ORDER BY id DESC") if _version(db) else ()
-            return next((json.loads(plan) for (plan,) in rows), None)
-    except sqlite3.Error as error:
-        raise JournalError(str(error)) from None
-
-
-def _version(db: sqlite3.Connection) -> int:
-    version: int = db.execute("PRAGMA user_version").fetchone()[0]
-    if version > JOURNAL_FORMAT:
-        raise JournalError(f"it has format {version}, which needs a newer bidtree")
-    return version
+    """The last sound plan in a journal, whether or not its node is running."""
+    with readable(path) as db:
+        for *_, text in db.execute(_PLANS) if db else ():
+            try:
+                return values.restored_plan(text)
+            except values.MISSHAPEN:
+                continue
+    return None

@@ -35,7 +35,8 @@ def status_text(status: Mapping[str, Any]) -> str:
     lines = [f"{status['node']} ({status['role']}): {status['process']}"]
     if live:
         lines[0] += f", pid {live['pid']}; {_phase(live)}"
-        lines += [*_links(live), *_rolling(live)]
+    lines += (f"problem: {text}" for text in status.get("problems", {}).values())
+    lines += [*_links(live), *_rolling(live)] if live else []
     lines += (
         ["", *_plan(plan, status["currency"])] if plan else ["", "No plan has been confirmed yet."]
     )
@@ -65,7 +66,7 @@ def _links(live: Mapping[str, Any]) -> Iterator[str]:
 def _rolling(live: Mapping[str, Any]) -> Iterator[str]:
     if due := live.get("next_clearing"):
         yield f"Next clearing: for {datetime.fromisoformat(due):%Y-%m-%d %H:%M}"
-    if problem := live.get("input_problem"):
+    if (problem := live.get("input_problem")) and "problems" not in live:
         yield f"The last plan stands, because the input cannot be used: {problem}"
     for name, feeder in islice(live.get("feeders", {}).items(), _MOST_DEVICES):
         broker = f"; broker {feeder['broker']}" if feeder["broker"] else ""

@@ -15,8 +15,9 @@ from bidtree.agents.operation.mqtt.topics import Topics
 from bidtree.agents.runtime.child_agent import ChildAgent
 from bidtree.agents.runtime.hellos import Hellos, _LastHello
 from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.topology.deployment.box import Box
 from bidtree.topology.deployment.bundle import Bundle
-from bidtree.topology.deployment.operation import Box, Operation
+from bidtree.topology.deployment.operation import Operation
 from bidtree.topology.simulation.actual_home import ActualHome
 from bidtree.topology.treefile.failsafes import failsafes
 from bidtree.topology.treefile.loader import RollingFile
@@ -145,7 +146,7 @@ class LiveTree(Simulation):
         self._look()
 
     def _agent(self, name, environment):
-        def read(_, shift):
+        def read(shift):
             tree = self.horizon_at(shift)
             node = next(each for each in tree.root.walk() if each.name == name).own_part()
             supply = tree.supply if node.is_root else None
@@ -160,8 +161,11 @@ class LiveTree(Simulation):
             connection.reachable, self.bridges[connection.node.name] = True, own
             return own
 
-        bundle = read(None, 0)
-        box = Box(lambda: self.start_s + self.now_s + self.skew_s[name], read, bridge)
+        def reader(_):
+            return SimpleNamespace(read=read, wakeup=1, drain=None)
+
+        bundle = read(0)
+        box = Box(lambda: self.start_s + self.now_s + self.skew_s[name], reader, bridge)
         self.operations[name] = operation = Operation(bundle, bundle.timetable, environment, box)
         self.at(self.now_s, self._look)
         node, market, environment = bundle.node, bundle.market, operation.environment

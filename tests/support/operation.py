@@ -75,7 +75,14 @@ class WallClock:
             "PYTHONPATH": ":".join(map(str, paths)),
             "WALL_CLOCK_FILE": str(self._file),
         }
+        self._now_s, self._passed_s = None, 0.0
 
     def set(self, *when):
-        self._file.with_name("next").write_text(str(at(*when)))
+        """Let time pass until then."""
+        self._passed_s += at(*when) - (self._now_s or at(*when))
+        self.step(*when)
+
+    def step(self, *when):
+        self._now_s = at(*when)
+        self._file.with_name("next").write_text(f"{self._now_s} {self._passed_s}")
         self._file.with_name("next").replace(self._file)

@@ -1,19 +1,21 @@
 """`bidtree node`: one bundle, run until it is stopped."""
 
+import errno
 import os
 import secrets
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from io import TextIOBase
 from ipaddress import ip_address
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO, cast
 
 from bidtree.agents.own_limit import within_own_limits
 from bidtree.agents.runtime.agent import Agent, Environment
 from bidtree.agents.runtime.child_agent import ChildAgent
-from bidtree.agents.runtime.journal import DamagedJournalError, Journal, JournalError
+from bidtree.agents.runtime.journal_file import NewerJournalError
 from bidtree.agents.runtime.root_agent import RootAgent
 from bidtree.agents.runtime.service import Service, codec_for
 from bidtree.protocol.child_end import ChildEnd, Uplink
@@ -23,7 +25,9 @@ from bidtree.protocol.sockets import Address, parse_address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
-from bidtree.topology.deployment.status import JOURNAL_FILE, Snapshot, serving_status, snapshot
+from bidtree.topology.deployment.lasting_journal import LastingJournal
+from bidtree.topology.deployment.status import JOURNAL_FILE, snapshot
+from bidtree.topology.deployment.status_socket import Snapshot, serving_status
 from bidtree.topology.errors import RunError, mistake
 from bidtree.topology.launch.logs import json_log
 from bidtree.topology.results.folders import locked
@@ -31,15 +35,18 @@ from bidtree.topology.results.folders import locked
 if TYPE_CHECKING:
     from bidtree.topology.deployment.operation import Operation
 
+# Anything else is a mistake in the folder's name or owner.
+_DISK_TROUBLE = (errno.EDQUOT, errno.EIO, errno.ENOSPC, errno.EROFS)
+
 
 def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -> None:
     node, codec, keys = bundle.node, codec_for(bundle.node.horizon), _keys(bundle)
-    tally = Tally(json_log(sys.stdout, node.name), time.monotonic)
+    tally = Tally(json_log(cast(TextIO, _Output()), node.name), time.monotonic)
     with ExitStack() as stack:
-        _claim(state, stack)
-        journal = stack.enter_context(closing(_journal(bundle, state / JOURNAL_FILE, tally)))
-        service = stack.enter_context(closing(Service(tally)))
         try:
+            _claim(state, stack)
+            journal = stack.enter_context(closing(_journal(bundle, state, tally)))
+            service = stack.enter_context(closing(Service(tally)))
             if node.linked_children:
                 children = {child.name: child.public_key for child in node.linked_children}
                 service.below = ParentEnd(_listening_address(bundle), children, codec, tally, keys)
@@ -58,14 +65,18 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
                 from bidtree.topology.deployment.metrics import serving_metrics
 
                 stack.enter_context(serving_metrics(*metrics, take))
+        except BlockingIOError:
+            raise RunError(f"another process is already running this node, with {state}") from None
         except OSError as error:
             raise RunError(str(error)) from None
         tally.log.info("started", pid=os.getpid(), state=str(state))
         while operation:
+            journal.mend()
             within_s = operation.advance(agent)
             operation.report()
             service.turn(agent, operation.readers, within_s)
         while True:
+            journal.mend()
             if isinstance(agent, RootAgent) and agent.wants_clearing:
                 # After a restart without a real-time clock, the journal is ahead of the time.
                 session = max(time.time_ns() // 1_000_000, journal.latest_session() + 1)
@@ -76,7 +87,8 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
 def _operation(bundle: Bundle, environment: Environment, stack: ExitStack) -> "Operation | None":
     if bundle.timetable is None:
         return None
-    from bidtree.topology.deployment.operation import Box, Operation
+    from bidtree.topology.deployment.box import Box
+    from bidtree.topology.deployment.operation import Operation
 
     return stack.enter_context(closing(Operation(bundle, bundle.timetable, environment, Box())))
 
@@ -106,27 +118,30 @@ def _claim(state: Path, stack: ExitStack) -> None:
         state.mkdir(parents=True, exist_ok=True, mode=0o750)
         stack.enter_context(locked(state, wait=False))
     except BlockingIOError:
-        raise RunError(f"another process is already running this node, with {state}") from None
+        raise
     except OSError as error:
-        message = f"cannot be the state folder: {error.strerror}; choose one with --state"
-        raise mistake(message, state) from None
+        if error.errno not in _DISK_TROUBLE:
+            message = f"cannot be the state folder: {error.strerror}; choose one with --state"
+            raise mistake(message, state) from None
 
 
-def _journal(bundle: Bundle, path: Path, tally: Tally) -> Journal:
-    codec = codec_for(bundle.node.horizon)
+def _journal(bundle: Bundle, state: Path, tally: Tally) -> LastingJournal:
+    codec, path = codec_for(bundle.node.horizon), state / JOURNAL_FILE
     try:
-        return Journal(path, codec, bundle.configuration)
-    except DamagedJournalError as error:
-        # A worn card must not keep a home out of the market; what is left is kept for a person.
-        suffix = f"damaged-{time.time_ns()}"
-        for part in list(path.parent.glob(f"{path.name}*")):
-            part.rename(part.with_name(f"{suffix}-{part.name}"))
-        tally.log.error(
-            "set a damaged journal aside", cause=str(error), kept=f"{suffix}-{path.name}"
-        )
-        return Journal(path, codec, bundle.configuration)
-    except JournalError as error:
+        return LastingJournal(path, codec, bundle.configuration, tally, time.monotonic)
+    except NewerJournalError as error:
         raise RunError(str(error)) from None
+
+
+class _Output(TextIOBase):
+    """The log may be a file on the disk that is full. Its lines are lost then, but not the node."""
+
+    def write(self, text: str, /) -> int:
+        data = text.encode()
+        with suppress(OSError):
+            while data:
+                data = data[os.write(sys.stdout.fileno(), data) :]
+        return len(text)
 
 
 def _listening_address(bundle: Bundle) -> Address:

@@ -8,7 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from bidtree.agents.runtime.roll_call import STATES
-from bidtree.topology.deployment.status import Snapshot
+from bidtree.topology.deployment.problems import KINDS
+from bidtree.topology.deployment.status_socket import Snapshot
 
 _BY_NODE = {
     "cap_kw": "The most that the node may import now.",
@@ -48,7 +49,10 @@ class _Status(Collector):
         dropped = CounterMetricFamily("bidtree_dropped", "Messages dropped.", labels=["reason"])
         for reason, count in live["dropped"].items():
             dropped.add_metric([reason], count)
-        yield from (children, dropped, *_control(live))
+        problems = GaugeMetricFamily("bidtree_problem", "1 while it lasts.", labels=["kind"])
+        for kind in KINDS:
+            problems.add_metric([kind], kind in live["problems"])
+        yield from (children, dropped, problems, *_control(live))
 
 
 def _control(live: Snapshot) -> Iterator[Metric]:

@@ -1,122 +1,91 @@
 """A deployed node under a timetable: the wall clock, fresh input and devices around its agent."""
 
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from math import inf
 from typing import TYPE_CHECKING, Any
 
-from bidtree.agents.devices.controller import State
-from bidtree.agents.market.supply import Supply
+from bidtree.agents.devices.controller import ClockStep, State
 from bidtree.agents.node import Node
-from bidtree.agents.operation.cap_links import CapLinks
 from bidtree.agents.operation.clearing_times import ClearingTimes
-from bidtree.agents.operation.connection import LAG_S, Connection
-from bidtree.agents.operation.rolling import Rolling, node_on, supply_on, wholesale_per_kwh
+from bidtree.agents.operation.clocks import AGREEMENT_S, WallClock
+from bidtree.agents.operation.progress import OVERDUE_S
+from bidtree.agents.operation.rolling import node_on, supply_on, wholesale_per_kwh
 from bidtree.agents.runtime.agent import Agent, Environment
 from bidtree.agents.runtime.root_agent import RootAgent
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.agents.settlement import Account
-from bidtree.protocol.messages import Caps, Vector
-from bidtree.protocol.tally import Tally
-from bidtree.topology.deployment.bundle import NODE_FILE, Bundle, load_bundle
+from bidtree.protocol.messages import Caps, Down, Hello, Up, Vector, Welcome
+from bidtree.topology.deployment import problems
+from bidtree.topology.deployment.box import Box
+from bidtree.topology.deployment.bundle import Bundle
+from bidtree.topology.deployment.inputs import RETRY_S, Input, Inputs
 from bidtree.topology.deployment.site_status import site_status
 from bidtree.topology.deployment.state_keeper import StateKeeper
-from bidtree.topology.errors import InputError, RunError, mistake
 
 if TYPE_CHECKING:
     from bidtree.agents.operation.mqtt.client import Bridge
 
-RETRY_S = 60.0
-"""How soon input that could not be used is read again."""
-
-
-def _bridge(connection: Connection, bundle: Bundle, tally: Tally) -> "Bridge":
-    assert connection.node.mqtt is not None
-    try:
-        from bidtree.agents.operation.mqtt.client import Bridge
-
-        return Bridge(connection, connection.node.mqtt, bundle.folder, bundle.currency, tally)
-    except ImportError:
-        message = "needs the extra `mqtt`: install bidtree with `[mqtt]`"
-    except ValueError as error:
-        message = str(error)
-    raise mistake(message, bundle.folder / NODE_FILE, where=f"node {connection.node.name!r}, mqtt")
-
-
-@dataclass(frozen=True)
-class Box:
-    """What a node gets from the machine that it runs on. A simulation brings its own."""
-
-    wall_clock: Callable[[], float] = lambda: time.time()
-    read: Callable[[Bundle, int], Bundle] = lambda bundle, shift: load_bundle(bundle.folder, shift)
-    bridge: Callable[[Connection, Bundle, Tally], "Bridge"] = _bridge
+FAR_APART_S = 900.0
+"""A node whose clock is further than this from its parent's stays out of the market."""
+# Without its files a node does not know its limits, so control waits this long for them at first.
+_FIRST_INPUT_S = 5.0
 
 
 class Operation:
     def __init__(
         self, bundle: Bundle, timetable: Timetable, environment: Environment, box: Box
     ) -> None:
-        self._bundle, self._box, self._journal = bundle, box, environment.journal
-        self._log, self._keeper = environment.tally.log, StateKeeper(environment.journal)
+        self._bundle, self._timetable, self._bare = bundle, timetable, environment
+        self._journal, self._log = environment.journal, environment.tally.log
         self._horizon: Horizon = bundle.node.horizon
         """That of the latest clearing."""
-        self._times = ClearingTimes(timetable)
+        self._times, self._starts_s = ClearingTimes(timetable), list[float]()
         self._wholesale_per_kwh: Vector | None = None
-        self._problem: str | None = None
-        self._retry_s = self._known_until_s = self._refresh_s = -inf
-        self._failed_session, self._warned = 0, set[tuple[str, str]]()
+        self._known_until_s, self._warned = -inf, set[tuple[str, str]]()
         self._agent: Agent | None = None
 
-        now_s, (saved, saved_caps) = box.wall_clock(), self._keeper.recall()
-        present = self._read(self._horizon.shift_at(now_s))
-        node = present[0] if present else bundle.node.written_out()
-        self._links = CapLinks(node, bundle.failsafes, now_s, saved_caps, environment.clock)
-        self._rolling = Rolling(node, timetable, now_s, saved, LAG_S, self._links)
-        self.site = site = self._rolling.site
+        self._reader = box.reader(bundle)
+        self._inputs = Inputs(bundle, self._reader, environment)
+        node = self._first_node(box)
+        self._clock = WallClock(box.wall_clock, environment.clock)
+        self._started_s = environment.clock()
+        self._keeper = StateKeeper(bundle, timetable, environment)
+        self._rolling, self._links = self._keeper.restore(node, self._clock.now_s)
+        self.site = self._rolling.site
         self.environment = replace(
-            environment, settled=self._settled, node_for=self._node_for, caps=self._links
+            environment,
+            send_down=self._send_down,
+            send_up=self._send_up,
+            settled=self._settled,
+            node_for=self._node_for,
+            caps=self._links,
         )
         self._bridges: dict[str, Bridge] = {}
-        for connection in site.connections.values():
-            # While the node was down, only devices that need no bridge can have kept to the plan.
-            connection.reachable = connection.node.mqtt is None
-            connection.run_to(now_s)
-            connection.reconsider()
+        for name, connection in self.site.connections.items():
             if connection.node.mqtt:
-                self._bridges[connection.node.name] = box.bridge(
-                    connection, bundle, environment.tally
-                )
-        self._adopted: int = saved.get("session", 0)
-        confirmed = self._journal.confirmed()
-        if confirmed and confirmed.ack.session > self._adopted:
-            self._adopted = confirmed.ack.session
-            self._rolling.adopt(confirmed.plan, {})
+                connection.reachable = False
+                self._bridges[name] = box.bridge(connection, bundle, environment.tally)
         self.readers: dict[int, Callable[[], None]] = {
             bridge.wakeup: lambda: None for bridge in self._bridges.values()
-        }
+        } | {self._reader.wakeup: self._reader.drain}
         self.status: dict[str, Any] = {}
         """Replaced as a whole, since another thread reads it."""
 
     def advance(self, agent: Agent) -> float:
         """Do what is due, and return how soon to be called again."""
-        self._agent, now_s = agent, self._box.wall_clock()
-        if now_s >= max(self._known_until_s, self._refresh_s):
-            # No clearing has come, so control fetches its own series.
-            self._refresh_s = now_s + max(RETRY_S, self._horizon.step_s)
-            if present := self._read(self._horizon.shift_at(now_s)):
-                self._rolling.know(present[0])
+        self._agent = agent
         self._drive()
         wake_s = self._clear_when_due(agent) if isinstance(agent, RootAgent) else inf
-        within_s = min(wake_s, self.site.until_s) - self._box.wall_clock()
-        return min(within_s, self._links.due_s - self.environment.clock())
+        within_s = min(wake_s, self.site.until_s) - self._clock.now_s
+        return min(within_s, self._links.due_s - self._bare.clock())
 
     def report(self) -> None:
         """Bring `status` up to date, and log each warning once."""
         due_s, zone = self._times.due_s, self._horizon.start.tzinfo
-        due = datetime.fromtimestamp(due_s, zone).isoformat() if due_s > 0 else None
+        due = datetime.fromtimestamp(due_s, zone).isoformat() if due_s > -inf else None
         warnings = {
             (name, subject): text
             for name, connection in self.site.connections.items()
@@ -124,84 +93,131 @@ class Operation:
         }
         for name, subject in warnings.keys() - self._warned:
             self._log.warning("control falls short", at=name, detail=warnings[name, subject])
-        self._warned = set(warnings)
-        own = site_status(self.site, self._links, self._bridges, warnings)
-        self.status = {"next_clearing": due, "input_problem": self._problem} | own
+        found = self.problems()
+        for kind in ("clock", "clearing"):  # the others are logged where they are found
+            if kind in found and ("", kind) not in self._warned:
+                self._log.warning(f"a problem with the {kind}", detail=found[kind])
+        self._warned = {*warnings, *(("", kind) for kind in found)}
+        for connection in self.site.connections.values():
+            connection.problems = found
+        self.status = {
+            "next_clearing": due,
+            "input_problem": self._inputs.problem,
+            "problems": found,
+        } | site_status(self.site, self._links, self._bridges, warnings)
+
+    def problems(self) -> problems.Problems:
+        found = dict(problems.of_clocks(self._links, self._is_far_from_parent))
+        found |= problems.of_any_node(self._agent) if self._agent else ()
+        if cause := self._inputs.problem:
+            found["input"] = f"The last plan stands, because the input cannot be used: {cause}"
+        running_s, now_s = self._bare.clock() - self._started_s, self._clock.now_s
+        due_s = self._rolling.renewal_s or now_s - running_s
+        if min(now_s - due_s, running_s) > OVERDUE_S:
+            found["clearing"] = problems.overdue(due_s, self._horizon.start.tzinfo)
+        return found
 
     def close(self) -> None:
         self._keeper.flush()
+        self._reader.close()
         for bridge in self._bridges.values():
             bridge.close()
 
+    def _first_node(self, box: Box) -> Node:
+        shift, clock = self._horizon.shift_at(box.wall_clock()), self._bare.clock
+        until_s = clock() + _FIRST_INPUT_S
+        while not (present := self._inputs.at(shift)):
+            if self._inputs.has_failed(shift) or clock() >= until_s:
+                return self._bundle.node.written_out()
+            box.wait(self._reader.wakeup, max(until_s - clock(), 0.0))
+            self._reader.drain()
+        self._known_until_s = present.node.horizon.end.timestamp()
+        return present.node
+
+    @property
+    def _is_far_from_parent(self) -> bool:
+        return self._links.uplink is not None and abs(self._links.uplink.lead_s) > FAR_APART_S
+
     def _node_for(self, session: int, shift: int) -> Node | None:
-        inputs = None if session == self._failed_session else self._read(shift)
-        if inputs is None:
-            self._failed_session = session
+        horizon, now_s = self._horizon.shifted(shift), self._tell_time()
+        # A parent of the first release does not tell the time, but its horizon gives it away.
+        earliest_s = horizon.start.timestamp() - horizon.step_s - FAR_APART_S
+        if self._is_far_from_parent or not earliest_s <= now_s < horizon.end.timestamp():
             return None
-        return node_on(self._basis(session, inputs[0]), inputs[0], self._bundle.market)
+        if (given := self._inputs.at(shift)) is None:
+            return None
+        return node_on(self._basis(session, given.node), given.node, self._bundle.market)
 
     def _settled(self, accounts: list[Account]) -> None:
         if not (confirmed := self._journal.confirmed()):
             return
-        self.site.run_to(self._box.wall_clock())
-        if confirmed.ack.session != self._adopted or self._rolling.households:
-            self._rolling.adopt(confirmed.plan, {a.name: a.price_per_kwh for a in accounts})
+        self.site.run_to(self._tell_time())
+        self._rolling.adopt(confirmed.plan, {a.name: a.price_per_kwh for a in accounts})
         for name, ack in self._agent.roll_call.acks.items() if self._agent else ():
             self._links.children[name].note_plan(self._horizon.shift or 0, ack.plan.load_kw)
         self._rolling.learn(self._horizon, accounts, self._wholesale_per_kwh)
-        self._adopted = confirmed.ack.session
         self._drive(changed=True)
 
     def _clear_when_due(self, root: RootAgent) -> float:
-        now_s, top, times = self._box.wall_clock(), self.site.top, self._times
-        if self._retry_s - now_s > RETRY_S:
-            self._retry_s = -inf  # the clock has been set back
-        if root.busy:
+        now_s, top, times = self._clock.now_s, self.site.top, self._times
+        # A clearing that began before the clock stepped is not waited for.
+        if root.busy and times.due_s > -inf:
             return inf
         asked = top.asks_after >= top.session > 0
-        starts_s = times.starts_s(self._horizon, now_s, asked, root.wants_clearing)
-        if now_s < self._retry_s or not starts_s:
-            return max(times.wake_s(self._horizon, asked), self._retry_s)
-        readable = (self._read(self._horizon.shift_at(start_s)) for start_s in starts_s)
-        if (inputs := next(filter(None, readable), None)) is None:
-            self._retry_s = now_s + RETRY_S
-            return self._retry_s
-        (node, supply), market = inputs, self._bundle.market
+        self._starts_s = self._starts_s or times.starts_s(
+            self._horizon, now_s, asked, root.wants_clearing
+        )
+        if not self._starts_s:
+            return times.wake_s(self._horizon, asked)
+        for start_s in self._starts_s:
+            shift = self._horizon.shift_at(start_s)
+            if given := self._inputs.at(shift):
+                self._clear(root, given)
+                return now_s
+            if not self._inputs.has_failed(shift):
+                return inf
+        self._starts_s = []
+        return now_s + RETRY_S
+
+    def _clear(self, root: RootAgent, given: Input) -> None:
+        (node, supply), market, now_s = given, self._bundle.market, self._clock.now_s
         assert supply is not None
-        # After a restart without a real-time clock, the journal is ahead of the time.
-        session = max(int(now_s * 1000), self._journal.latest_session() + 1, top.session + 1)
+        # After a step back of the clock, the journal is ahead of the time.
+        earlier = max(self._journal.latest_session(), self.site.top.session)
+        session = max(int(now_s * 1000), earlier + 1)
+        self._starts_s = []
+        self._times.note_clearing(node.horizon, now_s)
         basis = self._basis(session, node)
         root.move(node_on(basis, node, market), supply_on(basis, supply))
         root.clear(session, within_s=market.round_timeout_s)
         self._wholesale_per_kwh = wholesale_per_kwh(supply, market)
-        times.note_clearing(node.horizon, now_s)
-        return now_s
-
-    def _read(self, shift: int) -> tuple[Node, Supply | None] | None:
-        try:
-            fresh = self._box.read(self._bundle, shift)
-            if fresh.configuration != self._bundle.configuration:
-                raise RunError(f"{NODE_FILE} has changed; restart the node")
-        except (InputError, RunError) as error:
-            self._problem = str(error)
-            self._log.warning("the input cannot be used; the last plan stands", cause=self._problem)
-            return None
-        self._problem = None
-        self._known_until_s = max(self._known_until_s, fresh.node.horizon.end.timestamp())
-        return fresh.node.written_out(), fresh.supply
 
     def _basis(self, session: int, node: Node) -> State:
-        """It is on disk before the first bid, so that a restarted node makes the same bids."""
         self._horizon = node.horizon
-        self._rolling.know(node)
+        self._know(node)
         self._drive()
-        key = {"session": session, "configuration": self._bundle.configuration}
-        basis = self._journal.recall("basis")
-        if not key.items() <= basis.items():
-            basis = self._rolling.basis(node.horizon) | key
-            self._journal.remember("basis", basis)
+        basis = self._keeper.basis(session, node)
         self._rolling.enter_clearing(session)
         return basis
+
+    def _know(self, node: Node) -> None:
+        self._known_until_s = max(self._known_until_s, node.horizon.end.timestamp())
+        self._rolling.know(node)
+
+    def _tell_time(self) -> float:
+        if step := self._clock.tick():
+            self._step(step)
+        self._links.tell_time(self._clock.now_s)
+        return self._clock.now_s
+
+    def _step(self, step: ClockStep) -> None:
+        self._log.warning("the clock has stepped", by_s=round(step.seconds, 1))
+        self.site.run_to(step.from_s)
+        self.site.step_clock(step.to_s)
+        if abs(step.seconds) > AGREEMENT_S:
+            self._links.step_clock(step.to_s)
+            self._times, self._starts_s = ClearingTimes(self._timetable), []
+            self._known_until_s = -inf
 
     def _drive(self, changed: bool = False) -> None:
         """Bring control up to the present.
@@ -209,7 +225,10 @@ class Operation:
         What must survive a restart is on disk before it is sent, and a home's setpoints have
         fallen before it confirms the cap that made them.
         """
-        now_s, site, links = self._box.wall_clock(), self.site, self._links
+        now_s, site, links = self._tell_time(), self.site, self._links
+        # If no clearing has come, control fetches its own series.
+        if now_s >= self._known_until_s and (own := self._inputs.at(self._horizon.shift_at(now_s))):
+            self._know(own.node)
         site.run_to(now_s)
         for bridge in self._bridges.values():
             bridge.exchange()
@@ -217,11 +236,21 @@ class Operation:
             state = self._agent.roll_call.state
             links.call_the_roll(gone=lambda name: state(name) == "silent")
         site.control(now_s)
-        self._keeper.keep(self._rolling, links, self._adopted, changed)
+        self._keeper.keep(changed)
         for bridge in self._bridges.values():
             bridge.publish()
         for child, message in links.messages(site.top, site.held_kw()):
             if isinstance(message, Caps):
-                self.environment.send_down(child, message)
+                self._send_down(child, message)
             else:
-                self.environment.send_up(message)
+                self._send_up(message)
+
+    def _send_down(self, child: str | None, message: Down) -> None:
+        if isinstance(message, Welcome | Caps):
+            message = replace(message, time_s=self._links.time_s)
+        self._bare.send_down(child, message)
+
+    def _send_up(self, message: Up) -> None:
+        if isinstance(message, Hello):
+            message = replace(message, time_s=self._links.time_s)
+        self._bare.send_up(message)

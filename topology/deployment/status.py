@@ -1,31 +1,21 @@
 """What a deployed node knows: asked of the running process, and read from its journal."""
 
-import json
 import os
-import socket
-import socketserver
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from math import isfinite
 from pathlib import Path
-from typing import Any
 
 from bidtree.agents.runtime.agent import Agent
 from bidtree.agents.runtime.child_agent import ChildAgent
-from bidtree.agents.runtime.journal import JournalError, latest_plan
+from bidtree.agents.runtime.journal import latest_plan
+from bidtree.agents.runtime.journal_file import DamagedJournalError, JournalError
 from bidtree.agents.runtime.root_agent import RootAgent
 from bidtree.topology.deployment.bundle import Bundle
+from bidtree.topology.deployment.problems import Problems, of_any_node
+from bidtree.topology.deployment.status_socket import Snapshot, ask
 from bidtree.topology.errors import RunError
 
 STATUS_FORMAT = 1
 JOURNAL_FILE = "journal.db"
-
-# A socket, because a file kept up to date would wear an SD card.
-_SOCKET_FILE = "status.sock"
-_ANSWER_WITHIN_S = 5.0
-
-Snapshot = dict[str, Any]
 
 
 def snapshot(agent: Agent) -> Snapshot:
@@ -50,7 +40,11 @@ def snapshot(agent: Agent) -> Snapshot:
             for name, child in roll_call.children.items()
         },
         "dropped": dict(agent.environment.tally.dropped),
+        "problems": dict(of_any_node(agent)),
     }
+    journal = agent.environment.journal
+    if journal.write_problem and (confirmed := journal.confirmed()):
+        live["plan"] = confirmed.plan
     if isinstance(agent, ChildAgent):
         state = (
             "connected"
@@ -66,42 +60,21 @@ def snapshot(agent: Agent) -> Snapshot:
     return live
 
 
-@contextmanager
-def serving_status(state: Path, take: Callable[[], Snapshot]) -> Iterator[None]:
-    """Answers from a thread of its own, so that a node in mid-solve answers too."""
-
-    class Handler(socketserver.BaseRequestHandler):
-        def handle(self) -> None:
-            self.request.settimeout(_ANSWER_WITHIN_S)
-            with suppress(OSError):
-                self.request.sendall(json.dumps(take()).encode())
-
-    (state / _SOCKET_FILE).unlink(missing_ok=True)
-    with _socket_path(state) as path, socketserver.UnixStreamServer(path, Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield
-        finally:
-            server.shutdown()
-            (state / _SOCKET_FILE).unlink(missing_ok=True)
-
-
 def read_status(bundle: Bundle, state: Path) -> Snapshot:
-    process, live = "running", None
+    live, plan, found = None, None, Problems()
     try:
         try:
-            with _socket_path(state) as path, socket.socket(socket.AF_UNIX) as connection:
-                connection.settimeout(_ANSWER_WITHIN_S)
-                connection.connect(path)
-                with connection.makefile("rb") as stream:
-                    live = json.load(stream)
-        except (FileNotFoundError, ConnectionError, ValueError):
-            process = "stopped"
+            live = ask(state, bundle.folder)
+            process = "running" if live else "stopped"
         except (TimeoutError, BlockingIOError):
             process = "not answering"
-        plan = latest_plan(state / JOURNAL_FILE)
+        # A node that works from memory knows better than its file.
+        plan = (live and live.pop("plan", None)) or latest_plan(state / JOURNAL_FILE)
+    except DamagedJournalError as error:
+        found["journal"] = f"The journal is damaged ({error.cause}); a start sets it aside."
     except (OSError, JournalError) as error:
-        raise RunError(f"cannot read {state} (sudo may help): {error}") from None
+        if not (live and isinstance(error, JournalError)):
+            raise RunError(f"cannot read {state} (sudo may help): {error}") from None
     node = bundle.node
     return {
         "format": STATUS_FORMAT,
@@ -109,17 +82,7 @@ def read_status(bundle: Bundle, state: Path) -> Snapshot:
         "role": "feeder" if node.role == "fleet" else node.role,
         "currency": bundle.currency,
         "process": process,
+        "problems": found | (live or {}).get("problems", {}),
         "live": live,
         "plan": plan,
     }
-
-
-@contextmanager
-def _socket_path(state: Path) -> Iterator[str]:
-    """A short name for the socket, since a path to one may have only about 100 bytes."""
-    descriptor = os.open(state, os.O_RDONLY)
-    try:
-        folder = Path(f"/proc/self/fd/{descriptor}")
-        yield str((folder if folder.exists() else state) / _SOCKET_FILE)
-    finally:
-        os.close(descriptor)

@@ -72,7 +72,8 @@ class Topics:
     def states(self, warnings: Iterable[str] = ()) -> dict[str, str]:
         connection, household, base = self._connection, self._household, self.base
         import_kw, export_kw = connection.cap_kw[:, 0]
-        warning = " ".join([*connection.warnings().values(), *warnings])[:_LONGEST_STATE]
+        sentences = [*connection.warnings().values(), *warnings, *connection.problems.values()]
+        warning = " ".join(sentences)[:_LONGEST_STATE]
         states = {
             f"{base}/cap": _power(import_kw),
             f"{base}/export_cap": _power(export_kw),

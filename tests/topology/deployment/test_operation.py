@@ -12,9 +12,10 @@ from bidtree.agents.runtime.agent import Environment
 from bidtree.agents.runtime.journal import Journal
 from bidtree.agents.runtime.service import codec_for
 from bidtree.protocol.tally import Tally
+from bidtree.topology.deployment.box import Box
 from bidtree.topology.deployment.bundle import load_bundle
 from bidtree.topology.deployment.deploy import deploy
-from bidtree.topology.deployment.operation import Box, Operation
+from bidtree.topology.deployment.operation import Operation
 from bidtree.topology.launch.logs import json_log
 
 from support.operation import BATTERY, at
