@@ -1,19 +1,20 @@
-"""Seeded days of wrong forecasts, loss, delay, partitions and restarts, and what must hold."""
+"""Seeded days of wrong forecasts, failing links, restarts, wrong clocks and failing cards."""
 
 import random
-from collections import Counter, defaultdict, deque
+from collections import Counter
 from math import inf
 
 from bidtree.agents.operation.site import HANDOVER_S
+from bidtree.topology.deployment.lasting_journal import RETRY_S
 
-from support.live_tree import MQTT, TRIMMABLE, LiveTree, seldom_keep_alive
+from support.cards import Cards, flip_a_bit
+from support.live_tree import MQTT, LiveTree, seldom_keep_alive
 from support.trees import feeder, home, tree
+from support.watch import Watch
 
-REACTION_S, _LAST_KW = 30, 0.1
-"""As the manual states it: this long for all but the last 0.1 kW, and twice as long for that."""
-_CHATTER, _CHATTER_S = 30, 300
-"""No charger's power changes this often in this time."""
-DAY_S, _TRACE_KW, _INSTANT_S = 86_400, 2e-3, 1e-4
+DAY_S = 86_400
+_FAULTS = "loss", "partition", "restart", "limit", "step", "power cut", "full disk", "damage"
+_STEPS_S = 100, 17_000, DAY_S, 400 * DAY_S
 
 
 def _devices(rng, days, slots):
@@ -77,115 +78,22 @@ def bad_tree(rng, days):
     return content | {"schedule": schedule, "market": {"max_rounds": 2}}
 
 
-def _allowed_kw(since_rise_s):
-    if since_rise_s <= REACTION_S:
-        return inf
-    return _LAST_KW if since_rise_s <= 2 * REACTION_S else _TRACE_KW
-
-
-class Watch:
-    def __init__(self, live):
-        self.live, self.seen = live, Counter()
-        self.outside_kw, self.troubles = {}, 0
-        self._calm_s, self._risen_s, self._rising_kw = 0.0, {}, {}
-        self._fallen_s, self._drawn_kw = 0.0, {}
-        self._cars_kw, self._changes_s = {}, defaultdict(lambda: deque(maxlen=_CHATTER))
-        live.watchers += [self._check, self._check_calm]
-
-    def trouble(self, more=0):
-        self.troubles, self._calm_s = self.troubles + more, self.live.now_s
-
-    def _untrimmable_kw(self, name):
-        """A battery or panels that stop feeding in raise it too, so they count as they are."""
-        own = self.live.homes[name].drawn_kw if name in self.live.homes else {}
-        fixed_kw = (kw if each in ("load", "appliance") else min(kw, 0) for each, kw in own.items())
-        return sum(fixed_kw) + self.live.other_kw[name]
-
-    def _check_calm(self, _):
-        for name, own in self.live.homes.items():
-            kw, changes_s = own.drawn_kw.get("ev", 0.0), self._changes_s[name]
-            if abs(kw - self._cars_kw.get(name, 0.0)) > _TRACE_KW:
-                self._cars_kw[name] = kw
-                changes_s.append(self.live.now_s)
-                often = len(changes_s) == _CHATTER and changes_s[-1] - changes_s[0] < _CHATTER_S
-                assert not often, f"the charger of {name} chatters"
-
-    def _check(self, passing_s):
-        if passing_s < _INSTANT_S:
-            return
-        live, now_s = self.live, self.live.now_s
-        end_s, running = now_s + passing_s, live.homes.keys() & live.bridges.keys()
-        caps_kw = {name: live.connection(name).cap_kw[:, 0].tolist() for name in running}
-        fixed_kw = {name: self._untrimmable_kw(name) for name in live.whole}
-        # Power from panels or a battery that was counted on and does not come is a rise too.
-        rising_kw = {(name, "load"): kw for name, kw in fixed_kw.items()}
-        rising_kw |= {
-            (name, device): live.lacking_kw(name, device)
-            for name in live.homes
-            for device in ("pv", "battery")
-        }
-        for (name, what), kw in rising_kw.items():
-            if kw > self._rising_kw.get((name, what), -inf) + _TRACE_KW:
-                self._risen_s[name] = now_s
-        self._rising_kw = rising_kw
-        # Power that is no longer drawn is exported, until panels have been told.
-        drawn_kw = {
-            name: live.other_kw[name] + sum(max(kw, 0) for kw in own.drawn_kw.values())
-            for name, own in live.homes.items()
-        } | {name: kw for name, kw in live.other_kw.items() if name not in live.homes}
-        # So is power that a device was told to take and leaves, or was given up on and comes.
-        drawn_kw |= {
-            (name, device): live.lacking_kw(name, device)
-            for name in live.homes
-            for device in TRIMMABLE
-        }
-        # A home keeps its import cap first, while caps that agree are on their way.
-        drawn_kw |= {(name, "caps"): min(sum(kw), 0.0) for name, kw in caps_kw.items()}
-        if any(kw < self._drawn_kw.get(name, 0) - _TRACE_KW for name, kw in drawn_kw.items()):
-            self._fallen_s = now_s
-        self._drawn_kw = drawn_kw
-        for name in running:
-            over_kw = live.load_kw(name) - max(caps_kw[name][0], fixed_kw[name])
-            assert over_kw <= _allowed_kw(end_s - self._risen_s[name]), f"{name} breaks its cap"
-        calm_s = end_s - max(self._calm_s, *self._risen_s.values())
-        # Boxes disagree a little on when a slot begins, and so on when its limit does.
-        before, after = (
-            live.period.shift_at(live.start_s + max(now_s + s, 0))
-            for s in (-HANDOVER_S, HANDOVER_S)
-        )
-        for name, node in live.whole.items():
-            sides_kw = node.import_limit_kw, node.export_limit_kw
-            limits_kw = [max(kw[before], kw[after]) for kw in sides_kw]
-            homes = [each for each in live.below[name] if each in live.homes]
-            if all(each in caps_kw for each in homes):
-                for side, kw in enumerate(limits_kw):
-                    held_kw = sum(caps_kw[each][side] for each in homes)
-                    assert held_kw <= kw + _TRACE_KW, f"the caps below {name} exceed its limit"
-            if self.troubles or calm_s <= REACTION_S:
-                continue
-            load_kw, limit_kw = (
-                live.load_kw(name),
-                min(limits_kw[0], self.outside_kw.get(name, inf)),
-            )
-            most_kw = max(limit_kw, sum(fixed_kw[each] for each in live.below[name]))
-            assert load_kw <= most_kw + _allowed_kw(calm_s), f"{name} is overloaded"
-            over_kw = -load_kw - limits_kw[1]
-            assert over_kw <= _allowed_kw(end_s - self._fallen_s), f"{name} exports too much"
-            self.seen["hours at a limit"] += passing_s / 3600 * (load_kw > limit_kw - 0.2)
-        self.seen["hours in trouble"] += passing_s / 3600 * bool(self.troubles)
-
-
-def _schedule_day(live, watch, rng, day_s):
+def _schedule_day(live, watch, cards, rng, day_s):
     def during(seconds, begin, end):
         from_s = day_s + rng.uniform(0, DAY_S)
         live.at(from_s, begin)
         live.at(from_s + seconds, end)
+        return from_s
 
     def trouble(seconds, begin, end):
-        during(seconds, lambda: (watch.trouble(1), begin()), lambda: (end(), watch.trouble(-1)))
+        return during(
+            seconds, lambda: (watch.trouble(1), begin()), lambda: (end(), watch.trouble(-1))
+        )
 
     def start(name):
         if name not in live.agents:
+            if name in live.unkept or abs(live.skew_s[name]) > HANDOVER_S:
+                watch.doubt()
             live.start(name)
             # The broker retains a limit.
             for each in live.below[name]:
@@ -205,13 +113,28 @@ def _schedule_day(live, watch, rng, day_s):
         for name in live.parents.keys() - live.cut:
             live.heal(name)  # in place of the signs of life
 
+    def step(name, seconds):
+        # A home that has heard its parent's time keeps to its caps by that.
+        watch.trouble() if name in live.homes and not watch.troubles else watch.doubt()
+        live.step_clock(name, seconds)
+
+    def fail(name, failing):
+        cards.fail(live.journal_path(name), failing)
+        live.wake(name, RETRY_S + 1)
+
+    def damage(name):
+        live.kill(name)
+        live.unkept.add(name)
+        flip_a_bit(live.journal_path(name), rng)
+
     name, kw = rng.choice(sorted(live.metered)), rng.uniform(1, 4)
     if rng.random() < 0.5:
         during(
             rng.choice([30, 3000]), lambda: live.switch(name, kw), lambda: live.switch(name, 0.0)
         )
     seconds = rng.choice([1, 20, 600, 20_000, 20_000, 110_000])
-    match rng.choice(["loss", "partition", "restart", "limit", "none"]):
+    node, step_s = rng.choice(sorted(live.nodes)), rng.choice(_STEPS_S) * rng.choice([-1, 1])
+    match rng.choice(_FAULTS):
         case "loss":
             loss, slowest_s = rng.choice([0, 0.1, 0.4]), rng.choice([0.1, 2, 6])
             trouble(min(seconds, 20_000), lambda: lossy(loss, slowest_s), sound)
@@ -219,8 +142,19 @@ def _schedule_day(live, watch, rng, day_s):
             child = rng.choice(sorted(live.parents))
             trouble(seconds, lambda: live.partition(child), lambda: live.heal(child))
         case "restart":
-            node = rng.choice(sorted(live.nodes))
             trouble(seconds, lambda: live.kill(node), lambda: start(node))
+        case "step":
+            during(min(seconds, 20_000), lambda: step(node, step_s), lambda: step(node, -step_s))
+        case "power cut":
+            # The box boots at the time at which it went off, and soon learns the right one.
+            from_s = trouble(
+                seconds, lambda: (live.kill(node), step(node, -seconds)), lambda: start(node)
+            )
+            live.at(from_s + seconds + rng.choice([1, 60, 3000]), step, node, seconds)
+        case "full disk":
+            during(seconds, lambda: fail(node, True), lambda: fail(node, False))
+        case "damage":
+            trouble(min(seconds, 20), lambda: damage(node), lambda: start(node))
         case "limit":
             limited, limit_kw = rng.choice(sorted(live.whole)), rng.uniform(5.6, 8)
             during(
@@ -230,22 +164,23 @@ def _schedule_day(live, watch, rng, day_s):
             )
 
 
-def thin_out(monkeypatch):
+def _thin_out(monkeypatch):
     """Fewer signs of life and fewer clearings, neither of which any cap relies on."""
     seldom_keep_alive(monkeypatch)
     monkeypatch.setattr("bidtree.agents.operation.clearing_times.ROOT_EVERY_S", DAY_S)
 
 
-def play_days(folder, seed, days):
+def play_days(folder, monkeypatch, seed, days):
     """Returns how much of what is worth seeing was seen."""
-    rng = random.Random(seed)
+    _thin_out(monkeypatch)
+    rng, cards = random.Random(seed), Cards(monkeypatch)
     content = bad_tree(rng, days)
     with LiveTree(folder, content, days) as live:
         live.metered = {n for n in live.whole if n in live.homes or rng.random() < 0.3}
         live.skew_s.update({name: rng.uniform(0, HANDOVER_S / 2) for name in live.nodes})
         live.counts_down, watch = seed % 4 == 0, Watch(live)
         for day in range(days):
-            _schedule_day(live, watch, rng, day * DAY_S)
+            _schedule_day(live, watch, cards, rng, day * DAY_S)
         live.start()
         try:
             live.run_to(days * DAY_S)

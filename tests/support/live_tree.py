@@ -7,6 +7,8 @@ manual's automations make them.
 from collections import defaultdict
 from functools import lru_cache
 from math import inf
+from pathlib import Path
+from tempfile import mkdtemp
 from types import SimpleNamespace
 
 from bidtree.agents.operation.connection import LAG_S, METER
@@ -15,15 +17,17 @@ from bidtree.agents.operation.mqtt.topics import Topics
 from bidtree.agents.runtime.child_agent import ChildAgent
 from bidtree.agents.runtime.hellos import Hellos, _LastHello
 from bidtree.agents.runtime.root_agent import RootAgent
+from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.box import Box
 from bidtree.topology.deployment.bundle import Bundle
+from bidtree.topology.deployment.lasting_journal import LastingJournal
 from bidtree.topology.deployment.operation import Operation
 from bidtree.topology.simulation.actual_home import ActualHome
 from bidtree.topology.treefile.failsafes import failsafes
 from bidtree.topology.treefile.loader import RollingFile
 
 from support.commands import write_tree
-from support.simulation import Simulation
+from support.simulation import QUIET, Simulation
 
 MQTT = {"host": "localhost", "stale_minutes": 1e9, "meter_stale_minutes": 1e9}
 """The sensors here speak only of changes."""
@@ -51,7 +55,9 @@ class LiveTree(Simulation):
         file = RollingFile(write_tree(folder, content))
         self.horizon_at = lru_cache(8)(file.at)
         super().__init__(self.horizon_at(0), self._network)
-        self.keeps_sent, self.counts_down = False, True
+        self.keeps_sent, self.counts_down, self._folder = False, True, Path(mkdtemp(dir=folder))
+        self.unkept = set()
+        """The nodes whose journals lack something."""
         first = self.tree.horizon
         self.period = first.stretched(first.slots + round(days * 24 / first.step_h))
         self.start_s, self.metered = first.start.timestamp(), set(metered)
@@ -132,8 +138,25 @@ class LiveTree(Simulation):
         if {name, self.parents[name]} <= self.agents.keys():
             self.agents[self.parents[name]].roll_call.listening(name, True)
 
-    def kill(self, name, lose_journal=False):
-        super().kill(name, lose_journal)
+    def wake(self, name, after_s=0.0):
+        self.at(self.now_s + after_s, self._advance, name)
+
+    def step_clock(self, name, seconds):
+        self._advance(name)
+        self.skew_s[name] += seconds
+        self._advance(name)
+        for each in self.below[name]:
+            # It is repeated, unlike the other readings here, which would hide a wrong count.
+            self._said[each].pop(("ev", "departure"), None)
+        self._look()
+
+    def journal_path(self, name):
+        return self._folder / f"{name}.db"
+
+    def kill(self, name):
+        super().kill(name)
+        self.journals[name].close()
+        self.unkept |= {name} if self.journals[name].write_problem else set()
         self.operations.pop(name, None)
         for each in [each for each, bridge in self.bridges.items() if bridge.process == name]:
             del self.bridges[each]
@@ -144,6 +167,15 @@ class LiveTree(Simulation):
             parent.roll_call.listening(name, False)
             self.at(self.now_s, self._advance, self.parents[name])
         self._look()
+
+    def _start(self, name):
+        self.unkept.discard(name)
+        self.journals[name].close()
+        clock, path = lambda: self.now_s, self.journal_path(name)
+        self.journals[name] = LastingJournal(
+            path, self.codec, "", Tally(QUIET, clock), clock, False
+        )
+        super()._start(name)
 
     def _agent(self, name, environment):
         def read(shift):
@@ -177,6 +209,7 @@ class LiveTree(Simulation):
         self._at_once += 1
         assert self._at_once < 2000, "time stands still"
         if agent := self.agents.get(name):
+            self.journals[name].mend()
             wake_s = agent.advance()
             within_s = self.operations[name].advance(agent)
             # The wall clock is coarser than this one.

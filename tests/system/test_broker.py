@@ -130,13 +130,14 @@ def test_a_car_plugged_in_by_message_is_charged_on_time_through_every_outage(tmp
         broker.until(available, "online")
         assert broker.seen[f"{ev}/setpoint"] == "4.000"
         clock.set("20:59")
-        assert planned_kw("21:00") == pytest.approx([2, 0, 0, 0, 0, 0], abs=1e-3)
+        # Nothing counts as charged while it was down.
+        assert planned_kw("21:00") == pytest.approx([4, 0, 0, 0, 0, 0], abs=1e-3)
 
         whole = prices.read_text()
         prices.write_text(whole.partition("2025-01-16T03")[0])
         clock.set("21:58")
         field.logged("central", "the input cannot be used; the last plan stands")
-        broker.until(f"{ev}/setpoint", "2.000")
+        broker.until(f"{ev}/setpoint", "4.000")
         status = commands.bidtree("status", field.folder / "central").stdout
         assert "The last plan stands" in status
         assert "prices.csv" in status

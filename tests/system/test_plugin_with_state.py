@@ -53,4 +53,4 @@ def test_a_reading_changes_the_plan_and_the_state_survives_a_restart(tmp_path, m
         field.logged("farm", "resumed from the journal")
         broker.until("bidtree/farm/availability", "online")
         clock.set("20:59")
-        assert planned_kw("21:00") == pytest.approx([1, 0, 0, 0], abs=1e-3)
+        assert planned_kw("21:00") == pytest.approx([2, 0, 0, 0], abs=1e-3)

@@ -167,7 +167,7 @@ def hour_before(schedule):
 @needs_mosquitto
 def test_upgraded_nodes_carry_on_from_the_releases_rolling_state(release, tmp_path):
     bundles = release.deployment("rolling", "running", tmp_path)
-    (tmp_path / "now").write_text(str(ROLLING_STOPPED_S))
+    (tmp_path / "now").write_text(f"{ROLLING_STOPPED_S} 0")
     environment = {
         "PYTHONPATH": str(PROJECT / "tests/support/wall_clock"),
         "WALL_CLOCK_FILE": str(tmp_path / "now"),

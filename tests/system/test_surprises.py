@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from support.bad_days import play_days, thin_out
+from support.bad_days import play_days
 from support.operation import replayed
 from support.paths import public_data
 from support.surprises import surprising_street
@@ -32,9 +32,8 @@ def test_so_does_the_public_one(tmp_path):
 
 @pytest.mark.parametrize("first", range(0, SEEDS_A_TEST * TESTS, SEEDS_A_TEST))
 def test_limits_hold_at_every_instant_of_2000_bad_days(tmp_path, monkeypatch, first):
-    thin_out(monkeypatch)
     seeds = range(first, first + SEEDS_A_TEST)
-    seen = sum((play_days(tmp_path, seed, DAYS) for seed in seeds), Counter())
+    seen = sum((play_days(tmp_path, monkeypatch, seed, DAYS) for seed in seeds), Counter())
     # Limits that nothing comes near, or a tree that charges no car, would hold too.
     assert min(seen["hours at a limit"], seen["hours in trouble"]) > 1
     assert seen["kWh unmet"] < 0.15 * seen["kWh wanted"]

@@ -6,9 +6,7 @@ import secrets
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
 from io import TextIOBase
-from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO, cast
 
@@ -21,7 +19,7 @@ from bidtree.agents.runtime.service import Service, codec_for
 from bidtree.protocol.child_end import ChildEnd, Uplink
 from bidtree.protocol.keys import KeyPair
 from bidtree.protocol.parent_end import ParentEnd
-from bidtree.protocol.sockets import Address, parse_address
+from bidtree.protocol.sockets import listening_address, parse_address
 from bidtree.protocol.tally import Tally
 from bidtree.topology.deployment.bundle import Bundle
 from bidtree.topology.deployment.key_files import SECRET_FILE, read_key
@@ -49,7 +47,9 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
             service = stack.enter_context(closing(Service(tally)))
             if node.linked_children:
                 children = {child.name: child.public_key for child in node.linked_children}
-                service.below = ParentEnd(_listening_address(bundle), children, codec, tally, keys)
+                assert node.address is not None
+                address = listening_address(node.address, node.listen)
+                service.below = ParentEnd(address, children, codec, tally, keys)
             if parent := bundle.parent:
                 uplink = Uplink(parse_address(parent.address), keys, parent.public_key)
                 service.above = ChildEnd(node.name, uplink, codec, tally, time.monotonic)
@@ -142,16 +142,3 @@ class _Output(TextIOBase):
             while data:
                 data = data[os.write(sys.stdout.fileno(), data) :]
         return len(text)
-
-
-def _listening_address(bundle: Bundle) -> Address:
-    assert bundle.node.address is not None
-    address = parse_address(bundle.node.address)
-    if bundle.node.listen:
-        return replace(address, host=bundle.node.listen)
-    try:
-        ip_address(address.host)
-    except ValueError:
-        # A host's own name often resolves to loopback on that host.
-        return replace(address, host="127.0.0.1" if address.host == "localhost" else "0.0.0.0")
-    return address

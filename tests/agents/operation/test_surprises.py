@@ -10,9 +10,10 @@ from bidtree.agents.operation.device_power import REST_S
 from bidtree.agents.operation.meter import HOLD_S
 from bidtree.protocol.messages import Caps, Demand
 
-from support.bad_days import REACTION_S, play_days, thin_out
+from support.bad_days import play_days
 from support.live_tree import MQTT, LiveTree, seldom_keep_alive
 from support.trees import feeder, home, tree
+from support.watch import REACTION_S
 
 NIGHT = [{"price_per_kwh": {"00:00": 0.1, "05:00": 0.25, "17:00": 0.45, "21:00": 0.25}}]
 CAR = {"type": "ev", "max_kw": 11, "energy_kwh": 12, "arrive": "18:00", "depart": "07:00"}
@@ -487,5 +488,4 @@ def test_traffic_on_a_link_does_not_grow_with_the_homes_below_it(day):
 
 @pytest.mark.parametrize("seed", range(1000, 1004))
 def test_limits_hold_at_every_instant_of_some_bad_days(tmp_path, monkeypatch, seed):
-    thin_out(monkeypatch)
-    assert play_days(tmp_path, seed, days=3)["days"] == 3
+    assert play_days(tmp_path, monkeypatch, seed, days=3)["days"] == 3
