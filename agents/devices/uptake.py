@@ -62,8 +62,8 @@ class UptakeEvidence:
     """What a car has been seen to take, by its power or by the countdown of its need.
 
     It is kept in the car's state: this stay's `uptake`, the `usual_uptake` that the next begins
-    with, `tried_kw`, and in `offered` the energy and hours of the setpoints since a countdown's
-    reading, with that reading.
+    with, `tried_kw`, whether its need `has_fallen` in this stay, and in `offered` the energy and
+    hours of the setpoints since a countdown's reading, with that reading.
     """
 
     def __init__(self, state: State) -> None:
@@ -92,6 +92,9 @@ class UptakeEvidence:
     def note_countdown(self, left_kwh: float) -> None:
         offered_kwh, hours, before_kwh = self._state.get("offered") or (0.0, 0.0, -1.0)
         if hours and 0 < left_kwh <= before_kwh and self.tried_kw is None:
+            if not self._state.get("has_fallen"):
+                self._state["has_fallen"] = True  # once, its owner may have asked for less
+                return
             taken_kwh, setpoint_kw = before_kwh - left_kwh, offered_kwh / hours
             off_kwh = abs(taken_kwh - self.uptake.of(setpoint_kw) * hours)
             if off_kwh < _COUNTDOWN_OFF_KWH and offered_kwh < _COUNTDOWN_FOR_KWH:
@@ -100,7 +103,7 @@ class UptakeEvidence:
         self._state["offered"] = [0.0, 0.0, left_kwh]
 
     def end_stay(self) -> None:
-        self._state.update(offered=None, uptake=self._state.get("usual_uptake"))
+        self._state.update(offered=None, has_fallen=False, uptake=self._state.get("usual_uptake"))
 
     def _learn(self, setpoint_kw: float, kw: float, left_kwh: float) -> None:
         if (uptake := self.uptake.after(setpoint_kw, kw)) != self.uptake:

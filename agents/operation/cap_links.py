@@ -264,9 +264,8 @@ class CapLinks:
         return max(self._offset_s + self._clock(), 0.0)
 
     def leads_s(self) -> dict[str, float]:
-        """Of its own clock over those of the children that it hears."""
-        heard = ((n, link) for n, link in self._downlinks.items() if not link.child.silent)
-        return {name: lead_s(self._offset_s, link.offset_s) for name, link in heard}
+        """Of its own clock over each child's, when that last said hello."""
+        return {n: lead_s(self._offset_s, link.offset_s) for n, link in self._downlinks.items()}
 
     def step_clock(self, to_s: float) -> None:
         for child in self.children.values():

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 JOURNAL_FORMAT = 1
@@ -25,6 +25,7 @@ _DAMAGE = (
     sqlite3.SQLITE_MISMATCH,
     sqlite3.SQLITE_NOTADB,
 )
+_WRITE_VERSION_AT = 18
 # A reader needs a file for its locks. Without room for that it does without locks, and at worst
 # without the latest transactions, which are in the write-ahead log.
 _WAYS_TO_READ = (
@@ -56,6 +57,8 @@ def failure(error: sqlite3.Error | UnicodeError, path: Path | None = None) -> Jo
 
 
 def opened(path: Path | None, durable: bool) -> sqlite3.Connection:
+    if path and _claims_to_be_read_only(path):
+        raise DamagedJournalError("its header is damaged", path)
     db = None
     try:
         db = sqlite3.connect(path or ":memory:")
@@ -96,6 +99,13 @@ def readable(path: Path) -> Iterator[sqlite3.Connection | None]:
             if reading:
                 break
     raise problem
+
+
+def _claims_to_be_read_only(path: Path) -> bool:
+    """SQLite takes a flipped bit there for a file of a later SQLite, and would never write it."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(_WRITE_VERSION_AT + 1)[_WRITE_VERSION_AT:] > b"\x02"
+    return False
 
 
 def _version(db: sqlite3.Connection, path: Path | None) -> int:

@@ -173,11 +173,14 @@ class RollCall:
             child.request = None
         return bids
 
+    def hears(self, name: str) -> bool:
+        return self._clock() - self.children[name].heard_s <= GONE_AFTER_S
+
     def state(self, name: str) -> str:
         child = self.children[name]
         if child.heard_s == -inf:
             return "never seen"
-        if child.silent or self._clock() - child.heard_s > GONE_AFTER_S:
+        if child.silent or not self.hears(name):
             return "silent"
         return "late" if child.late else "connected"
 

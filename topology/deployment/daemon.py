@@ -69,6 +69,9 @@ def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -
             raise RunError(f"another process is already running this node, with {state}") from None
         except OSError as error:
             raise RunError(str(error)) from None
+        if operation:  # so that `status` is whole as soon as the log says so
+            operation.advance(agent)
+            operation.report()
         tally.log.info("started", pid=os.getpid(), state=str(state))
         while operation:
             journal.mend()

@@ -19,7 +19,7 @@ from bidtree.agents.runtime.journal_file import (
 from bidtree.protocol.codec import Codec
 from bidtree.protocol.tally import Tally
 
-RETRY_S = 15.0
+RETRY_S = 5.0
 """How often a journal that cannot be written is tried again."""
 KEPT_DAMAGED = 3
 """Of the journals that were set aside, so that a dying card is not filled with them."""
@@ -74,12 +74,12 @@ class LastingJournal(Journal):
             super()._write(lambda db: db.execute("DELETE FROM memory WHERE 0"))
         except NewerJournalError:
             raise
-        except JournalError:
+        except JournalError as error:
             self.close()
+            damage = None
             with suppress(JournalError, OSError), readable(self._path) as db:
-                if db and (damage := self._load(db)):
-                    error = DamagedJournalError(damage)
-            self._fail(error)
+                damage = self._load(db) if db else None
+            self._fail(DamagedJournalError(damage) if damage else error)
 
     def _write(self, write: Write) -> None:
         try:

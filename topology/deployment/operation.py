@@ -107,8 +107,10 @@ class Operation:
         } | site_status(self.site, self._links, self._bridges, warnings)
 
     def problems(self) -> problems.Problems:
-        found = dict(problems.of_clocks(self._links, self._is_far_from_parent))
-        found |= problems.of_any_node(self._agent) if self._agent else ()
+        if (agent := self._agent) is None:
+            return {}
+        found = dict(problems.of_clocks(agent, self._links, self._is_far_from_parent))
+        found |= problems.of_any_node(agent)
         if cause := self._inputs.problem:
             found["input"] = f"The last plan stands, because the input cannot be used: {cause}"
         running_s, now_s = self._bare.clock() - self._started_s, self._clock.now_s
@@ -202,6 +204,7 @@ class Operation:
 
     def _know(self, node: Node) -> None:
         self._known_until_s = max(self._known_until_s, node.horizon.end.timestamp())
+        self.site.run_to(self._clock.now_s)  # under the setpoints that were given
         self._rolling.know(node)
 
     def _tell_time(self) -> float:

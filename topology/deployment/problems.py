@@ -25,12 +25,14 @@ def of_any_node(agent: Agent) -> Iterator[tuple[str, str]]:
         yield "clearing", "The last clearing was degraded: nodes were silent."
 
 
-def of_clocks(links: CapLinks, sits_out: bool) -> Iterator[tuple[str, str]]:
+def of_clocks(agent: Agent, links: CapLinks, sits_out: bool) -> Iterator[tuple[str, str]]:
     sentences = []
     if links.uplink and (lead_s := links.uplink.lead_s):
         effect = ", so it stays out of the market" * sits_out
         sentences.append(f"Its clock is {lead_in_words(lead_s)} its parent's{effect}.")
-    if leads_s := {name: s for name, s in links.leads_s().items() if s}:
+    if leads_s := {
+        name: s for name, s in links.leads_s().items() if s and agent.roll_call.hears(name)
+    }:
         (name, lead_s), others = next(iter(leads_s.items())), len(leads_s) - 1
         more = f", and differs from {others} more of its children's" * bool(others)
         sentences.append(f"Its clock is {lead_in_words(lead_s)} that of {name}{more}.")
