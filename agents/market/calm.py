@@ -28,6 +28,8 @@ _LAST_ROUND_OF_CALM_BIDS = 10
 _GROUP = 48
 # A week of quarter-hours fits. Beyond that, the dense search could make an award late.
 _MOST_ROWS = 750
+# A grid with more rows leaves little choice, and each of them slows the search.
+_MOST_GRID_ROWS, _TRIES_ON_A_GRID = 100, 4
 _PASSES, _SMALL_WEIGHT = 4, 0.05
 # As shares of a group's size: costs that count as equal, and a load that counts as kept.
 _TIE, _ROUNDING, _VISIBLE = 1e-9, 1e-11, 1e-6
@@ -111,9 +113,24 @@ def calmer(
     recipe: Recipe, ledger: Ledger, leeway: Leeway, members: list[str] | None = None
 ) -> Recipe:
     """Other weights on the bids that the recipe names, even with a weight of 0."""
-    members = list(recipe) if members is None else members
-    calm, names = dict(recipe), [name for name in members if len(recipe[name]) > 1]
-    count = -(-len(names) // _GROUP)
+    names = [name for name in (recipe if members is None else members) if len(recipe[name]) > 1]
+    if ledger.row_set.exact or not names:
+        return _calmer(recipe, ledger, leeway, names)
+    # A grid's rows are only true near the mixes that corrected them, so this one is checked.
+    row_set, before_kw = ledger.row_set, loads_of(ledger.members(recipe))
+    for _ in range(_TRIES_ON_A_GRID):
+        if len(row_set.grid_rows) > _MOST_GRID_ROWS:
+            break
+        calm = _calmer(recipe, ledger, leeway, names)
+        after_kw = loads_of(ledger.members(calm))
+        if row_set.grid_penalty(after_kw) <= row_set.grid_penalty(before_kw):
+            return calm
+        row_set.correct(after_kw)
+    return recipe
+
+
+def _calmer(recipe: Recipe, ledger: Ledger, leeway: Leeway, names: list[str]) -> Recipe:
+    calm, count = dict(recipe), -(-len(names) // _GROUP)
     for first in range(count):
         group = _Group({name: recipe[name] for name in names[first::count]}, ledger.pools)
         if not ledger.row_set.all_ones:
@@ -122,7 +139,7 @@ def calmer(
         calm |= group.recipe(weights)
         if leeway:
             leeway = leeway.after((weights - group.start) @ group.loads_kw)
-    return calm if not count or ledger.no_harder_on_grid(calm, recipe) else recipe
+    return calm
 
 
 class _Group:

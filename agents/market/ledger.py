@@ -116,13 +116,6 @@ class Ledger:
         penalty = float(self.limits.penalty(total.load_kw)) if self.limits else 0.0
         return Bid(total.load_kw, total.benefit - penalty - grid_penalty(loads_of(members)))
 
-    def no_harder_on_grid(self, new: Recipe, old: Recipe) -> bool:
-        """Rows are only true near the mixes that corrected them, so any other mix is checked."""
-        if self.row_set.exact:
-            return True
-        after, before = (self.row_set.grid_penalty(loads_of(self.members(r))) for r in (new, old))
-        return after <= before
-
     def unfold(self, weights: Weights) -> Recipe:
         """Turn weights on this node's bids into weights on its members' (equation 17)."""
         if not all(number in self.recipes for number in weights):

@@ -1,6 +1,7 @@
 """The nested method: every level solves a master, with a weight for each bid of each member."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,18 +11,21 @@ from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Mix
 from bidtree.agents.market.method import LocalPrices, MasterPlan, Method
 from bidtree.agents.market.pool import Recipe
+from bidtree.agents.market.rows import Congestion
 from bidtree.agents.market.stabilisation import Stabilisation
 from bidtree.agents.market.supply import CostCurve, Offer
 from bidtree.protocol.messages import Bids, Guide, Vector
 
 # Bids at flatter slopes go further than the parent asked, which gives its master room to mix.
 SLOPE_FACTORS = (1.0, 0.1, 0.0)
+_SAME_PRICE = 1e-6
 
 
 class Nested(Method):
     def __init__(self, ledger: Ledger, warm_congestion_per_kwh: Vector | float) -> None:
         super().__init__(ledger)
         self._stabilisation: Stabilisation | None = None
+        self._damper: PriceLine | None = None
         self._warm_congestion_per_kwh = warm_congestion_per_kwh
 
     def pool(self, answers: Mapping[str, Bids], price_per_kwh: Vector) -> RoundBids:
@@ -37,7 +41,7 @@ class Nested(Method):
             return self._opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
         _, local = self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)
         if local.congestion.per_kwh.ndim > 1:
-            return local
+            return replace(local, congestion=self._for_bound(local.congestion, price_per_kwh))
         congestion = self._stabilisation.for_bound(local.congestion.per_kwh, price_per_kwh)
         return LocalPrices(self.ledger.limits.congestion(congestion), local.guides)
 
@@ -87,7 +91,7 @@ class Nested(Method):
         ledger, stabilisation, sizes_kw = self.ledger, self._stabilisation, self.ledger.sizes_kw()
         assert stabilisation is not None
         total_kw = sum(sizes_kw.values())
-        damper = stabilisation.damper(price_above_per_kwh, total_kw, best_round)
+        self._damper = damper = stabilisation.damper(price_above_per_kwh, total_kw, best_round)
         (mix,) = ledger.best_mixes([above], price_above_per_kwh, damper)
         price, congestion = mix.solution.local_price_per_kwh, mix.solution.congestion
         if isinstance(above, PriceLine):
@@ -101,6 +105,20 @@ class Nested(Method):
         slopes = {n: own * total_kw / sizes_kw[n] for n, own in ledger.by_member(slope).items()}
         references_kw = {name: bid.load_kw for name, bid in mix.members.items()}
         return mix, LocalPrices(congestion, self._guides(slopes, references_kw))
+
+    def _for_bound(self, congestion: Congestion, price_per_kwh: Vector) -> Congestion:
+        """Where members have prices of their own: the rows' duals at the price from above.
+
+        Those of the step are for the guide's price, and any difference would weaken the bound.
+        """
+        ledger, stabilisation = self.ledger, self._stabilisation
+        assert stabilisation is not None
+        off_per_kwh = stabilisation.price_per_kwh - congestion.per_kwh - price_per_kwh
+        if np.abs(off_per_kwh).max() < _SAME_PRICE * ledger.typical_price_per_kwh(price_per_kwh):
+            return congestion
+        flat = PriceLine(price_per_kwh, *np.zeros((2, len(price_per_kwh))), ledger.step_h)
+        (mix,) = ledger.best_mixes([flat], price_per_kwh, self._damper)
+        return mix.solution.congestion
 
     def _guides(
         self, slopes: Mapping[str, Vector], references_kw: Mapping[str, Vector]

@@ -28,6 +28,10 @@ class RowSet:
         self.limits, self.rows = limits, Rows.stacked(limits.sides(members))
 
     @property
+    def grid_rows(self) -> Rows:
+        return self.rows[self.rows.limits >= KW_LIMITS]
+
+    @property
     def all_ones(self) -> bool:
         """Whether only the members' total matters, which allows for quicker masters."""
         return bool((self.rows.limits < KW_LIMITS).all())
@@ -54,7 +58,7 @@ class RowSet:
 
     def on_total(self, loads_kw: Vector, member: int) -> Limits:
         """The rows as limits on the total, while only one member changes its load."""
-        rows = self.rows[self.rows.limits >= KW_LIMITS]
+        rows = self.grid_rows
         factors, slacks_kw = rows.factors[:, member], -rows.excess_kw(loads_kw)
         sides_kw = []
         for sign, limit_kw in ((1.0, self.limits.import_kw), (-1.0, self.limits.export_kw)):

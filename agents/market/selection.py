@@ -8,7 +8,6 @@ from bidtree.agents.market.ledger import Ledger, RoundBids
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.pool import Recipe, loads_of
 from bidtree.agents.market.row_set import MOST_CORRECTIONS, RowSet
-from bidtree.agents.market.rows import KW_LIMITS
 from bidtree.protocol.messages import Bid, Vector, Weights
 
 _MOST_SWEEPS, _RESTARTS_TIMES_MEMBERS = 20, 60
@@ -55,7 +54,7 @@ def select(
 
     # Each proposal's effect: its load in each slot, and then its part in each of the grid's rows.
     limits, slots = row_set.limits, len(line.price_per_kwh)
-    rows = row_set.rows[row_set.rows.limits >= KW_LIMITS]
+    rows = row_set.grid_rows
     loads_kw = [
         np.hstack([own_kw, own_kw[:, rows.slots] * factors])
         for own_kw, factors in zip(loads_kw, rows.factors.T, strict=True)

@@ -14,6 +14,7 @@ import numpy as np
 from bidtree.protocol.messages import Vector
 
 MOST_STEPS = 50
+GAP, RESIDUAL = 1e-10, 1e-8
 TO_THE_BOUNDARY = 0.995
 
 Solve = Callable[[Vector], Vector]
@@ -34,14 +35,14 @@ def minimise(problem: "Problem") -> tuple[Vector, Vector, Vector] | None:
     sizes, pieces, base = problem.sizes, problem.pieces, problem.base
     # The weights, the amounts and the amounts' distances from their widths; then their duals.
     x = np.concatenate([1 / np.repeat(sizes, sizes), pieces.widths / 2, pieces.widths / 2])
-    s = max(1.0, float(np.abs(pieces.slopes).mean())) * np.sqrt(np.minimum(x, 1)) / x
+    s = problem.first_duals * np.sqrt(np.minimum(x, 1)) / x
     prices, pool_prices = np.zeros(len(base)), np.zeros(len(sizes))
     unsolved = 1.0
     with np.errstate(all="ignore"):
         for _ in range(MOST_STEPS):
             newton, gap = _Newton(problem, x, s, prices, pool_prices), float(x @ s)
             residual = max(unsolved, np.abs(newton.excess).max())
-            if gap < problem.gap * len(sizes) and residual < problem.residual:
+            if problem.is_solved(gap / len(sizes), residual, prices):
                 return x[problem.weights], x[problem.amounts], prices
             try:
                 newton.factor()
@@ -65,8 +66,6 @@ class Problem:
     Weights come in runs of `sizes`, each summing to 1. All figures should be scaled to about 1.
     """
 
-    gap, residual = 1e-10, 1e-8
-
     def __init__(
         self, columns: Vector, costs: Vector, sizes: Sequence[int], pieces: CostPieces, base: Vector
     ) -> None:
@@ -83,6 +82,13 @@ class Problem:
             slice(first, second),
             slice(second, None),
         )
+
+    @property
+    def first_duals(self) -> float:
+        return max(1.0, float(np.abs(self.pieces.slopes).mean()))
+
+    def is_solved(self, gap_per_pool: float, residual: float, prices: Vector) -> bool:
+        return gap_per_pool < GAP and residual < RESIDUAL
 
     def excess(self, weights: Vector, amounts: Vector, prices: Vector) -> Vector:
         return self.rows_of_bids(weights, self.columns) - self.rows_of_amounts(amounts) - self.base

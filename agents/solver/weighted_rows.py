@@ -14,7 +14,10 @@ from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import Vector
 
 # Rows that are nearly parallel would otherwise make the system singular.
-_RIDGE = 1e-13
+_RIDGE = 1e-14
+_GAP, _RESIDUAL = 1e-8, 1e-7
+# Limits that cannot be kept add their penalties up, far beyond the typical price.
+_FIRST_DUALS = 10.0
 
 
 class Loans(NamedTuple):
@@ -30,8 +33,6 @@ class WeightedRows(Problem):
     The amounts are one for each total, then each limit's slack, and then the overloads.
     """
 
-    gap, residual = 1e-8, 1e-7
-
     def with_limits(
         self, slots: Indices, factors: Vector, overloads: Indices, loans: Loans
     ) -> Self:
@@ -45,6 +46,15 @@ class WeightedRows(Problem):
         self._overloads, self._loans = overloads, loans
         self._relaxed_together = np.nonzero(overloads[:, None] == overloads)
         return self
+
+    @property
+    def first_duals(self) -> float:
+        return _FIRST_DUALS * super().first_duals
+
+    def is_solved(self, gap_per_pool: float, residual: float, prices: Vector) -> bool:
+        """Where penalties set the prices, the cost is as much larger, and so is its rounding."""
+        size = max(1.0, float(np.abs(prices).max()))
+        return gap_per_pool < _GAP * size and residual < _RESIDUAL * size
 
     def excess(self, weights: Vector, amounts: Vector, prices: Vector) -> Vector:
         lent = self._loans.give * (self._pool_prices(prices) - self._loans.centre)
