@@ -120,6 +120,7 @@ def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
     if "status" in plan:
         gap = "unproven" if plan["relative_gap"] is None else f"{plan['relative_gap']:.1e}"
         yield f"Status {plan['status']}, objective {plan['objective']:,.4f} {currency}, gap {gap}"
+    yield from (f"warning: {text}" for text in plan.get("warnings", ()))
     for name, attendance in plan["attendance"].items():
         yield from (f"warning: {text}" for text in absences(name, Attendance(**attendance)))
 
