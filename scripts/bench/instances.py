@@ -86,6 +86,15 @@ def save_cars(content: Content, path: Path) -> None:
     )
 
 
+def on_grid(grid: Content, places: list[Content]) -> Content:
+    """A packed street of default homes, each at a bus and phase, at fixed prices."""
+    written = bidtree.from_dict(_tree({"fleet": {"homes": len(places)}}, 0)).written_out()
+    homes = [values_of(h) | place for h, place in zip(written.root.children, places, strict=True)]
+    return _tree(
+        {"children": [{"name": "street", "pack": True, "grid": grid, "children": homes}]}, 0
+    )
+
+
 def street(homes: int, **market: Any) -> Content:
     """Homes with a car and a water heater, each a process, straight under the root."""
     written = bidtree.from_dict(

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench import on_off, oven, spawn, towns
+from bidtree.scripts.bench import grids, on_off, oven, spawn, towns
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
 from bidtree.scripts.text import aligned, plural
 
@@ -21,6 +21,7 @@ _SUITES = SUITES | {
     "spawn": spawn.starting_and_ending,
     "on-off": on_off.excess_over_solve,
     "oven": oven.neighbour_gives_way,
+    "grid": grids.on_real_networks,
 }
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 

@@ -18,6 +18,8 @@ from bidtree.scripts.bench.measure import measured
 from bidtree.topology.errors import RunError
 
 PEERS = {"pypsa": "PyPSA", "home_energy_optimizer": "home-energy-optimizer"}
+GRID_AGREEMENT = 2e-3
+"""`run` and `solve` each make their own linear model of a grid, so their objectives differ more."""
 
 
 @dataclass(frozen=True)
@@ -252,7 +254,9 @@ def given_trees(bench: Bench) -> Iterator[Finding]:
     """Each `--tree`, by `run` and by `solve`."""
     for tree in bench.trees:
         race = bench.race(tree.name, tree)
-        yield from agreed(race, tree.name, 2 * bidtree.load(tree).market.gap + 1e-6)
+        loaded = bidtree.load(tree)
+        has_grid = any(node.grid for node in loaded.root.walk())
+        yield from agreed(race, tree.name, 2 * loaded.market.gap + 1e-6 + has_grid * GRID_AGREEMENT)
         yield from ratio(f"time of run / solve, {tree.name}", race["run"], race["solve"])
 
 

@@ -41,6 +41,7 @@ _SUITES = (
     "spawn",
     "on-off",
     "oven",
+    "grid",
     "trees",
 )
 _schedules_option = click.option(
