@@ -1,6 +1,6 @@
 """After the award: what each node confirmed, and what it keeps for its own records."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -11,11 +11,13 @@ from bidtree.agents.devices.base import PART_SEPARATOR, Schedule
 from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.pool import summed, weighted
+from bidtree.agents.market.pool import loads_of, summed, weighted
 from bidtree.agents.market.rows import Congestion
 from bidtree.agents.node import Node
 from bidtree.protocol.messages import MAX_ABSENCES, Ack, Attendance, Award, Bid, Vector
 
+GRID_EXCEEDED = "grid_exceeded"
+"""The status of a plan whose AC flow breaks a limit."""
 _ROUNDING = 1e-9
 
 Spool = Callable[[CohortSchedules], None]
@@ -46,6 +48,7 @@ class Account:
     """What its grid's limits take off its term of the bound."""
     uncoordinated_kw: Vector | None = None
     """On a grid: each child's answer to the first price."""
+    grid_breaches: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +110,7 @@ def sum_confirmed(
         awards=by_child,
         attendance=attendance,
         awarded_kw=awarded_kw,
+        grid_breaches=ledger.row_set.breaches(loads_of(plans), node.horizon),
     )
     return Ack(award.session, award.round, ledger.net(plans, settled=True), listed), account
 
@@ -128,7 +132,10 @@ def difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:
 def plan_of(node: Node, ack: Ack, accounts: list[Account]) -> dict[str, Any]:
     """A confirmed plan as plain values that stand without the node's configuration."""
     own = accounts[0]
-    return {
+    warnings = [f"node {each.name!r}: {text}" for each in accounts for text in each.grid_breaches]
+    # Only the root's plan has a status, and it knows only of the grids in its own process.
+    exceeded = {"warnings": warnings} | ({"status": GRID_EXCEEDED} if node.is_root else {})
+    return (exceeded if warnings else {}) | {
         "session": ack.session,
         "rounds": ack.round,
         "times": [time.isoformat() for time in node.horizon.times],

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bidtree.agents.grid.breaches import breaches
 from bidtree.agents.grid.network import Connection, Grid
 from bidtree.agents.grid.physics import Physics
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.rows import KW_LIMITS, Rows
+from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 
 _ACCURACY, _ACCURACY_OF_EXCESS = 0.15, 0.01
@@ -96,6 +98,9 @@ class GridRows(RowSet):
 
     def settled_grid_penalty(self, loads_kw: Vector) -> float:
         return self._cost(self._physics.overload_kw(self._physics.broken_pu(loads_kw.T)))
+
+    def breaches(self, loads_kw: Vector, horizon: Horizon) -> list[str]:
+        return list(breaches(self._physics, loads_kw.T, horizon))
 
     def _accuracy_pu(self, excess_pu: Vector) -> Vector:
         return np.maximum(_ACCURACY * self._physics.tolerance_pu, _ACCURACY_OF_EXCESS * excess_pu)

@@ -41,6 +41,7 @@ class Tangent:
 
 class Physics:
     def __init__(self, grid: Grid, connections: Sequence[Connection]) -> None:
+        self.grid = grid
         self.power_flow = flow = PowerFlow(grid, connections)
         voltages, currents = len(flow.voltage_names), len(flow.current_names)
         most_current_pu = grid.max_loading_percent / 100

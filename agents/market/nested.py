@@ -116,7 +116,8 @@ class Nested(Method):
         off_per_kwh = stabilisation.price_per_kwh - congestion.per_kwh - price_per_kwh
         if np.abs(off_per_kwh).max() < _SAME_PRICE * ledger.typical_price_per_kwh(price_per_kwh):
             return congestion
-        flat = PriceLine(price_per_kwh, *np.zeros((2, len(price_per_kwh))), ledger.step_h)
+        zeros = np.zeros_like(price_per_kwh)
+        flat = PriceLine(price_per_kwh, zeros, zeros, ledger.step_h)
         (mix,) = ledger.best_mixes([flat], price_per_kwh, self._damper)
         return mix.solution.congestion
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.rows import KW_LIMITS, Congestion, Rows
+from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.solver.program import Linear, Program, Solution
 from bidtree.protocol.messages import Vector
 
@@ -50,6 +51,10 @@ class RowSet:
     def settled_grid_penalty(self, loads_kw: Vector) -> float:
         """The same for schedules, as the objective counts it."""
         return 0.0
+
+    def breaches(self, loads_kw: Vector, horizon: Horizon) -> list[str]:
+        """Sentences on the grid's limits that these loads break."""
+        return []
 
     def congestion(self, duals_per_kwh: Vector) -> Congestion:
         limits = self.limits

@@ -37,7 +37,7 @@ def comparison(replay: Replay) -> list[list[str]]:
             Label("min_voltage_pu", "Lowest voltage", "pu", decimals=3),
             Label("max_voltage_pu", "Highest voltage", "pu", decimals=3),
             Label("max_loading_percent", "Highest loading", "%"),
-            Label("losses_kwh", "Losses", "kWh"),
+            Label("grid_losses_kwh", "Losses", "kWh"),
         ]
     totals = [replay.runs[name].totals() for name in _CONTROLS]
     rows = [[str(each), *(figure(t[each.key], each.decimals) for t in totals)] for each in labels]

@@ -12,7 +12,7 @@ from bidtree.agents.market.supply import CostCurve
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.outcome import Outcome
 from bidtree.agents.runtime.stopwatch import RoundTime
-from bidtree.agents.settlement import Account, difference_kwh
+from bidtree.agents.settlement import GRID_EXCEEDED, Account, difference_kwh
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
 from bidtree.topology.results import warnings
@@ -97,7 +97,7 @@ class TreeSums:
         if node.grid:
             check = GridCheck(node, loads_of(part.plan for part in parts).T)
             grid = check.result(None if (kw := account.uncoordinated_kw) is None else kw.T)
-            self.warnings += check.warnings()
+            self.warnings += [f"node {name!r}: {text}" for text in check.breaches]
             grid_overload_kwh, children = (
                 check.overload_kwh,
                 [self.nodes[c.name] for c in node.children],
@@ -161,7 +161,7 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
         ],
     )
     if status in ("optimal", "rounded") and not all(grid.kept for grid in grids):
-        status = "grid_exceeded"
+        status = GRID_EXCEEDED
     before = outcome.uncoordinated
     late = any(node.silent_rounds and node.confirmed for node in nodes.values())
     return Result(

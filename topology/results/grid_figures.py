@@ -1,15 +1,15 @@
 """What an AC power flow makes of a plan at a node with a grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from bidtree.agents.grid.physics import CURRENT, KINDS, LOW_VOLTAGE, Physics
+from bidtree.agents.grid.breaches import breaches
+from bidtree.agents.grid.physics import Physics
 from bidtree.agents.grid.power_flow import Flows
 from bidtree.agents.node import Node
 from bidtree.protocol.messages import Vector
 from bidtree.topology.results.result import GridFigures, GridResult
-from bidtree.topology.results.warnings import periods
 
 _LISTED_BRANCHES = 10
 
@@ -19,12 +19,12 @@ class GridCheck:
 
     def __init__(self, node: Node, loads_kw: Vector) -> None:
         assert node.grid is not None
-        self._node, self._grid = node, node.grid
+        self._node = node
         self._physics = physics = Physics(node.grid, node.connections)
         self._flows = physics.power_flow.solve(loads_kw)
-        self._broken_pu = physics.broken_pu(loads_kw)
-        self.overload_kwh = node.horizon.step_h * float(physics.overload_kw(self._broken_pu).sum())
-        self.is_kept = bool(self._flows.converged.all() and not self._broken_pu.any())
+        overload_kw = physics.overload_kw(physics.broken_pu(loads_kw))
+        self.overload_kwh = node.horizon.step_h * float(overload_kw.sum())
+        self.breaches = list(breaches(physics, loads_kw, node.horizon))
 
     def result(self, uncoordinated_kw: Vector | None) -> GridResult:
         plans = [self._flows]
@@ -40,50 +40,10 @@ class GridCheck:
         )
         return GridResult(
             **vars(after),
-            kept=self.is_kept,
+            kept=not self.breaches,
             overload_kwh=self.overload_kwh,
             uncoordinated=before[0] if before else None,
         )
-
-    def warnings(self) -> Iterator[str]:
-        """For each kind of limit, the worst place and all the times."""
-        node, physics, converged = self._node, self._physics, self._flows.converged
-        if not converged.all():
-            yield (
-                f"node {node.name!r}: the grid cannot carry the plan at all, as its power flow "
-                f"does not converge ({periods(node.horizon, ~converged)})."
-            )
-        for kind in KINDS:
-            broken_pu = self._broken_pu * (physics.kinds == kind) * converged[:, None]
-            if broken_pu.any():
-                times = periods(node.horizon, broken_pu.any(axis=1))
-                worst = self._described(kind, broken_pu.max(axis=0))
-                yield f"node {node.name!r}: {worst} ({times})."
-
-    def _described(self, kind: int, worst_pu: Vector) -> str:
-        grid, flow, bound = self._grid, self._physics.power_flow, int(worst_pu.argmax())
-        place, excess_pu = int(self._physics.watched[bound]), float(worst_pu[bound])
-        places = self._physics.watched[worst_pu > 0]
-        if kind == CURRENT:
-            voltages = len(flow.voltage_names)
-            others = len({flow.branch_of_current[n - voltages] for n in places}) - 1
-            text = (
-                f"{flow.current_names[place - voltages]} is loaded to "
-                f"{grid.max_loading_percent + 100 * excess_pu:.1f}%, above its limit of "
-                f"{grid.max_loading_percent:g}%"
-            )
-        else:
-            others = len(places) - 1
-            sign, verb, side, limit_pu = (
-                (-1, "falls", "below", grid.min_voltage_pu)
-                if kind == LOW_VOLTAGE
-                else (1, "rises", "above", grid.max_voltage_pu)
-            )
-            text = (
-                f"the voltage at {flow.voltage_names[place]} {verb} to "
-                f"{limit_pu + sign * excess_pu:.3f} pu, {side} its limit of {limit_pu:g} pu"
-            )
-        return text + (f", as in {others} more place{'s' * (others > 1)}" if others else "")
 
     def _figures(self, flows: Flows, branches: dict[str, float]) -> GridFigures:
         names = [child.name for child in self._node.children]

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bidtree.agents.node import Node
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.market import MarketSettings
+from bidtree.agents.settings.periods import periods
 from bidtree.protocol.messages import Attendance, Vector
 
-_MOST_PERIODS = 6
 _ROUNDING = 1e-6
 
 
@@ -79,16 +78,3 @@ def _amount(horizon: Horizon, excess_kw: Vector, summed: bool = False) -> str | 
     energy = f"{kwh:,.{1 if kwh >= 10 else 3}f} kWh"
     extent = " in sum" if summed else f", at most {excess_kw.max():,.3f} kW"
     return f"{energy}{extent} ({periods(horizon, over)})"
-
-
-def periods(horizon: Horizon, marked: NDArray[np.bool_]) -> str:
-    """The times of some slots."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-    texts = []
-    for first, last in edges[:_MOST_PERIODS]:
-        begin, end = horizon.at(horizon.edges_s[first]), horizon.at(horizon.edges_s[last])
-        day = "" if begin.date() == end.date() else f"{end:%Y-%m-%d} "
-        texts.append(f"{begin:%Y-%m-%d %H:%M} to {day}{end:%H:%M}")
-    if len(edges) > _MOST_PERIODS:
-        texts.append(f"{len(edges) - _MOST_PERIODS} more periods")
-    return ", ".join(texts)

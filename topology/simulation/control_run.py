@@ -239,7 +239,8 @@ class ControlRun:
                 "max_loading_percent": float(
                     np.fmax.reduce([g.max_loading_percent for g in grids], None)
                 ),
-                "losses_kwh": self._period.step_h * sum(float(g.losses_kw.sum()) for g in grids),
+                "grid_losses_kwh": self._period.step_h
+                * sum(float(g.losses_kw.sum()) for g in grids),
             }
         return figures | {label.key: total for label, total in self.counted().items()}
 

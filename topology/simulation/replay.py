@@ -17,7 +17,7 @@ from bidtree.agents.operation.allowance import ROOT_EVERY_S, Allowance
 from bidtree.agents.operation.rolling import as_it_stands, node_on, supply_on, wholesale_per_kwh
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
-from bidtree.agents.settlement import Account, plan_of
+from bidtree.agents.settlement import GRID_EXCEEDED, Account, plan_of
 from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Ack, Bid, Vector
 from bidtree.topology.errors import InputError, RunError
@@ -93,6 +93,8 @@ class Replay:
             )
         if stopped := Counter(each.status for each in self.clearings)["round_limit"]:
             sentences.append(f"Clearings that ended at the round limit: {stopped}.")
+        if exceeded := Counter(each.status for each in self.clearings)[GRID_EXCEEDED]:
+            sentences.append(f"Clearings whose plan exceeded a grid's limits: {exceeded}.")
         sentences += [
             f"node {name!r}: for {grid.collapsed_h:.3g} h under {control}, its grid's power flow "
             "does not converge, so the voltages and loadings leave that time out."
@@ -177,11 +179,14 @@ class Replay:
         central = OnOffCentral(root, tree.market, supply_on(basis, tree.supply), session)
         ack, accounts = central.settle(clear_here(central), {}, None)
         assert central.status is not None
-        rolling.adopt(plan_of(root, ack, accounts), {a.name: a.price_per_kwh for a in accounts})
+        plan = plan_of(root, ack, accounts)
+        rolling.adopt(plan, {a.name: a.price_per_kwh for a in accounts})
         if self.warm:
             rolling.learn(tree.horizon, accounts, wholesale_per_kwh(tree.supply, tree.market))
         time = at.isoformat(timespec="seconds")
-        self.clearings.append(Cleared(time, central.status, ack.round, requested))
+        self.clearings.append(
+            Cleared(time, plan.get("status", central.status), ack.round, requested)
+        )
 
     def _follow_price(self, tree: Tree) -> None:
         """Each device does what is best for itself at the wholesale price."""

@@ -188,6 +188,17 @@ def test_on_off_devices_keep_the_grid(tmp_path, homes, plan):
     assert result.relative_gap < 0.03
 
 
+def test_a_deployed_node_keeps_the_breach_with_its_plan(tmp_path):
+    content = grid_tree() | {"tree": low_voltage(tmp_path)}
+    content["tree"]["grid"]["min_voltage_pu"] = 0.999
+    with Simulation(bidtree.from_dict(content)) as simulation:
+        simulation.start()
+        simulation.run(simulation.cleared)
+        plan = simulation.journals["street"].confirmed().plan
+        assert plan["status"] == "grid_exceeded"
+        assert tuple(plan["warnings"]) == simulation.result().warnings
+
+
 def cleared(content, restart_in_round=None):
     """The result, and what the street sent up."""
     with Simulation(bidtree.from_dict(content)) as simulation:
