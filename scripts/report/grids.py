@@ -154,13 +154,13 @@ class _Street:
 
     def _payers(self) -> Sequence[Sequence[str]]:
         money, sites = self._plan.currency, self._layout.children if self._layout else {}
-        where = ["Bus", "Phase", "Distance (m)"] if sites else []
+        where = ["Distance (m)", "Phase", "Bus"] if sites else []
         rows = [["Child", f"Extra ({money})", f"Payment ({money})", *where]]
         for child in sorted(self._extra, key=lambda name: -self._extra[name])[:MOST_ROWS]:
             paid = self._plan.nodes[child].payment - self._plan.nodes[child].congestion_rent
             rows.append([child, figure(self._extra[child], 3), figure(paid)])
             if site := sites.get(child):
-                rows[-1] += [str(site.bus), site.phase, figure(site.distance_m, 0)]
+                rows[-1] += [figure(site.distance_m, 0), site.phase, str(site.bus)]
         return rows
 
 

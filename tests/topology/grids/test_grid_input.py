@@ -271,6 +271,7 @@ def test_import_grid_keeps_phases_and_says_what_it_changes(tmp_path):
         "template" in each
         for each in yaml.safe_load(done.stdout)["tree"]["children"][0]["children"]
     )
+    assert bidtree.solve(bidtree.load(path)).nodes["street"].grid.kept
     assert "sgen 0 at bus 30, 9.5 kW" in done.stdout
     for words in (
         "no home for load 4: bus 40 is not supplied",
