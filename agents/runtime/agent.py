@@ -47,7 +47,8 @@ class Environment:
 class Agent(ABC):
     def __init__(self, node: Node, market: MarketSettings, environment: Environment) -> None:
         self.node, self.market, self.environment = node, market, environment
-        prepare(node)
+        if environment.node_for is None:  # or else that is done beside control
+            prepare(node)
         self.log = environment.tally.log
         repeats_s = {child.name: child.repeat_s for child in node.linked_children}
         self.roll_call = RollCall(

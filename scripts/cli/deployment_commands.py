@@ -114,7 +114,8 @@ def _import_structlog_alone() -> None:
 @_bundle_argument
 @_state_option
 @click.option("--json", "as_json", is_flag=True, help="For programs.")
-def status(bundle_path: Path, state: Path | None, as_json: bool) -> None:
+@click.option("--check", is_flag=True, help="Exit with 1 unless it runs and has no problem.")
+def status(bundle_path: Path, state: Path | None, as_json: bool, check: bool) -> None:
     """Show a node's current plan, and who below it is connected, late or silent."""
     from bidtree.scripts.cli.status_text import status_text
     from bidtree.topology.deployment.bundle_file import read_bundle
@@ -123,6 +124,8 @@ def status(bundle_path: Path, state: Path | None, as_json: bool) -> None:
     bundle = read_bundle(bundle_path)
     found = read_status(bundle, bundle.state_folder(state))
     click.echo(json.dumps(found) if as_json else status_text(found))
+    if check and (found["process"] != "running" or found["problems"]):
+        sys.exit(1)
 
 
 COMMANDS = (deploy, keygen, node, status)

@@ -16,15 +16,18 @@ def states_in(output):
 
 
 @pytest.mark.parametrize("tree", ["paper", "nested", "rolling"])
-def test_deploying_again_changes_no_file_and_adds_only_failsafes(release, command, tmp_path, tree):
+def test_deploying_again_only_adds_to_scheduled_bundles(release, command, tmp_path, tree):
     bundles = release.copy(f"deployed/{tree}", tmp_path)
     done = command("deploy", release.inputs / f"{tree}.yaml", "--out", bundles)
     state = "changed" if tree == "rolling" else "unchanged"
     expected = {e.name: "revoked" if e.name == "gone" else state for e in bundles.iterdir()}
     assert states_in(done.stdout) == expected
-    for added in bundles.glob("*/failsafe.json") if tree == "rolling" else ():
-        added.unlink()
-    assert files_in(bundles) == files_in(release.stored / "deployed" / tree)
+    now, then = files_in(bundles), files_in(release.stored / "deployed" / tree)
+    if tree == "rolling":
+        now = {name: text for name, text in now.items() if not name.endswith("/failsafe.json")}
+        for unit in [name for name in now if name.endswith(".service")]:
+            assert set(then.pop(unit).splitlines()) < set(now.pop(unit).splitlines())
+    assert now == then
 
 
 def test_a_public_key_is_enough_once_the_secret_is_on_its_box(release, command, tmp_path):

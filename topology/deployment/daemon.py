@@ -40,6 +40,8 @@ _DISK_TROUBLE = (errno.EDQUOT, errno.EIO, errno.ENOSPC, errno.EROFS)
 def serve(bundle: Bundle, state: Path, metrics: tuple[str, int] | None = None) -> None:
     node, codec, keys = bundle.node, codec_for(bundle.node.horizon), _keys(bundle)
     tally = Tally(json_log(cast(TextIO, _Output()), node.name), time.monotonic)
+    if not os.access(__file__, os.W_OK):  # as under the unit, where each start would compile anew
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(state / "compiled"))
     with ExitStack() as stack:
         try:
             _claim(state, stack)

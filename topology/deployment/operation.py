@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 from math import inf
+from threading import Thread
 from typing import TYPE_CHECKING, Any
 
 from bidtree.agents.devices.controller import ClockStep, State
+from bidtree.agents.hosted.packing import loaders, prepare
 from bidtree.agents.node import Node
 from bidtree.agents.operation.clearing_times import ClearingTimes
 from bidtree.agents.operation.clocks import AGREEMENT_S, WallClock
@@ -50,6 +52,10 @@ class Operation:
         self._reader = box.reader(bundle)
         self._inputs = Inputs(bundle, self._reader, environment)
         node = self._first_node(box)
+        # That can take minutes, which the market waits for, but not the devices.
+        self._compiling = Thread(target=prepare, args=(node,), name="compiler", daemon=True)
+        if loaders(node):
+            self._compiling.start()
         self._clock = WallClock(box.wall_clock, environment.clock)
         self._started_s = environment.clock()
         self._keeper = StateKeeper(bundle, timetable, environment)
@@ -146,7 +152,7 @@ class Operation:
         earliest_s = horizon.start.timestamp() - horizon.step_s - FAR_APART_S
         if self._is_far_from_parent or not earliest_s <= now_s < horizon.end.timestamp():
             return None
-        if (given := self._inputs.at(shift)) is None:
+        if self._compiling.is_alive() or (given := self._inputs.at(shift)) is None:
             return None
         return node_on(self._basis(session, given.node), given.node, self._bundle.market)
 
@@ -163,7 +169,7 @@ class Operation:
     def _clear_when_due(self, root: RootAgent) -> float:
         now_s, top, times = self._clock.now_s, self.site.top, self._times
         # A clearing that began before the clock stepped is not waited for.
-        if root.busy and times.due_s > -inf:
+        if (root.busy and times.due_s > -inf) or self._compiling.is_alive():
             return inf
         asked = top.asks_after >= top.session > 0
         self._starts_s = self._starts_s or times.starts_s(

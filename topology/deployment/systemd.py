@@ -12,6 +12,13 @@ _READER_MB = 200
 _LEAST_OPEN_FILES = 8192
 
 
+_TIME_WAIT = """\
+# After boot, the node waits up to a minute for the clock to be synchronised, then starts anyway.
+# Do not order it after time-sync.target, which waits either not at all or for ever.
+After=time-set.target
+"""
+
+
 def unit_name(stem: str) -> str:
     return f"bidtree-{stem}.service"
 
@@ -38,7 +45,7 @@ def unit_text(stem: str, node: Node, rolls: bool = False) -> str:
 Description=bidtree node {stem}
 Wants=network-online.target
 After=network-online.target
-StartLimitIntervalSec=0
+{_TIME_WAIT * rolls}StartLimitIntervalSec=0
 
 [Service]
 Environment=PATH=/opt/bidtree/bin:/usr/local/bin:/usr/bin
