@@ -119,16 +119,14 @@ class GridDivision(Division):
         caps_kw = rungs_kw[:, WANTED].copy()
         # At present, a member's two sides stay as far apart as it is unsure of its own load.
         unsure_kw = caps_kw.sum(axis=1, keepdims=True) * is_now
-        for rung in (NEEDED, LEAST):
+        for rung in (NEEDED, LEAST) if is_now else (WANTED, NEEDED, LEAST):
             mendable = np.ones(len(most_kw), bool)
             for _ in range(_MOST_TRIMS):
                 excess_kw = np.where(mendable, self._factors @ caps_kw.ravel() - most_kw, 0.0)
                 if excess_kw[row := int(excess_kw.argmax())] <= TRACE_KW:
                     break
-                factors, floors_kw = self._factors[row].reshape(-1, 2), rungs_kw[:, rung].copy()
-                # Nobody is made to draw or feed in for the sake of another phase.
-                indirect = factors.max(axis=0) < factors.max()
-                floors_kw[:, indirect] = np.maximum(floors_kw[:, indirect], 0.0)
+                factors = self._factors[row].reshape(-1, 2)
+                floors_kw = _floors_kw(rungs_kw, rung, factors)
                 spare_kw = np.maximum(caps_kw - floors_kw, 0.0) * (factors > 0)
                 mendable[row] = (spare_kw * factors).sum() > TRACE_KW
                 caps_kw -= _cuts_kw(float(excess_kw[row]), factors, spare_kw, order)
@@ -145,6 +143,18 @@ def _of_all(asked: Asked, free_kw: Vector) -> Vector:
     all_kw = asked.rungs_kw[:, WANTED].copy()
     all_kw[asked.free] = free_kw
     return all_kw
+
+
+def _floors_kw(rungs_kw: Vector, rung: int, factors: Vector) -> Vector:
+    """How far caps may fall for one row. Its weaker side is the effect of the other phases."""
+    floors_kw, weaker = rungs_kw[:, rung].copy(), factors.max(axis=0) < factors.max()
+    if rung != WANTED:
+        # Nobody is made to draw or feed in more than it wants for the sake of another phase.
+        floors_kw[:, weaker] = np.maximum(floors_kw[:, weaker], 0.0)
+    elif weaker[EXPORT]:
+        # But in later slots it can be held to the load that it plans, as the market counted on.
+        floors_kw[:, EXPORT] = np.minimum(floors_kw[:, EXPORT], -floors_kw[:, IMPORT])
+    return floors_kw
 
 
 def _cuts_kw(excess_kw: float, factors: Vector, spare_kw: Vector, order: Order) -> Vector:

@@ -67,6 +67,15 @@ def test_every_corner_keeps_the_limits_and_what_fits_is_granted(tmp_path, kind):
     assert set(fitted) == {True, False}
 
 
+def test_later_caps_hold_a_plan_that_needs_its_phases_balanced(tmp_path):
+    node, asked = node_of(tmp_path, "single phases"), asking(np.full(HOMES, 6.5))
+    asked.rungs_kw[:, WANTED, EXPORT, 1:] = 0.0  # no home promises that its car will come
+    assert not keeps_limits(node, corners_kw(asked.rungs_kw[:, WANTED, :, -1]))
+    shares_kw = GridDivision(node, np.ones(HOMES)).shares(asked, ORDERS, NO_CAPS_KW)
+    assert np.all(shares_kw[:, IMPORT] >= 6.5)
+    assert keeps_limits(node, corners_kw(shares_kw[..., -1]))
+
+
 def test_the_least_urgent_gives_way_and_only_as_far_as_it_must(tmp_path):
     node = node_of(tmp_path, "balanced")
     division = GridDivision(node, np.ones(HOMES))
