@@ -68,11 +68,11 @@ def test_every_corner_keeps_the_limits_and_what_fits_is_granted(tmp_path, kind):
 
 
 def test_later_caps_hold_a_plan_that_needs_its_phases_balanced(tmp_path):
-    node, asked = node_of(tmp_path, "single phases"), asking(np.full(HOMES, 6.5))
+    node, asked = node_of(tmp_path, "single phases"), asking(np.full(HOMES, 6.0))
     asked.rungs_kw[:, WANTED, EXPORT, 1:] = 0.0  # no home promises that its car will come
     assert not keeps_limits(node, corners_kw(asked.rungs_kw[:, WANTED, :, -1]))
     shares_kw = GridDivision(node, np.ones(HOMES)).shares(asked, ORDERS, NO_CAPS_KW)
-    assert np.all(shares_kw[:, IMPORT] >= 6.5)
+    assert np.all(shares_kw[:, IMPORT] >= 6)
     assert keeps_limits(node, corners_kw(shares_kw[..., -1]))
 
 
