@@ -4,7 +4,7 @@ Written out, every such row would be dense in the bids. But it sees only each po
 slot, so the system is built from one small matrix for each pool.
 """
 
-from functools import partial
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,8 +40,9 @@ class WeightedRows(Problem):
         self._totals = totals = self.columns.shape[1]
         self._slots = np.append(np.arange(totals), slots)
         self._factors = np.vstack([np.ones((totals, len(self.runs))), factors])
-        self._in_slot = (self._slots[:, None] == np.arange(totals)).astype(float)
-        self._rows_by_slot = [np.flatnonzero(self._slots == slot) for slot in range(totals)]
+        self._order = np.argsort(self._slots, kind="stable")
+        self._sorted_factors = self._factors[self._order]
+        self._first_rows = np.searchsorted(self._slots[self._order], np.arange(totals))
         self._signs = np.append(np.ones(totals), -np.ones(len(slots)))
         self._overloads, self._loans = overloads, loans
         self._relaxed_together = np.nonzero(overloads[:, None] == overloads)
@@ -84,22 +85,25 @@ class WeightedRows(Problem):
         from scipy.linalg import cho_factor, cho_solve
 
         count, each_slot = len(self.base), np.arange(self._totals)
-        by_pool = np.array([self.scaled[run].T @ self.scaled[run] for run in self.runs])
-        by_pool[:, each_slot, each_slot] += self._loans.give
-        matrix, factors = np.empty((count, count)), self._factors
-        for slot, rows in enumerate(self._rows_by_slot):
-            matrix[rows] = factors[rows] @ (by_pool[:, slot].T[self._slots] * factors).T
-        first, second = self._relaxed_together
-        shared_give = amount_give[count:][self._overloads[first]]
-        matrix[first + self._totals, second + self._totals] += shared_give
+        by_pool = np.stack([self.scaled[run].T @ self.scaled[run] for run in self.runs], axis=2)
+        by_pool[each_slot, each_slot] += self._loans.give.T
+        # The rows are in the order of their slots here, and only the upper triangle is filled.
+        matrix, factors, order = np.zeros((count, count)), self._sorted_factors, self._order
+        slots, places = self._slots[order], np.argsort(order)
+        for slot, (first, last) in enumerate(pairwise([*self._first_rows.tolist(), count])):
+            later = by_pool[slot].take(slots[first:], axis=0) * factors[first:]
+            matrix[first:last, first:] = factors[first:last] @ later.T
+        one, other = self._relaxed_together
+        shared_give = amount_give[count:][self._overloads[one]]
+        matrix[places[one + self._totals], places[other + self._totals]] += shared_give
         diagonal = matrix.reshape(-1)[:: count + 1]
-        diagonal += amount_give[:count] + _RIDGE * diagonal
-        factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-        return partial(cho_solve, factor, check_finite=False)
+        diagonal += amount_give[order] + _RIDGE * diagonal
+        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        return lambda excess: cho_solve(factor, excess[order], check_finite=False)[places]
 
     def _pool_prices(self, prices: Vector) -> Vector:
-        by_pool: Vector = (self._factors.T * prices) @ self._in_slot
-        return by_pool
+        by_row = self._sorted_factors * prices[self._order, None]
+        return np.ascontiguousarray(np.add.reduceat(by_row, self._first_rows).T)
 
     def _of_loads(self, loads: Vector) -> Vector:
         values: Vector = np.einsum("rp,rp->r", self._factors, loads.T[self._slots])
