@@ -291,10 +291,11 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
                 self.count("missed_runs", 1)
 
     def step_clock(self, step: ClockStep) -> None:
-        """A run cannot have begun in a time that is yet to come, so it moves with the clock."""
-        moved = self.state.pop("moved", False)
-        if self._started_s > step.to_s or (moved and step.returns):
-            self.state.update(started_s=self._started_s + step.seconds, moved=step.seconds < 0)
+        """A run moves with the clock if it is under way, or would otherwise be yet to come."""
+        returns = self.state.pop("moved", False) and step.returns
+        is_under_way = step.from_s < self._ends_s and not step.was_down
+        if returns or is_under_way or self._started_s > step.to_s:
+            self.state.update(started_s=self._started_s + step.seconds, moved=not returns)
 
     @property
     def _started_s(self) -> float:

@@ -103,6 +103,8 @@ class ClockStep:
     to_s: float
     returns: bool = False
     """Whether it undoes the step before."""
+    was_down: bool = False
+    """Whether time has really passed, as far as anybody knows."""
 
     @property
     def seconds(self) -> float:

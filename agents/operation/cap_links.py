@@ -124,6 +124,8 @@ class Uplink:
         (shift, *also), rungs_kw = self._overlapped(top.shift, self.lead_s), wish.rungs_kw
         if also:
             rungs_kw, held_kw = _with_slot_before(rungs_kw), _with_slot_before(held_kw)
+            # Once its clock is right again, it uses the whole of each cap.
+            held_kw = np.maximum(held_kw, self._given_kw(self._caps, shift))
         demand = Demand(
             number=0,
             shift=shift,
@@ -151,11 +153,12 @@ class Uplink:
         return demand, self._repeats.due_s(changed=False)
 
     def _kw(self, caps: BySlot | None, shift: int) -> Vector:
-        def since(shift: int) -> Vector:
-            failsafe_kw = self._failsafe.kw(shift)
-            return failsafe_kw if caps is None else caps.since(shift, failsafe_kw)
+        shifts = self._overlapped(shift, self._caps_lead_s)
+        return reduce(np.minimum, (self._given_kw(caps, each) for each in shifts))
 
-        return reduce(np.minimum, map(since, self._overlapped(shift, self._caps_lead_s)))
+    def _given_kw(self, caps: BySlot | None, parents_shift: int) -> Vector:
+        failsafe_kw = self._failsafe.kw(parents_shift)
+        return failsafe_kw if caps is None else caps.since(parents_shift, failsafe_kw)
 
     @property
     def _caps_lead_s(self) -> float:

@@ -98,14 +98,15 @@ class Household(Connection):
             # The first release wrote nothing for as long as its setpoints stood.
             self.run_to(min(now_s, self.until_s))
         heard_s = {name: dict(self.heard_s(name)) for name in self.controllers}
-        self.step_clock(now_s)
+        self.step_clock(now_s, was_down=True)
         for name, own_s in heard_s.items():
             self.heard_s(name).update({key: min(at_s, now_s) for key, at_s in own_s.items()})
 
-    def step_clock(self, to_s: float) -> None:
+    def step_clock(self, to_s: float, was_down: bool = False) -> None:
         from_s, shift, last_s = self.at_s, self.shift, self._last_step_s or 0.0
         seconds = self._last_step_s = to_s - from_s
-        step = ClockStep(from_s, to_s, returns=abs(seconds + last_s) < _SAME_STEP * abs(last_s))
+        returns = abs(seconds + last_s) < _SAME_STEP * abs(last_s)
+        step = ClockStep(from_s, to_s, returns, was_down)
         super().step_clock(to_s)
         for name, controller in self.controllers.items():
             self.states[name]["since_s"] = min(self.states[name]["since_s"], to_s)

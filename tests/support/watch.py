@@ -121,12 +121,12 @@ class Watch:
         return sum(fixed_kw) + self.live.other_kw[name]
 
     def _note_rises(self, fixed_kw):
-        """Power from panels or a battery that was counted on and does not come is a rise too."""
+        """So is power that was counted on and does not come, or a run that outlasts its order."""
         live = self.live
         rising_kw = {(name, "load"): kw for name, kw in fixed_kw.items()} | {
             (name, device): live.lacking_kw(name, device)
             for name in live.homes
-            for device in ("pv", "battery")
+            for device in ("pv", "battery", "appliance")
         }
         for (name, what), kw in rising_kw.items():
             if kw > self._rising_kw.get((name, what), -inf) + _TRACE_KW:

@@ -1,5 +1,6 @@
 """Whole days that go otherwise than forecast."""
 
+import os
 from collections import Counter
 
 import pytest
@@ -9,7 +10,8 @@ from support.operation import replayed
 from support.paths import public_data
 from support.surprises import surprising_street
 
-DAYS, SEEDS_A_TEST, TESTS = 10, 10, 20
+DAYS, SEEDS_A_TEST = 10, 10
+BAD_DAYS = int(os.environ.get("BIDTREE_BAD_DAYS", 2000))
 
 
 def check_near_foresight(result):
@@ -30,8 +32,8 @@ def test_so_does_the_public_one(tmp_path):
     assert result["perfect_foresight"]["generation_cost"] == pytest.approx(81.683595)
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS_A_TEST * TESTS, SEEDS_A_TEST))
-def test_limits_hold_at_every_instant_of_2000_bad_days(tmp_path, monkeypatch, first):
+@pytest.mark.parametrize("first", range(0, BAD_DAYS // DAYS, SEEDS_A_TEST))
+def test_limits_hold_at_every_instant_of_many_bad_days(tmp_path, monkeypatch, first):
     seeds = range(first, first + SEEDS_A_TEST)
     seen = sum((play_days(tmp_path, monkeypatch, seed, DAYS) for seed in seeds), Counter())
     # Limits that nothing comes near, or a tree that charges no car, would hold too.

@@ -57,5 +57,6 @@ def _table(intervals: Intervals) -> str:
     # The reader takes stated intervals in whole seconds, and refuses any that overlap.
     starts_s = intervals.start_s.round()
     ends_s = np.minimum(intervals.end_s.round(), np.append(starts_s[1:], np.inf))
-    rows = np.stack([starts_s, ends_s, intervals.values], axis=1)[starts_s < ends_s].tolist()
-    return "start,end,value\n" + "".join(f"{utc(a)},{utc(b)},{v:.14g}\n" for a, b, v in rows)
+    rows = np.stack([starts_s, ends_s, intervals.values], axis=1)[starts_s < ends_s]
+    lines = (f"{utc(a)},{utc(b)},{v:.14g}\n" for a, b, v in map(np.ndarray.tolist, rows))
+    return "start,end,value\n" + "".join(lines)

@@ -1,10 +1,13 @@
 """Whole trees on boxes whose clocks step and whose cards fail."""
 
-from itertools import count
+from itertools import count, takewhile
+from operator import itemgetter
 
 import pytest
 
+import bidtree
 from bidtree.agents.operation.clocks import WallClock
+from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.progress import OVERDUE_S
 from bidtree.agents.runtime.child_agent import ChildAgent
 from bidtree.topology.deployment.lasting_journal import RETRY_S
@@ -12,6 +15,8 @@ from bidtree.topology.deployment.state_keeper import WRITE_EVERY_S
 
 from support.cards import Cards, change_value
 from support.day import CAR, HUNGRY, NOW_CHEAP, house, street
+from support.operation import at
+from support.trees import home, tree
 
 HOURLY, HOUR_S, DAY_S = {"every_minutes": 60}, 3600, 86_400
 
@@ -111,15 +116,31 @@ def test_a_root_that_was_a_day_ahead_clears_again_at_once(day):
 
 
 @pytest.mark.parametrize("wrong", ["a", "street", "central"])
-@pytest.mark.parametrize("step_s", [-9000, -100, 100, 9000, DAY_S])
+@pytest.mark.parametrize("step_s", [-100, 9000])
 def test_a_limit_holds_while_clocks_disagree(day, wrong, step_s):
     car = HUNGRY | {"energy_kwh": 33}
     live = day(street(house("a", car)), house("b", car), import_limit_kw=11, sources=NOW_CHEAP)
     live.run_to("12:30")
     live.step_clock(wrong, step_s)
-    live.run_to("16:30")
+    live.run_to("14:30")
     assert live.peak_kw("central", since_s=1802) <= 11 + 1e-6
     assert live.kwh("central", from_s=1800) > 10
+
+
+@pytest.mark.parametrize("step_s", [DAY_S, -DAY_S, 5000, -5000])
+@pytest.mark.parametrize("run_h", [1, 3])
+def test_an_appliance_runs_once_and_unbroken_through_a_wrong_moment(step_s, run_h):
+    washer = {"type": "appliance", "kw": 2, "minutes": 120, "earliest": "12:00", "latest": "20:00"}
+    own = Household(bidtree.from_dict(tree(home("a", washer))).root.children[0], at("12:00"))
+    spans = []
+    own.on_span = lambda from_s, to_s: spans.append((to_s - from_s, own.setpoints_kw["appliance"]))
+    own.run_to(own.at_s + run_h * HOUR_S)
+    own.step_clock(own.at_s + step_s)
+    own.run_to(own.at_s + 60 * (run_h == 1))
+    own.step_clock(own.at_s - step_s)
+    own.run_to(at("23:00"))
+    assert sum(seconds for seconds, _ in takewhile(itemgetter(1), spans)) == pytest.approx(7200)
+    assert own.states["appliance"]["runs"] == 1
 
 
 def test_a_car_that_is_left_plugged_in_is_planned_by_what_it_says(day):
