@@ -130,3 +130,15 @@ def test_real_processes_keep_a_grid_whose_feeder_dies_before_the_award(tmp_path)
         0.98, abs=0.002
     )
     assert not any("other bids" in warning for warning in result["warnings"])
+
+
+def test_the_benchmark_times_both_networks(pp, tmp_path):
+    out = tmp_path / "bench.json"
+    done = commands.invoke("bench", "grid", "--share", 0.01, "--repeats", 1, "--out", out)
+    assert done.exit_code == 0, done.output
+    timings = json.loads(out.read_text())["suites"]["grid"]
+    assert [(each["instance"], each["contender"]) for each in timings] == [
+        (f"{network}, 2 homes", command)
+        for network in ("rural cable", "IEEE European")
+        for command in ("run", "solve")
+    ]

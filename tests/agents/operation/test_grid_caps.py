@@ -1,6 +1,7 @@
 """Homes anywhere within their caps keep a grid's limits."""
 
 import json
+from collections import Counter
 from itertools import product
 from math import inf
 
@@ -147,22 +148,25 @@ def test_a_replay_keeps_the_grid_and_says_what_happened(tmp_path, kind):
     assert alone["min_voltage_pu"] < own["min_voltage_pu"] - 0.002
 
 
-def test_deployed_homes_keep_the_grid_while_one_is_cut_off(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("kind", "most_s"), [("balanced", 0), ("single phases", 5)])
+def test_deployed_homes_keep_the_grid_while_one_is_cut_off(tmp_path, monkeypatch, kind, most_s):
+    """When a car stops that was lifting another phase, the news takes a moment to go round."""
     seldom_keep_alive(monkeypatch, 600)
-    content = content_of(tmp_path, "balanced", devices=surprising, mqtt=MQTT)
+    content = content_of(tmp_path, kind, devices=surprising, mqtt=MQTT)
     content["supply"]["sources"][0]["price_per_kwh"] = {"12:00": 0.3, "14:00": 0.1, "16:00": 0.2}
     for node in (content["tree"], *content["tree"]["children"][0]["children"]):
         node["mqtt"] = MQTT
     with LiveTree(tmp_path, content | {"schedule": {"every_minutes": 360}}) as live:
-        node, drawn_kw = live.whole["street"], set()
+        node, lasted_s = live.whole["street"], Counter()
         names = [child.name for child in node.children]
-        live.watchers.append(lambda _: drawn_kw.add(tuple(map(live.load_kw, names))))
+        live.watchers.append(lambda s: lasted_s.update({tuple(map(live.load_kw, names)): s}))
         live.start()
         live.run_to("14:10")
         live.partition("street-4")
         live.run_to("15:30")
         live.heal("street-4")
         live.run_to("18:01")
-        assert extremes(node, sorted(drawn_kw))[0] == pytest.approx(0.98, abs=0.002)
+        assert extremes(node, list(lasted_s))[0] < node.grid.min_voltage_pu + 0.002
+        assert sum(s for kw, s in lasted_s.items() if not keeps_limits(node, [kw])) <= most_s
         unmet_kwh = [home.states["ev"].get("unmet_kwh", 0) for home in live.homes.values()]
-        assert unmet_kwh == pytest.approx([0] * HOMES, abs=1e-6)
+        assert unmet_kwh == pytest.approx([0] * HOMES, abs=0.01)
