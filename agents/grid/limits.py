@@ -21,7 +21,8 @@ _ACCURACY, _ACCURACY_OF_EXCESS = 0.15, 0.01
 is far exceeded, of the excess."""
 # A tangent from elsewhere serves if it errs by this share of the accuracy, or of what was missed.
 _REUSE_OF_ACCURACY, _REUSE_OF_MISS = 0.3, 0.05
-_KEPT_TANGENTS, _NEW_ROWS_PER_SLOT, _IDLE_ROUNDS = 32, 8, 2
+_KEPT_TANGENTS, _KEPT_FLOWS = 32, 32
+_NEW_ROWS_PER_SLOT, _IDLE_ROUNDS = 8, 2
 # A row is in use while its slack is below so many times the accuracy.
 _NEARLY_BINDING = 3.0
 
@@ -86,7 +87,6 @@ class GridRows(RowSet):
     def age(self) -> None:
         self._idle_rounds += 1
         self._keep(self._idle_rounds <= _IDLE_ROUNDS)
-        self._flows.clear()
 
     def grid_penalty(self, loads_kw: Vector) -> float:
         """By the AC flow, or by the rows where they agree, so a master gets what it expects."""
@@ -112,6 +112,8 @@ class GridRows(RowSet):
         """Each slot's excess by bound, and the share of its loads for which the flow converged."""
         # A mix is checked, and then priced as a bid, whose sums may be rounded differently.
         if (key := loads_kw.astype(np.float32).tobytes()) not in self._flows:
+            if len(self._flows) >= _KEPT_FLOWS:
+                del self._flows[next(iter(self._flows))]
             states, shares = self._physics.states(loads_kw.T)
             self._flows[key] = self._physics.excess_pu(states), shares
         return self._flows[key]
