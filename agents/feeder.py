@@ -55,7 +55,7 @@ class Feeder(Coordinator):
             members = dict(zip(map(first_node, tuned), self._tuned.names, strict=True))
             names = [members.get(child, child.name) for child in node.children]
             fallbacks_kw = {name: fallbacks_kw[name] for name in names}
-        row_set = row_set_of(node.limits(market), len(fallbacks_kw), node.grid, node.connections)
+        row_set = row_set_of(node.limits(market), len(fallbacks_kw), node.grid, node.attachments)
         super().__init__(node, Ledger(fallbacks_kw, row_set, epoch))
         self._search = Search(self.ledger, node.name, _BACKSTOP * market.round_timeout_s)
         self._searching = False

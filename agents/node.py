@@ -12,7 +12,7 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.fleet.generator import Fleet
-from bidtree.agents.grid.network import PHASES, Connection, Grid
+from bidtree.agents.grid.network import PHASES, Attachment, Grid
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.settings.broker import Broker
 from bidtree.agents.settings.faults import Fault
@@ -139,9 +139,9 @@ class Node(Settings):
         return () if self.hosts else self.children
 
     @property
-    def connections(self) -> list[Connection]:
+    def attachments(self) -> list[Attachment]:
         """Where each child is on its `grid`; none without one."""
-        return [Connection(c.bus, c.phase or PHASES) for c in self.children if c.bus is not None]
+        return [Attachment(c.bus, c.phase or PHASES) for c in self.children if c.bus is not None]
 
     @property
     def quality(self) -> Quality:

@@ -132,7 +132,7 @@ class _Model:
         self._tree, self._relaxed, self._curve = tree, relaxed, curve
         self.has_grids = any(node.grid for node in tree.root.walk())
         self._row_sets = {
-            node: row_set_of(limits, len(node.children) or 1, node.grid, node.connections)
+            node: row_set_of(limits, len(node.children) or 1, node.grid, node.attachments)
             for node in tree.root.walk()
             if (limits := node.limits(tree.market)) or node.grid
         }

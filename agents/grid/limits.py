@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.grid.breaches import breaches
-from bidtree.agents.grid.network import Connection, Grid
+from bidtree.agents.grid.network import Attachment, Grid
 from bidtree.agents.grid.physics import Physics
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.row_set import RowSet
@@ -28,11 +28,11 @@ _NEARLY_BINDING = 3.0
 
 
 def row_set_of(
-    limits: Limits, members: int, grid: Grid | None, connections: Sequence[Connection]
+    limits: Limits, members: int, grid: Grid | None, attachments: Sequence[Attachment]
 ) -> RowSet:
     """A node's kW limits and, if it has a grid, those of the grid."""
     return (
-        GridRows(limits, Physics(grid, connections), members) if grid else RowSet(limits, members)
+        GridRows(limits, Physics(grid, attachments), members) if grid else RowSet(limits, members)
     )
 
 

@@ -22,7 +22,7 @@ PHASES = "abc"
 DEGREES_PER_CLOCK_HOUR = 30
 
 
-class Connection(NamedTuple):
+class Attachment(NamedTuple):
     """Where a child is on its parent's network."""
 
     bus: int

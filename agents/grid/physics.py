@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.agents.grid.network import Connection, Grid
+from bidtree.agents.grid.network import Attachment, Grid
 from bidtree.agents.grid.power_flow import Flows, PowerFlow
 from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import Vector
@@ -40,9 +40,9 @@ class Tangent:
 
 
 class Physics:
-    def __init__(self, grid: Grid, connections: Sequence[Connection]) -> None:
+    def __init__(self, grid: Grid, attachments: Sequence[Attachment]) -> None:
         self.grid = grid
-        self.power_flow = flow = PowerFlow(grid, connections)
+        self.power_flow = flow = PowerFlow(grid, attachments)
         voltages, currents = len(flow.voltage_names), len(flow.current_names)
         most_current_pu = grid.max_loading_percent / 100
         self.kinds = np.repeat(KINDS, (voltages, voltages, currents))
@@ -55,14 +55,14 @@ class Physics:
             self.kinds == CURRENT, LOADING_TOLERANCE * most_current_pu, VOLTAGE_TOLERANCE_PU
         )
 
-        self.unloaded = self.tangent(np.zeros(len(connections)))
+        self.unloaded = self.tangent(np.zeros(len(attachments)))
         effects = np.abs(self.unloaded.slopes)
         steepest = effects.max(axis=1)
         self.kw_per_pu = 1 / np.maximum(steepest, _LEAST_PU_PER_KW)[self.watched]
         """Turns an excess into the load that would undo it, at the child with the most effect."""
         remoteness = [effects[own, n].max() for n, own in enumerate(flow.voltages_of_child)]
         blamed = np.where(effects >= _STRONG * steepest[:, None], remoteness, -1.0).argmax(axis=1)
-        keys = self.kinds * len(connections) + blamed[self.watched]
+        keys = self.kinds * len(attachments) + blamed[self.watched]
         self.limits: Indices = np.unique(keys, return_inverse=True)[1]
         """For each bound, its limit. Bounds of one kind are one limit if the remotest child that
         bears strongly on them is the same. So a cable is not fined for each of its sections."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bidtree.agents.grid.circuit import Circuit
 from bidtree.agents.grid.components import Attributes
-from bidtree.agents.grid.network import PHASES, Connection, Grid
+from bidtree.agents.grid.network import PHASES, Attachment, Grid
 
 # Far below any limit's tolerance, so that the difference between two flows gives a slope.
 _TOLERANCE_PU = 1e-10
@@ -45,22 +45,22 @@ class Flows:
 class PowerFlow:
     """Built once for a grid and its children. It cannot be pickled; the grid can."""
 
-    def __init__(self, grid: Grid, connections: Sequence[Connection]) -> None:
+    def __init__(self, grid: Grid, attachments: Sequence[Attachment]) -> None:
         assert grid.network is not None
         self._kvar_per_kw = grid.kvar_per_kw
-        self.is_symmetric = all(each.phases == PHASES for each in connections)
+        self.is_symmetric = all(each.phases == PHASES for each in attachments)
         self._phase_names = [""] if self.is_symmetric else [f", phase {p}" for p in PHASES]
-        circuit = Circuit(grid.network, (each.bus for each in connections))
+        circuit = Circuit(grid.network, (each.bus for each in attachments))
         self._position = {node: n for n, node in enumerate(circuit.rated_kv)}
         self._phase_shares = np.array(
-            [[(phase in c.phases) / len(c.phases) for phase in PHASES] for c in connections]
+            [[(phase in c.phases) / len(c.phases) for phase in PHASES] for c in attachments]
         )
 
         self.voltage_names: list[str] = []
         """Each bus and phase that has a child, such as `bus 17, phase a`."""
         self.voltages_of_child: list[list[int]] = []
         """For each child, its places in `voltage_names`."""
-        self._watch_voltages(circuit, connections)
+        self._watch_voltages(circuit, attachments)
         self.current_names: list[str] = []
         """Each phase of each line and transformer, at both ends where those differ.
 
@@ -70,7 +70,7 @@ class PowerFlow:
         """For each of those, the line or transformer alone, such as `line 4 (Elm Street)`."""
         self._watch_currents(circuit)
         self._load_kind = "sym_load" if self.is_symmetric else "asym_load"
-        self._model = self._built(circuit, connections, grid.network.f_hz)
+        self._model = self._built(circuit, attachments, grid.network.f_hz)
 
     def solve(self, load_kw: NDArray[np.float64]) -> Flows:
         """The flows for loads given as [cases, children], positive when consumed."""
@@ -89,9 +89,9 @@ class PowerFlow:
             values[~flows.converged] = np.nan
         return flows
 
-    def _watch_voltages(self, circuit: Circuit, connections: Sequence[Connection]) -> None:
+    def _watch_voltages(self, circuit: Circuit, attachments: Sequence[Attachment]) -> None:
         columns: dict[tuple[int, int], int] = {}
-        for bus, phases in connections:
+        for bus, phases in attachments:
             own = [0] if self.is_symmetric else [PHASES.index(phase) for phase in phases]
             self.voltages_of_child.append([columns.setdefault((bus, p), len(columns)) for p in own])
         self.voltage_names = [f"bus {bus}{self._phase_names[phase]}" for bus, phase in columns]
@@ -119,7 +119,7 @@ class PowerFlow:
             rated_va.append(three_phase_va * branch.rated_a[end] * (-1 if end else 1))
         self._rated_va = np.array(rated_va)[:, None] / len(self._phase_names)
 
-    def _built(self, circuit: Circuit, connections: Sequence[Connection], f_hz: float) -> Any:
+    def _built(self, circuit: Circuit, attachments: Sequence[Attachment], f_hz: float) -> Any:
         from power_grid_model import PowerGridModel, initialize_array
 
         def at(node: int, attributes: Attributes) -> Attributes:
@@ -130,7 +130,7 @@ class PowerFlow:
             "node": [{"u_rated": 1e3 * kv} for kv in circuit.rated_kv.values()],
             "source": [at(*each) for each in circuit.sources],
             "shunt": [at(*each) for each in circuit.shunts],
-            self._load_kind: [at(circuit.node_of[each.bus], idle) for each in connections],
+            self._load_kind: [at(circuit.node_of[each.bus], idle) for each in attachments],
         }
         for branch in circuit.branches:
             first, second = (self._position[node] for node in branch.nodes)

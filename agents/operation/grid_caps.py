@@ -31,7 +31,7 @@ class GridDivision(Division):
     def __init__(self, node: Node, homes: Vector) -> None:
         assert node.grid is not None
         super().__init__(homes)
-        self._envelope = Envelope(Physics(node.grid, node.connections))
+        self._envelope = Envelope(Physics(node.grid, node.attachments))
         self._factors = np.vstack([np.tile(np.eye(2), len(homes)), self._envelope.factors])
         self._homes = np.repeat(homes[:, None], 2, axis=1)
         # Most changes concern only a slot or two.

@@ -162,7 +162,7 @@ class Junction(Connection):
         self.unforeseen_kw = sum(each.unforeseen_kw for each in members) + own_kw
         self.short_kwh = sum(each.short_kwh for each in members)
         for n, member in enumerate(members):
-            if member.asks_after >= self.session > self._granted_after[n]:
+            if 0 < self.session <= member.asks_after and self.session != self._granted_after[n]:
                 if self._allowances[n].take(at_s):
                     self._granted_after[n] = self.session
                     self._ask()

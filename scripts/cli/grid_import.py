@@ -8,10 +8,10 @@ from string import Template
 
 import yaml
 
-from bidtree.agents.grid.network import PHASES, Connection
+from bidtree.agents.grid.network import PHASES, Attachment
 from bidtree.scripts.text import plural
 from bidtree.topology.errors import mistake
-from bidtree.topology.grids.connections import ConnectionChecks
+from bidtree.topology.grids.attachments import AttachmentChecks
 from bidtree.topology.grids.conversion import LOADS, OTHER_INJECTIONS, row_label
 from bidtree.topology.grids.pandapower_file import PandapowerFile, Row, read_pandapower
 from bidtree.topology.treefile.grids import network_of
@@ -26,7 +26,7 @@ def imported_tree(path: Path) -> tuple[str, list[str]]:
     if not str(path.absolute()).isprintable():
         raise mistake("a tree file cannot hold this path; rename the file or its folder", path)
     network, _, warnings = network_of(file)
-    checks = ConnectionChecks(network)
+    checks = AttachmentChecks(network)
     homes = list(_homes(file, checks, warnings))
     if not homes:
         message = "has no load in service at a supplied bus, so there is nowhere to put a home"
@@ -52,8 +52,8 @@ def imported_tree(path: Path) -> tuple[str, list[str]]:
 
 
 def _homes(
-    file: PandapowerFile, checks: ConnectionChecks, warnings: list[str]
-) -> Iterator[tuple[Connection, str]]:
+    file: PandapowerFile, checks: AttachmentChecks, warnings: list[str]
+) -> Iterator[tuple[Attachment, str]]:
     """Each with the load that it stands for."""
     for table in LOADS:
         if idle := len(file.tables.get(table, ())) - len(file.in_service(table)):
@@ -64,11 +64,11 @@ def _homes(
                 raise mistake("expected the index of a bus", file.name, where=f"{label}, bus")
             phases, change = _phases(row) if table == "asymmetric_load" else ([PHASES], None)
             warnings += [f"{label} {change}"] if change else []
-            for connection in (Connection(int(bus), each) for each in phases):
-                causes = [cause for _, cause in checks.problems(connection)]
+            for attachment in (Attachment(int(bus), each) for each in phases):
+                causes = [cause for _, cause in checks.problems(attachment)]
                 warnings += [f"no home for {label}: {cause}" for cause in causes]
                 if not causes:
-                    yield connection, f"{label}, {round(_kw(row), 2):g} kW"
+                    yield attachment, f"{label}, {round(_kw(row), 2):g} kW"
 
 
 def _phases(load: Row) -> tuple[list[str], str | None]:
@@ -94,8 +94,8 @@ def _described(table: str, row: Row) -> str:
     return f"{row_label(table, row)} at bus {row.get('bus')!r}, {round(_kw(row), 2):g} kW"
 
 
-def _entry(number: int, connection: Connection, origin: str) -> str:
+def _entry(number: int, attachment: Attachment, origin: str) -> str:
     own = "template: house"
-    if connection.phases != PHASES:
-        own = f"phase: {connection.phases}, template: single-phase-house"
-    return f"- {{name: home-{number}, bus: {connection.bus}, {own}}} # {origin}"
+    if attachment.phases != PHASES:
+        own = f"phase: {attachment.phases}, template: single-phase-house"
+    return f"- {{name: home-{number}, bus: {attachment.bus}, {own}}} # {origin}"

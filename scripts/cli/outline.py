@@ -99,7 +99,7 @@ def _grid(node: Node) -> Iterator[str]:
         f"{plural(len(network.trafo), 'transformer')}{ratings and f' ({ratings} kVA)'}, "
         f"fed at {fed_at} pu"
     )
-    single = sum(each.phases != PHASES for each in node.connections)
+    single = sum(each.phases != PHASES for each in node.attachments)
     yield (
         f"limits: {grid.min_voltage_pu:g} to {grid.max_voltage_pu:g} pu, "
         f"{grid.max_loading_percent:g}% loading; power factor {grid.power_factor:g}; "

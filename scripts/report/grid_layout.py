@@ -43,7 +43,7 @@ def layouts_of(root: Node) -> Layouts:
                     child.name: Site(
                         bus=bus, phase=phases, distance_m=round(1e3 * distance_km[bus], 1)
                     )
-                    for child, (bus, phases) in zip(node.children, node.connections, strict=True)
+                    for child, (bus, phases) in zip(node.children, node.attachments, strict=True)
                 },
             )
     return Layouts(nodes=nodes)

@@ -51,7 +51,7 @@ def grid_tree(*children, quadratic_cost=0.0, **settings):
 
 def extremes(node, loads_kw):
     """The lowest and highest voltage and the highest loading, for loads by case and child."""
-    flows = PowerFlow(node.grid, node.connections).solve(np.asarray(loads_kw))
+    flows = PowerFlow(node.grid, node.attachments).solve(np.asarray(loads_kw))
     assert flows.converged.all()
     return flows.voltage_pu.min(), flows.voltage_pu.max(), 100 * np.abs(flows.current_pu).max()
 

@@ -9,6 +9,8 @@ _BASE_MB, _COMPILER_MB, _MB_PER_HOME_SLOT = 128, 300, 1e-4
 _MB_PER_MEMBER_SLOT2 = 4e-4
 # Under a timetable, the process that reads the input files runs beside the node.
 _READER_MB = 200
+# scipy and power-grid-model, and a master with a row for each of many limits in each slot.
+_GRID_MB, _GRID_MB_PER_SLOT2 = 80, 0.02
 _LEAST_OPEN_FILES = 8192
 
 
@@ -29,6 +31,8 @@ def memory_cap_mb(node: Node, rolls: bool = False) -> int:
     wanted_mb = _BASE_MB * 0.75 + members * (0.5 + _MB_PER_MEMBER_SLOT2 * node.horizon.slots**2)
     if node.hosted_homes > 1:
         wanted_mb += _COMPILER_MB + node.hosted_homes * node.horizon.slots * _MB_PER_HOME_SLOT
+    if any(each.grid for each in node.own_part().walk()):
+        wanted_mb += _GRID_MB + _GRID_MB_PER_SLOT2 * node.horizon.slots**2
     wanted_mb += _READER_MB * rolls
     return max(1 << int(wanted_mb).bit_length(), _BASE_MB)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bidtree.agents.grid.network import Connection, Grid
+from bidtree.agents.grid.network import Attachment, Grid
 from bidtree.agents.grid.power_flow import PowerFlow
 
 _PLAUSIBLE_PU = 0.7, 1.4
@@ -12,11 +12,11 @@ _ADVICE = "check the transformers' voltages and shift_degree, and the external g
 
 
 def judged_without_load(
-    grid: Grid, connections: Sequence[Connection]
+    grid: Grid, attachments: Sequence[Attachment]
 ) -> tuple[str | None, str | None]:
     """Why the network cannot be right, and a warning if it already breaks a voltage limit."""
-    flow = PowerFlow(grid, connections)
-    flows = flow.solve(np.zeros((1, len(connections))))
+    flow = PowerFlow(grid, attachments)
+    flows = flow.solve(np.zeros((1, len(attachments))))
     if not flows.converged[0]:
         return f"its power flow has no solution even without load; {_ADVICE}", None
 

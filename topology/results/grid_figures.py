@@ -20,7 +20,7 @@ class GridCheck:
     def __init__(self, node: Node, loads_kw: Vector) -> None:
         assert node.grid is not None
         self._node = node
-        self._physics = physics = Physics(node.grid, node.connections)
+        self._physics = physics = Physics(node.grid, node.attachments)
         self._flows = physics.power_flow.solve(loads_kw)
         overload_kw = physics.overload_kw(physics.broken_pu(loads_kw))
         self.overload_kwh = node.horizon.step_h * float(overload_kw.sum())

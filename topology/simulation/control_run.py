@@ -135,7 +135,7 @@ class ControlRun:
         self.node_kw = {node.name: kw for node, kw in zip(self._nodes, self._means_kw, strict=True)}
         """Each slot's mean."""
         self.grids = {
-            node.name: GridRecord(Physics(node.grid, node.connections), period.slots, period.step_h)
+            node.name: GridRecord(Physics(node.grid, node.attachments), period.slots, period.step_h)
             for node in self._nodes
             if node.grid
         }

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.grid.network import PHASES, Connection, Grid, Network
+from bidtree.agents.grid.network import PHASES, Attachment, Grid, Network
 from bidtree.agents.settings.fields import settings_of
 from bidtree.topology.errors import InputError
-from bidtree.topology.grids.connections import ConnectionChecks
+from bidtree.topology.grids.attachments import AttachmentChecks
 from bidtree.topology.grids.conversion import converted, row_label
 from bidtree.topology.grids.no_load import judged_without_load
 from bidtree.topology.grids.pandapower_file import PandapowerFile, read_pandapower
@@ -28,12 +28,12 @@ def read_grid(reader: Reader, node: Place, children: Sequence[Place]) -> Grid | 
     network = grid.network if grid else None
     if isinstance(file, str) and file.strip() and not network:
         network = _network_in(reader, place, file)
-    connections = _checked_connections(reader, node, network, children)
+    attachments = _checked_attachments(reader, node, network, children)
     if not (grid and network):
         return None
     grid = replace(grid, file=None, network=network)
-    if connections and len(reader.problems) == known:
-        problem, warning = judged_without_load(grid, connections)
+    if attachments and len(reader.problems) == known:
+        problem, warning = judged_without_load(grid, attachments)
         if problem:
             reader.complain(node, "grid", problem)
         reader.warnings += [f"{place.where}: {warning}."] if warning else []
@@ -83,26 +83,26 @@ def network_of(file: PandapowerFile) -> tuple[Network, list[str], list[str]]:
     return network, found.left_out, found.warnings
 
 
-def _checked_connections(
+def _checked_attachments(
     reader: Reader, parent: Place, network: Network | None, children: Sequence[Place]
-) -> list[Connection]:
+) -> list[Attachment]:
     """From the blocks themselves, so that another mistake in a child does not hide these."""
-    checks = ConnectionChecks(network) if network else None
-    connections = []
+    checks = AttachmentChecks(network) if network else None
+    attachments = []
     for child in children:
         if child.value.get("bus") in (None, *NULL):
             reader.complain(child, "bus", "missing: its parent has a grid, so it needs a bus in it")
-        elif checks and (connection := _connection(child.value)):
-            connections.append(connection)
-            for key, message in checks.problems(connection):
+        elif checks and (attachment := _attachment(child.value)):
+            attachments.append(attachment)
+            for key, message in checks.problems(attachment):
                 reader.complain(child, key, message)
-    if checks and any(each.phases != PHASES for each in connections):
+    if checks and any(each.phases != PHASES for each in attachments):
         for message in checks.zero_sequence_problems():
             reader.complain(parent, "grid", message)
-    return connections
+    return attachments
 
 
-def _connection(block: Mapping[str, Any]) -> Connection | None:
+def _attachment(block: Mapping[str, Any]) -> Attachment | None:
     """None if `bus` is no index, which is reported as the node is read."""
     try:
         bus = to_number(block["bus"])
@@ -110,4 +110,4 @@ def _connection(block: Mapping[str, Any]) -> Connection | None:
         return None
     phase = str(block.get("phase")).lower()
     phases = phase if phase in tuple(PHASES) else PHASES
-    return Connection(int(bus), phases) if bus >= 0 and bus.is_integer() else None
+    return Attachment(int(bus), phases) if bus >= 0 and bus.is_integer() else None

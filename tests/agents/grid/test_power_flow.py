@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 
-from bidtree.agents.grid.network import Connection, Grid
+from bidtree.agents.grid.network import Attachment, Grid
 from bidtree.agents.grid.power_flow import PowerFlow
 from bidtree.agents.grid.wiring import Wiring
 from bidtree.topology.grids.pandapower_file import read_pandapower
@@ -19,7 +19,7 @@ from support.paths import EXAMPLES
 
 def flow_in(path, *connections, **settings):
     grid = Grid(network=network_of(read_pandapower(path))[0], **settings)
-    return PowerFlow(grid, [Connection(*each) for each in connections])
+    return PowerFlow(grid, [Attachment(*each) for each in connections])
 
 
 def cable_alone(folder):

@@ -35,8 +35,8 @@ def test_a_child_may_be_a_home_a_feeder_or_a_fleet(tmp_path):
     flats = feeder("flats", home("flat"), bus=20)
     path = write_street(tmp_path, None, home("ash", bus=30, phase="C"), flats, town)
     street = street_in(path)
-    assert street.connections == [(30, "c"), (20, "abc"), (10, "abc")]
-    assert pickle.loads(pickle.dumps(street.own_part())).connections == street.connections
+    assert street.attachments == [(30, "c"), (20, "abc"), (10, "abc")]
+    assert pickle.loads(pickle.dumps(street.own_part())).attachments == street.attachments
     assert street.children[0].own_part().bus is None
     shown = invoke("check", path).stdout
     assert "grid: 4 buses, 2 lines (200 m), 1 transformer (100 kVA), fed at 1 pu" in shown
@@ -44,8 +44,8 @@ def test_a_child_may_be_a_home_a_feeder_or_a_fleet(tmp_path):
 
 
 def test_a_table_of_homes_gives_buses_and_phases():
-    connections = street_in(EXAMPLES / "grid/street.yaml").connections
-    assert connections[:3] == [(1, "a"), (1, "b"), (2, "c")]
+    attachments = street_in(EXAMPLES / "grid/street.yaml").attachments
+    assert attachments[:3] == [(1, "a"), (1, "b"), (2, "c")]
 
 
 @pytest.mark.parametrize(
@@ -234,7 +234,7 @@ def test_a_bundle_holds_only_its_own_network(tmp_path, top, pack):
 
     street, bundle, _ = deployed(0.123)
     assert values_of(bundle.node.grid) == values_of(street.grid)
-    assert bundle.node.connections == [(20, "abc"), (30, "b")]
+    assert bundle.node.attachments == [(20, "abc"), (30, "b")]
     for folder in (tmp_path / "out").iterdir():
         text = "".join(file.read_text() for file in folder.iterdir())
         assert "customer-41" not in text
@@ -260,7 +260,7 @@ def test_import_grid_keeps_phases_and_says_what_it_changes(tmp_path):
     done = invoke("import-grid", write_network(tmp_path, tables, "l\u00e4ne #1.json"))
     (path := tmp_path / "elsewhere" / "tree.yaml").parent.mkdir()
     path.write_bytes(done.stdout_bytes)
-    assert street_in(path).connections == [
+    assert street_in(path).attachments == [
         (20, "abc"),
         (30, "c"),
         (20, "a"),

@@ -3,31 +3,31 @@
 from collections.abc import Iterator, Sequence
 
 from bidtree.agents.grid.components import EARTHED_WINDINGS, UNEARTHED_WINDINGS
-from bidtree.agents.grid.network import PHASES, Connection, Element, Line, Network, Transformer
+from bidtree.agents.grid.network import PHASES, Attachment, Element, Line, Network, Transformer
 from bidtree.agents.grid.wiring import Wiring
 
 _MOST_NAMED = 3
 
 
-class ConnectionChecks:
+class AttachmentChecks:
     def __init__(self, network: Network) -> None:
         self._wiring = Wiring(network)
         self._buses = {bus.index: bus for bus in network.bus}
 
-    def problems(self, connection: Connection) -> Iterator[tuple[str, str]]:
+    def problems(self, attachment: Attachment) -> Iterator[tuple[str, str]]:
         """Each key of the child that is wrong, with the cause."""
-        bus = self._buses.get(connection.bus)
+        bus = self._buses.get(attachment.bus)
         if bus is None:
             known = (
                 f"its {len(self._buses)} have indices from {min(self._buses)} to {max(self._buses)}"
             )
-            yield "bus", f"the network has no bus {connection.bus}; {known}"
+            yield "bus", f"the network has no bus {attachment.bus}; {known}"
         elif not bus.in_service:
             yield "bus", f"{bus.label} is out of service"
         elif bus.index not in self._wiring.fed_by:
             cause = "no path of closed switches and elements in service leads to an external grid"
             yield "bus", f"{bus.label} is not supplied: {cause}"
-        elif connection.phases != PHASES:
+        elif attachment.phases != PHASES:
             trafo = self._wiring.fed_by[bus.index]
             if trafo and (trafo.windings in UNEARTHED_WINDINGS):
                 cause = f"{trafo.label} is {trafo.vector_group}"
