@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 JOURNAL_FORMAT = 1
+"""A later format must differ from each earlier one in two bits, since one is taken for damage."""
 
 _SCHEMA = f"""
 BEGIN;
@@ -17,6 +18,7 @@ CREATE TABLE memory (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = {JOURNAL_FORMAT};
 COMMIT;
 """
+_TABLES = "SELECT name FROM sqlite_master"
 # SQLite's other errors are about the surroundings, such as a full disk.
 _DAMAGE = (
     sqlite3.SQLITE_CONSTRAINT,
@@ -25,7 +27,7 @@ _DAMAGE = (
     sqlite3.SQLITE_MISMATCH,
     sqlite3.SQLITE_NOTADB,
 )
-_WRITE_VERSION_AT = 18
+_WRITE_VERSION_BYTE, _FORMAT_BYTES = slice(18, 19), slice(60, 64)
 # A reader needs a file for its locks. Without room for that it does without locks, and at worst
 # without the latest transactions, which are in the write-ahead log.
 _WAYS_TO_READ = (
@@ -57,7 +59,7 @@ def failure(error: sqlite3.Error | UnicodeError, path: Path | None = None) -> Jo
 
 
 def opened(path: Path | None, durable: bool) -> sqlite3.Connection:
-    if path and _claims_to_be_read_only(path):
+    if path and _has_damaged_header(path):
         raise DamagedJournalError("its header is damaged", path)
     db = None
     try:
@@ -92,7 +94,7 @@ def readable(path: Path) -> Iterator[sqlite3.Connection | None]:
             with closing(sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True)) as db:
                 db.execute(f"PRAGMA locking_mode = {locking}")
                 version, reading = _version(db, path), True
-                yield db if version else None
+                yield db if version or db.execute(_TABLES).fetchone() else None
                 return
         except (sqlite3.Error, UnicodeError) as error:
             problem = failure(error, path)
@@ -101,15 +103,21 @@ def readable(path: Path) -> Iterator[sqlite3.Connection | None]:
     raise problem
 
 
-def _claims_to_be_read_only(path: Path) -> bool:
-    """SQLite takes a flipped bit there for a file of a later SQLite, and would never write it."""
+def _has_damaged_header(path: Path) -> bool:
+    """These flipped bits would pass for a later SQLite's file, or a later bidtree's."""
     with suppress(OSError), path.open("rb") as file:
-        return file.read(_WRITE_VERSION_AT + 1)[_WRITE_VERSION_AT:] > b"\x02"
+        header = file.read(_FORMAT_BYTES.stop)
+        version = int.from_bytes(header[_FORMAT_BYTES])
+        return header[_WRITE_VERSION_BYTE] > b"\x02" or (version > 0 and _is_flipped(version))
     return False
+
+
+def _is_flipped(version: int) -> bool:
+    return (version ^ JOURNAL_FORMAT).bit_count() == 1
 
 
 def _version(db: sqlite3.Connection, path: Path | None) -> int:
     version: int = db.execute("PRAGMA user_version").fetchone()[0]
-    if version > JOURNAL_FORMAT:
+    if version > JOURNAL_FORMAT and not _is_flipped(version):
         raise NewerJournalError(f"it has format {version}, which needs a newer bidtree", path)
     return version

@@ -1,5 +1,6 @@
 """What `status` prints."""
 
+import time
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from itertools import islice
@@ -116,7 +117,9 @@ def _differences(home: Mapping[str, Any]) -> Iterator[str]:
 def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
     cleared = datetime.fromtimestamp(plan["session"] / 1000).astimezone()
     rounds = plural(plan["rounds"], "round")
-    yield f"Plan of the clearing begun {cleared:%Y-%m-%d %H:%M:%S %Z}, in {rounds}"
+    # Sessions never fall, so after a clock was ahead they no longer tell the time.
+    begun = f" begun {cleared:%Y-%m-%d %H:%M:%S %Z}" * (cleared.timestamp() <= time.time() + 60)
+    yield f"Plan of the {'last ' * (not begun)}clearing{begun}, in {rounds}"
     if "status" in plan:
         gap = "unproven" if plan["relative_gap"] is None else f"{plan['relative_gap']:.1e}"
         yield f"Status {plan['status']}, objective {plan['objective']:,.4f} {currency}, gap {gap}"
@@ -130,7 +133,7 @@ def _plan(plan: Mapping[str, Any], currency: str) -> Iterator[str]:
             f"{each['device']} kW": each["kw"] for each in plan["schedules"][:_MOST_DEVICES]
         }
     rows = [["time", *columns]]
-    for time, price, *loads_kw in zip(plan["times"], *columns.values(), strict=True):
-        start = f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M}"
+    for iso, price, *loads_kw in zip(plan["times"], *columns.values(), strict=True):
+        start = f"{datetime.fromisoformat(iso):%Y-%m-%d %H:%M}"
         rows.append([start, f"{price:z.4f}", *(f"{kw:z.3f}" for kw in loads_kw)])
     yield from ("", *aligned(rows))

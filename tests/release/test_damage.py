@@ -94,9 +94,15 @@ def test_damage_to_a_value_without_a_checksum_is_noticed_in_use(box, table, colu
     assert box.run()[0].damage is None
 
 
-def test_a_header_that_says_read_only_is_damage(box):
+@pytest.mark.parametrize(("at", "bit"), [(18, 16), (60, 128), (63, 1), (63, 2), (63, 4)])
+def test_a_flipped_bit_in_the_header_is_not_taken_for_a_later_format(box, at, bit):
     content = bytearray(box.path.read_bytes())
-    content[18] ^= 16
+    content[at] ^= bit
     box.path.write_bytes(content)
     journal, household = box.run()
-    assert (journal.damage, household.control) == ("its header is damaged", "plan")
+    assert (journal.damage is not None, household.control) == (True, "plan")
+
+
+def test_an_emptied_journal_is_reported(box):
+    box.path.write_bytes(b"")
+    assert box.run()[0].damage == "it is empty"

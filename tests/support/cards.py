@@ -34,8 +34,7 @@ def _is_open(db):
 def flip_a_bit(path, rng):
     """Of one that is in use: most of a database is empty."""
     content = bytearray(path.read_bytes())
-    # A higher format number cannot be told from a later release's.
-    used = [at for at, byte in enumerate(content) if byte and at not in range(60, 64)]
+    used = [at for at, byte in enumerate(content) if byte]
     if used:
         content[rng.choice(used)] ^= 1 << rng.randrange(8)
         path.write_bytes(content)

@@ -20,7 +20,8 @@ from bidtree.protocol.codec import Codec
 from bidtree.protocol.tally import Tally
 
 RETRY_S = 5.0
-"""How often a journal that cannot be written is tried again."""
+"""How often a journal that cannot be written is tried again, and one that can is looked for."""
+DAMAGE_SHOWN_S = 86_400.0
 KEPT_DAMAGED = 3
 """Of the journals that were set aside, so that a dying card is not filled with them."""
 _NO_ROOM_BYTES = 64 * 1024
@@ -40,16 +41,26 @@ class LastingJournal(Journal):
     ) -> None:
         """Raises `NewerJournalError`, and no other."""
         self._path, self._durable, self._log, self._clock = path, durable, tally.log, clock
-        self._is_damaged, self._damaged_at_session = False, 0
-        self.retry_s = inf
+        self._is_damaged, self._damaged_s, self._checked_session = False, -inf, 0
+        self._retry_s = -inf
         super().__init__(path, codec, configuration, durable)
 
     def mend(self) -> None:
         """If it is time to, try the file again and write all that it lacks."""
-        if self.latest_session() != self._damaged_at_session:
-            self.damage = None
-        if self._clock() < self.retry_s:
+        now_s = self._clock()
+        if self._db and self._checked_session != self.latest_session():
+            # SQLite drops a damaged log without a word, so a plan does not stay in it.
+            self._checked_session = self.latest_session()
+            self._write(lambda db: db.execute("PRAGMA wal_checkpoint(TRUNCATE)"))
+        if now_s < self._retry_s:
             return
+        self._retry_s = now_s + RETRY_S
+        if now_s > self._damaged_s + DAMAGE_SHOWN_S:
+            self.damage = None
+        # Writes to a file that was deleted would still succeed.
+        if self._db and os.path.lexists(self._path):
+            return
+        self.close()
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True, mode=0o750)
             if self._is_damaged:
@@ -61,13 +72,18 @@ class LastingJournal(Journal):
             return
         if self.write_problem:
             self._log.info("the journal can be written again")
-        self.write_problem, self.retry_s = None, inf
+        self.write_problem = None
 
     def give_up(self, cause: str) -> None:
         self._memory.clear()
         self._fail(DamagedJournalError(cause))
 
     def _open(self, path: Path | None, durable: bool) -> None:
+        with suppress(OSError):
+            # A full disk leaves an empty file too.
+            if not (self._path.stat().st_size or _plain_cause(self._path)):
+                self._fail(DamagedJournalError("it is empty"))
+                return
         try:
             super()._open(path, durable)
             # SQLite opens a file that it cannot write, and says so only when it has to.
@@ -100,14 +116,14 @@ class LastingJournal(Journal):
         self.close()
         cause = error.cause if isinstance(error, JournalError) else str(error.strerror)
         if isinstance(error, DamagedJournalError) and not self._is_damaged:
-            self.damage, self._damaged_at_session = cause, self.latest_session()
-            self._is_damaged, self.retry_s = True, -inf
+            self.damage, self._damaged_s = cause, self._clock()
+            self._is_damaged, self._retry_s = True, -inf
             self.mend()
             return
         cause = _plain_cause(self._path) or cause
         if self.write_problem is None:
             self._log.error("the journal cannot be written; working from memory", cause=cause)
-        self.write_problem, self.retry_s = cause, self._clock() + RETRY_S
+        self.write_problem, self._retry_s = cause, self._clock() + RETRY_S
 
     def _set_aside(self) -> None:
         """What is left of it is kept for a person."""

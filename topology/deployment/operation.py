@@ -105,7 +105,7 @@ class Operation:
                 self._log.warning(f"a problem with the {kind}", detail=found[kind])
         self._warned = {*warnings, *(("", kind) for kind in found)}
         for connection in self.site.connections.values():
-            connection.problems = found
+            connection.problems = {kind: text for kind, text in found.items() if kind != "broker"}
         self.status = {
             "next_clearing": due,
             "input_problem": self._inputs.problem,
@@ -117,6 +117,7 @@ class Operation:
             return {}
         found = dict(problems.of_clocks(agent, self._links, self._is_far_from_parent))
         found |= problems.of_any_node(agent)
+        found |= problems.of_brokers({name: each.state for name, each in self._bridges.items()})
         if cause := self._inputs.problem:
             found["input"] = f"The last plan stands, because the input cannot be used: {cause}"
         running_s, now_s = self._bare.clock() - self._started_s, self._clock.now_s

@@ -1,14 +1,16 @@
 """What is wrong with a node as a whole, in sentences for `status`, its log and its broker."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime, tzinfo
 
 from bidtree.agents.operation.cap_links import CapLinks
 from bidtree.agents.operation.clocks import lead_in_words
+from bidtree.agents.operation.mqtt import NOT_REACHED
 from bidtree.agents.runtime.agent import Agent
 from bidtree.agents.runtime.root_agent import RootAgent
 
-KINDS = ("clearing", "clock", "input", "storage", "journal")
+KINDS = ("broker", "clearing", "clock", "input", "storage", "journal")
+_MAY_BE_LOST = "Cars' needs and limits from outside may be lost; send them again."
 
 Problems = dict[str, str]
 """By kind."""
@@ -20,7 +22,7 @@ def of_any_node(agent: Agent) -> Iterator[tuple[str, str]]:
         effect = "It works from memory" + " and stays out of the market" * (not is_root)
         yield "storage", f"The journal cannot be written ({cause}). {effect}."
     if cause := journal.damage:
-        yield "journal", f"The journal was damaged ({cause}), so its state may be incomplete."
+        yield "journal", f"The journal was damaged ({cause}). {_MAY_BE_LOST}"
     if is_root and journal.latest_status() == "degraded":
         yield "clearing", "The last clearing was degraded: nodes were silent."
 
@@ -37,7 +39,15 @@ def of_clocks(agent: Agent, links: CapLinks, sits_out: bool) -> Iterator[tuple[s
         more = f", and differs from {others} more of its children's" * bool(others)
         sentences.append(f"Its clock is {lead_in_words(lead_s)} that of {name}{more}.")
     if sentences:
-        yield "clock", " ".join(sentences)
+        yield "clock", " ".join([*sentences, "Either clock may be the wrong one."])
+
+
+def of_brokers(states: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """From the state of each node's link to its broker."""
+    if down := [name for name, state in states.items() if state not in ("connected", NOT_REACHED)]:
+        more = f" and {len(down) - 1} more" * (len(down) > 1)
+        effect = "so no readings come and no setpoints go"
+        yield "broker", f"The broker of {down[0]}{more} {states[down[0]]}, {effect}."
 
 
 def overdue(due_s: float, zone: tzinfo | None) -> str:

@@ -74,7 +74,8 @@ def read_status(bundle: Bundle, state: Path) -> Snapshot:
         found["journal"] = f"The journal is damaged ({error.cause}); a start sets it aside."
     except (OSError, JournalError) as error:
         if not (live and isinstance(error, JournalError)):
-            raise RunError(f"cannot read {state} (sudo may help): {error}") from None
+            hint = " (sudo may help)" * (os.geteuid() != 0)
+            raise RunError(f"cannot read {state}{hint}: {error}") from None
     node = bundle.node
     return {
         "format": STATUS_FORMAT,

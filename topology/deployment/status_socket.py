@@ -1,6 +1,6 @@
 """The socket on which a running node answers `status`. A file would wear an SD card.
 
-It lies in the state folder. Where that cannot be written, Linux gives it a name without a file.
+It lies in the state folder. Since that may fail, Linux also gives it a name without a file.
 """
 
 import errno
@@ -30,29 +30,35 @@ def serving_status(state: Path, take: Callable[[], Snapshot]) -> Iterator[None]:
     Raises `BlockingIOError` if another process answers for a folder that cannot be written.
     """
 
-    class Handler(socketserver.BaseRequestHandler):
-        def handle(self) -> None:
-            self.request.settimeout(_ANSWER_WITHIN_S)
-            if has_file or _user_of(self.request) in (0, os.geteuid()):
-                with suppress(OSError):
-                    self.request.sendall(json.dumps(take()).encode())
+    def serve(address: str, users: tuple[int, ...] = ()) -> None:
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self) -> None:
+                self.request.settimeout(_ANSWER_WITHIN_S)
+                if not users or _user_of(self.request) in users:
+                    with suppress(OSError):
+                        self.request.sendall(json.dumps(take()).encode())
+
+        server = stack.enter_context(socketserver.UnixStreamServer(address, Handler))
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        stack.callback(server.shutdown)
 
     with ExitStack() as stack:
+        failure: OSError | None = None
         try:
             (state / _SOCKET_FILE).unlink(missing_ok=True)
             with _socket_path(state) as path:
-                server, has_file = socketserver.UnixStreamServer(path, Handler), True
+                serve(path)
             stack.callback(_remove, state / _SOCKET_FILE)
-        except OSError:
-            if sys.platform != "linux":
-                raise
-            try:
-                server, has_file = socketserver.UnixStreamServer(_name(state), Handler), False
-            except OSError as error:
-                raise BlockingIOError if error.errno == errno.EADDRINUSE else error from None
-        stack.enter_context(server)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        stack.callback(server.shutdown)
+        except OSError as error:
+            failure = error
+        try:
+            if sys.platform == "linux":
+                serve(_name(state), users=(0, os.geteuid()))
+                failure = None
+        except OSError as error:
+            failure = failure and (BlockingIOError() if error.errno == errno.EADDRINUSE else error)
+        if failure:
+            raise failure
         yield
 
 

@@ -15,6 +15,7 @@ from paho.mqtt.client import MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bidtree.agents.operation.connection import Connection
+from bidtree.agents.operation.mqtt import NOT_REACHED
 from bidtree.agents.operation.mqtt.link import BrokerLink
 from bidtree.agents.operation.mqtt.network import Network
 from bidtree.agents.operation.mqtt.sensors import Sensors
@@ -32,7 +33,7 @@ class Bridge:
         self._log = tally.log.bind(home=connection.node.name)
         self._topics = Topics(connection, broker, currency)
         self.sensors = Sensors(connection, broker, self._warn)
-        self.state = "not reached yet"
+        self.state = NOT_REACHED
         self._published: dict[str, str] = {}
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         password, tls = _credentials(broker, folder)

@@ -205,7 +205,7 @@ def test_a_root_with_a_full_disk_goes_on_clearing(day, monkeypatch):
 
 
 def test_a_wrong_digit_in_the_state_is_noticed_and_the_plan_is_saved(day):
-    live = day(house("a", CAR))
+    live = day(house("a", CAR), days=2)
     live.run_to("20:00")
     plan = live.connection("a").plan
     live.kill("a")
@@ -215,8 +215,35 @@ def test_a_wrong_digit_in_the_state_is_noticed_and_the_plan_is_saved(day):
     assert "its checksum is wrong" in problems(live, "a")["journal"]
     assert live.connection("a").plan == plan
     assert len(list(live.journal_path("a").parent.glob("damaged-*-a.db"))) == 1
-    live.run_to(DAY_S)
-    assert problems(live, "a") == {}
+    for hours, kinds in ((23, {"journal"}), (25, set())):
+        live.run_to(live.elapsed_s("20:00") + hours * HOUR_S)
+        assert problems(live, "a").keys() == kinds
+
+
+@pytest.mark.parametrize("suffix", ["", "-wal"])
+def test_a_plan_outlives_the_loss_of_a_running_nodes_file(day, suffix):
+    live = day(house("a", CAR))
+    live.run_to(60)
+    plan, path = live.connection("a").plan, live.journal_path("a")
+    if suffix:  # what a crash would leave, without its log
+        kept = path.read_bytes()
+    else:
+        for part in path.parent.glob("a.db*"):
+            part.unlink()
+        live.wake("a", RETRY_S)
+        live.run_to(120)
+    live.kill("a")
+    if suffix:
+        path.write_bytes(kept)
+    live.start("a")
+    assert live.connection("a").plan == plan
+
+
+def test_a_broker_that_is_down_is_a_problem(day):
+    live = day(house("a", CAR))
+    live.run_to(60)
+    live.bridges["a"].state = "cannot be reached"
+    assert "The broker of a cannot be reached" in problems(live, "a")["broker"]
 
 
 def test_a_tree_says_when_no_clearing_comes(day):
