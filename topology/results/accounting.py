@@ -18,7 +18,13 @@ from bidtree.protocol.traffic import Traffic
 from bidtree.topology.results import warnings
 from bidtree.topology.results.grid_figures import GridCheck
 from bidtree.topology.results.levels import levels_in
-from bidtree.topology.results.result import DeviceSchedule, NodeResult, Result, Uncoordinated
+from bidtree.topology.results.result import (
+    DeviceSchedule,
+    GridResult,
+    NodeResult,
+    Result,
+    Uncoordinated,
+)
 from bidtree.topology.treefile.tree import Tree
 
 
@@ -91,18 +97,13 @@ class TreeSums:
             # On/off devices that are stopped early round their awards, which is no fault.
             if attendance.silent_rounds or not attendance.confirmed or not self._rounds:
                 self.warnings += warnings.absences(name, attendance, node.hosted_homes > 1)
-        grid, grid_overload_kwh = None, 0.0
         payment = step_h * float(account.price_per_kwh @ total.load_kw)
         rent = step_h * float(account.congestion_per_kwh @ total.load_kw)
-        if node.grid:
-            check = GridCheck(node, loads_of(part.plan for part in parts).T)
-            grid = check.result(None if (kw := account.uncoordinated_kw) is None else kw.T)
-            self.warnings += [f"node {name!r}: {text}" for text in check.breaches]
-            grid_overload_kwh, children = (
-                check.overload_kwh,
-                [self.nodes[c.name] for c in node.children],
-            )
+        grid = self._checked_grid(node, parts) if node.grid else None
+        grid_overload_kwh = grid.overload_kwh if grid else 0.0
+        if grid:
             # Each child pays at a price of its own.
+            children = [self.nodes[child.name] for child in node.children]
             paid = sum(child.payment - child.congestion_rent for child in children)
             payment, rent = paid, rent + paid - payment
         self.nodes[name] = NodeResult(
@@ -129,6 +130,19 @@ class TreeSums:
         penalty = limits.penalty(total.load_kw) + limits.penalty_per_kwh * grid_overload_kwh
         bound_term = least_cost - limits.rent(account.congestion_per_kwh) - account.grid_rent
         return Subtotal(Bid(total.load_kw, total.benefit - penalty), bound_term, unmet_kwh, homes)
+
+    def _checked_grid(self, node: Node, children: list[Subtotal]) -> GridResult:
+        accounts, penalty_per_kwh = self._records.accounts, self._tree.market.penalty_per_kwh
+        own, check = accounts[node.name], GridCheck(node, loads_of(c.plan for c in children).T)
+        self.warnings += [f"node {node.name!r}: {text}" for text in check.breaches]
+        if not check.breaches:
+            below = [accounts[child.name] for child in node.children]
+            paid_per_kwh = np.array(
+                [each.price_per_kwh - each.congestion_per_kwh for each in below]
+            )
+            added_per_kwh = paid_per_kwh - own.price_per_kwh
+            self.warnings += warnings.penalty_prices(node, added_per_kwh, penalty_per_kwh)
+        return check.result(None if own.uncoordinated_kw is None else own.uncoordinated_kw.T)
 
 
 def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords) -> Result:

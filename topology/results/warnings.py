@@ -11,6 +11,7 @@ from bidtree.agents.settings.periods import periods
 from bidtree.protocol.messages import Attendance, Vector
 
 _ROUNDING = 1e-6
+_NEAR_PENALTY = 0.8
 
 
 def beyond_rounding(excess_kw: Vector, load_kw: Vector) -> Vector:
@@ -28,6 +29,18 @@ def overloads_inside(fleet: Node, overload_kw: Vector) -> Iterator[str]:
     # A kW can exceed both a fuse and its street, so the sum has no peak that flows anywhere.
     if (amount := _amount(fleet.horizon, overload_kw, summed=True)) is not None:
         yield f"node {fleet.name!r}: the limits of its streets and homes are exceeded by {amount}."
+
+
+def penalty_prices(node: Node, added_per_kwh: Vector, penalty_per_kwh: float) -> Iterator[str]:
+    """For a grid that keeps its limits. What they add to the price is by child and slot."""
+    highest_per_kwh = np.abs(added_per_kwh).max(axis=0)
+    if (strained := highest_per_kwh > _NEAR_PENALTY * penalty_per_kwh).any():
+        yield (
+            f"node {node.name!r}: its grid can only just keep its limits, within their tolerance "
+            f"({periods(node.horizon, strained)}). They then move prices by up to "
+            f"{highest_per_kwh.max():.3g} per kWh, which comes from market.penalty_per_kwh and "
+            "is no cost that anybody causes."
+        )
 
 
 def imbalances(horizon: Horizon, imbalance_kw: Vector) -> Iterator[str]:

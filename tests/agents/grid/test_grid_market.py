@@ -147,6 +147,25 @@ def test_a_limit_that_cannot_be_kept_is_named_and_the_rest_gives_way(tmp_path, p
 
 
 @pytest.mark.parametrize("plan", [clear, bidtree.solve])
+def test_a_limit_that_holds_only_by_its_tolerance_gets_a_warning_about_its_prices(tmp_path, plan):
+    sauna = {"type": "load", "name": "sauna", "kw": [0, 30, 0, 0, 0, 0]}
+
+    def planned(min_voltage_pu):
+        grid = street_grid(tmp_path, 6, min_voltage_pu=min_voltage_pu)
+        devices = lambda n: [sauna, car(n)] if n == 5 else car(n)  # noqa: E731
+        return plan(bidtree.from_dict(grid_tree(grid_street(grid, devices=devices))))
+
+    least_pu = planned(0.98).nodes["street"].grid.min_voltage_pu[1]
+    assert not planned(least_pu - 0.001).warnings
+    result = planned(least_pu + 0.001)
+    assert result.status == "optimal"
+    (warning,) = result.warnings
+    assert (
+        "only just keep its limits, within their tolerance (2025-01-15 13:00 to 14:00)" in warning
+    )
+
+
+@pytest.mark.parametrize("plan", [clear, bidtree.solve])
 def test_a_first_plan_that_collapses_the_grid_is_mended(tmp_path, plan):
     def fast(number):
         return car(number, max_kw=50, energy_kwh=25)
