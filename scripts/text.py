@@ -18,3 +18,8 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1, widths: Sequence[int] 
         pad, width = str.ljust if n < left else str.rjust, max(least or 0, *map(len, cells))
         columns.append([pad(cell, width) for cell in cells])
     return ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+
+
+def linear_model(grids: int) -> str:
+    """What the lower bound of a tree with so many grids is proven for."""
+    return "the grid's linear model" if grids == 1 else "the grids' linear models"

@@ -10,10 +10,11 @@ import yaml
 
 from bidtree.agents.grid.network import PHASES, Attachment
 from bidtree.scripts.text import plural
-from bidtree.topology.errors import mistake
+from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.grids.attachments import AttachmentChecks
 from bidtree.topology.grids.conversion import LOADS, OTHER_INJECTIONS, row_label
 from bidtree.topology.grids.pandapower_file import PandapowerFile, Row, read_pandapower
+from bidtree.topology.grids.ratings import Ratings
 from bidtree.topology.treefile.grids import network_of
 from bidtree.topology.treefile.loader import from_dict
 
@@ -47,7 +48,13 @@ def imported_tree(path: Path) -> tuple[str, list[str]]:
         file=json.dumps(str(path.absolute()), ensure_ascii=False),
         children="\n".join(_INDENT + line for line in lines),
     )
-    from_dict(yaml.safe_load(text))  # it raises what `check` would
+    try:
+        grid = from_dict(yaml.safe_load(text)).root.children[0].grid
+    except InputError as error:
+        # What `check` would say, but of the network: the user has not seen this tree's nodes.
+        raise InputError([Problem(each.message, file.name) for each in error.problems]) from None
+    if grid and (not_kept := Ratings(file, network).warning(grid)):
+        warnings.append(not_kept)
     return text, warnings
 
 

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,8 +10,8 @@ import click
 import numpy as np
 
 from bidtree.agents.market.figures import Round
-from bidtree.scripts.text import aligned, plural
-from bidtree.topology.results.result import GridResult, Result
+from bidtree.scripts.text import aligned, linear_model, plural
+from bidtree.topology.results.result import GridFigures, GridResult, Result
 from bidtree.topology.treefile.tree import Tree
 
 MOST_WARNINGS = 10
@@ -67,13 +67,17 @@ def _headline(result: Result) -> str:
 def summary(result: Result, out: Path) -> str:
     before, money = result.uncoordinated, result.currency
     bound = "none" if result.lower_bound is None else f"{result.lower_bound:,.4f}"
+    grids = [node.grid for node in result.nodes.values() if node.grid]
+    if grids and result.lower_bound is not None:
+        bound += f" for {linear_model(len(grids))}"
+    files = (*_FILES, "grids.json") if grids else _FILES
     rows = [
         ("", "uncoordinated", "planned", "change"),
         _row(f"generation cost ({money})", before.generation_cost, result.generation_cost),
         _row(f"payment ({money})", before.payment, result.payment),
         _row("peak (kW)", before.peak_kw, result.peak_kw),
         _row("peak-to-average", before.peak_to_average, result.peak_to_average),
-        *_grid_rows([node.grid for node in result.nodes.values() if node.grid]),
+        *_grid_rows(grids),
     ]
     warnings = [f"warning: {warning}" for warning in result.warnings[:MOST_WARNINGS]]
     if len(result.warnings) > MOST_WARNINGS:
@@ -85,13 +89,13 @@ def summary(result: Result, out: Path) -> str:
         ],
         aligned(rows),
         warnings,
-        [f"Wrote {', '.join(str(out / name) for name in _FILES if (out / name).is_file())}"],
+        [f"Wrote {', '.join(str(out / name) for name in files if (out / name).is_file())}"],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
 def _grid_rows(grids: list[GridResult]) -> Iterator[tuple[str, str, str, str]]:
-    """The extremes over all grids. A dash stands for a power flow that does not converge."""
+    """The extremes over all grids."""
     for label, key, extreme, decimals in (
         (
             ("lowest voltage (pu)", "min_voltage_pu", np.min, 3),
@@ -101,12 +105,18 @@ def _grid_rows(grids: list[GridResult]) -> Iterator[tuple[str, str, str, str]]:
         if grids
         else ()
     ):
-        before, after = (
-            extreme([extreme(getattr(each, key)) if each else np.nan for each in plans])
-            for plans in ([grid.uncoordinated for grid in grids], grids)
-        )
-        first, second = ("-" if np.isnan(v) else f"{v:.{decimals}f}" for v in (before, after))
-        yield label, first, second, ""
+        before = _extreme([grid.uncoordinated for grid in grids], key, extreme, decimals)
+        yield label, before, _extreme(grids, key, extreme, decimals), ""
+
+
+def _extreme(
+    plans: Sequence[GridFigures | None], key: str, extreme: Callable[..., float], decimals: int
+) -> str:
+    values = [extreme(getattr(each, key)) for each in plans if each]
+    if np.isnan(values).any():
+        return "no power flow"
+    # A node that never bid has no uncoordinated load.
+    return f"{extreme(values):.{decimals}f}" if len(values) == len(plans) else "-"
 
 
 def _row(label: str, before: float | None, after: float | None) -> tuple[str, str, str, str]:

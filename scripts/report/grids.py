@@ -54,6 +54,7 @@ class _Street:
             note(" ".join(self._verdict())),
             page.charts(*self._voltages_along(across, children), *self._over_time()),
             tag("h3", "Worst loadings"),
+            note("The peak of each, sorted by the planned loading, highest first."),
             tag("div", table(self._loadings()), class_="long-names"),
             tag("h3", "Who pays more"),
             note(self._payments_in_words() if anybody_pays else "Nobody: all have the same price."),
@@ -139,9 +140,14 @@ class _Street:
         # Half of the rows for each plan, so that what binds in either is listed.
         worst = [sorted(own, key=lambda name: -(own[name] or 0)) for own in plans.values()]
         names = list(dict.fromkeys(name for row in zip(*worst, strict=False) for name in row))
-        rows = [[name, *(figure(own.get(name), 1) for own in plans.values())] for name in names]
+        # Many sit at the limit, so ties in the figure shown go by the uncoordinated one.
+        names = sorted(
+            names[:MOST_ROWS],
+            key=lambda name: [-round(own.get(name) or 0, 1) for own in reversed(plans.values())],
+        )
+        rows = [[name, *(_percent(own.get(name)) for own in plans.values())] for name in names]
         headings = [f"{label.capitalize()} (%)" for label in plans]
-        return [["Line or transformer", *headings], *rows[:MOST_ROWS]]
+        return [["Line or transformer", *headings], *rows]
 
     def _payments_in_words(self) -> str:
         total = f"{figure(sum(self._extra.values()))} {self._plan.currency}"
@@ -162,6 +168,10 @@ class _Street:
             if site := sites.get(child):
                 rows[-1] += [figure(site.distance_m, 0), site.phase, str(site.bus)]
         return rows
+
+
+def _percent(loading: float | None) -> str:
+    return "no power flow" if loading is None or np.isnan(loading) else figure(loading, 1)
 
 
 def _extremes(by_child: Mapping[str, float | None]) -> set[str]:

@@ -4,7 +4,7 @@ from bidtree.scripts.report.charts import BLUE, RED, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, join, note, section, tag, warnings
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.view import PlanView
-from bidtree.scripts.text import plural
+from bidtree.scripts.text import linear_model, plural
 
 MOST_WARNINGS = 100
 MOST_SOURCES = 12
@@ -31,8 +31,10 @@ def overview(plan: PlanView) -> Html:
         how = f"Cleared by method {plan.method} in {plural(plan.rounds, 'round')}"
     proof = "No lower bound is proven."
     if plan.lower_bound is not None and plan.relative_gap is not None:
+        grids = sum(1 for node in plan.nodes.values() if node.grid)
+        no_plan = f"In {linear_model(grids)}, no plan" if grids else "No plan"
         proof = (
-            f"No plan can be below {figure(plan.lower_bound, 4)} {money}, "
+            f"{no_plan} can be below {figure(plan.lower_bound, 4)} {money}, "
             f"a relative gap of {plan.relative_gap:z.1e}."
         )
     count = len(plan.warnings)

@@ -13,6 +13,7 @@ from bidtree.topology.grids.attachments import AttachmentChecks
 from bidtree.topology.grids.conversion import converted, row_label
 from bidtree.topology.grids.no_load import judged_without_load
 from bidtree.topology.grids.pandapower_file import PandapowerFile, read_pandapower
+from bidtree.topology.grids.ratings import Ratings
 from bidtree.topology.parsing.values import UnexpectedError, to_number
 from bidtree.topology.treefile.reader import NULL, GiveUpError, Place, Reader
 
@@ -27,7 +28,7 @@ def read_grid(reader: Reader, node: Place, children: Sequence[Place]) -> Grid | 
     file = place.value.get("file") if isinstance(place.value, Mapping) else None
     network = grid.network if grid else None
     if isinstance(file, str) and file.strip() and not network:
-        network = _network_in(reader, place, file)
+        network = _network_in(reader, place, file, grid)
     attachments = _checked_attachments(reader, node, network, children)
     if not (grid and network):
         return None
@@ -40,26 +41,30 @@ def read_grid(reader: Reader, node: Place, children: Sequence[Place]) -> Grid | 
     return grid
 
 
-def _network_in(reader: Reader, grid: Place, file: str) -> Network | None:
+def _network_in(reader: Reader, place: Place, file: str, grid: Grid | None) -> Network | None:
     cache = reader.file_cache
     path = reader.folder / file.replace("\\", "/")  # as written on Windows
     found = cache.once((path, "network"), lambda: _read(path))
     if isinstance(found, InputError):
         for problem in found.problems:
-            reader.complain(grid, "file", str(problem))
+            reader.complain(place, "file", str(problem))
         return None
-    network, left_out, warnings = found
+    network, left_out, warnings, ratings = found
+    if grid and (not_kept := ratings.warning(grid)):
+        warnings = [*warnings, not_kept]
     note = "a pandapower network" + (f"; left out: {', '.join(left_out)}" if left_out else "")
     cache.file_notes[str(path), note] = None
     cache.warnings |= {f"{path}: {warning}.": None for warning in warnings}
     return network
 
 
-def _read(path: Path) -> tuple[Network, list[str], list[str]] | InputError:
+def _read(path: Path) -> tuple[Network, list[str], list[str], Ratings] | InputError:
     try:
-        return network_of(read_pandapower(path))
+        file = read_pandapower(path)
+        network, left_out, warnings = network_of(file)
     except InputError as error:
         return error
+    return network, left_out, warnings, Ratings(file, network)
 
 
 def network_of(file: PandapowerFile) -> tuple[Network, list[str], list[str]]:

@@ -39,7 +39,7 @@ MAX_PROBLEMS = 2_000
 S = TypeVar("S", bound=Settings)
 T = TypeVar("T")
 NULL = ("~", "null", "Null", "NULL")
-_MISSING_EXTRA = "it needs power-grid-model, from the extra `grid`: pip install 'bidtree[grid]'"
+_MISSING_EXTRA = "power flows need the extra `grid`: pip install '.[grid]' in a clone of bidtree"
 
 
 @dataclass(frozen=True)

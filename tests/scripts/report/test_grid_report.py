@@ -1,6 +1,7 @@
 """The report's part on grids."""
 
 import json
+import re
 
 import pytest
 
@@ -63,6 +64,29 @@ def test_it_is_the_same_from_the_stored_files_and_does_without_the_layout(tmp_pa
     assert invoke("report", out).exit_code == 0
     places, lowest = chart(out, "Lowest voltage along the street")
     assert (places, lowest["planned"]) == ([1, 2], first[0][1]["planned"][::-1])
+
+
+def test_loadings_are_sorted_and_the_bound_is_qualified(tmp_path):
+    out = solved(tmp_path)
+    result = result_in(out)
+    grid = result["nodes"]["street"]["grid"]
+    grid["branch_max_loading_percent"] = {"a": 50, "b": 90.01, "c": 90, "d": 70}
+    grid["uncoordinated"]["branch_max_loading_percent"] = {"a": 140, "b": 95, "c": 99, "d": None}
+    (out / "result.json").write_text(json.dumps(result))
+    assert invoke("report", out).exit_code == 0
+    page = (out / "report.html").read_text()
+    assert re.findall("<tr><td>([abcd])</td>", page) == ["c", "b", "d", "a"]
+    assert "no power flow" in page
+    assert re.search("In the grid.+s linear model, no plan can be below", page)
+
+
+def test_the_summary_qualifies_the_bound_and_names_a_failed_flow_and_each_file(tmp_path):
+    solved(tmp_path, max_kw=400)
+    (path,) = tmp_path.glob("*.yaml")
+    said = invoke("solve", path, "--out", tmp_path / "out").stdout
+    assert re.search("proven lower bound .+ for the grid's linear model", said)
+    assert re.search(r"lowest voltage \(pu\) +no power flow", said)
+    assert said.rstrip().endswith("grids.json")
 
 
 def test_it_says_when_a_flow_has_no_solution(tmp_path):

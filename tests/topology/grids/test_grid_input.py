@@ -192,6 +192,54 @@ def test_a_tap_acts_as_in_the_files_version_of_pandapower(tmp_path, version, hv_
     assert any("tap_pos has no effect" in each for each in loaded.warnings) == (hv_kv == 20)
 
 
+def switch(et, element, in_ka, bus=10, **cells):
+    return {"switch": {2: {"bus": bus, "et": et, "element": element, "in_ka": in_ka} | cells}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "grid", "words"),
+    [
+        ({"line": {7: {"max_loading_percent": 30}}}, {}, "line 7 (far) at 30: change the grid's"),
+        ({"trafo": {0: {"max_loading_percent": 80}}}, {}, "max_loading_percent from 100 to 80"),
+        ({"bus": {30: {"min_vm_pu": 0.95}}}, {}, "min_voltage_pu from 0.9 to 0.95"),
+        ({"bus": {30: {"max_vm_pu": 1.05}}}, {}, "max_vm_pu of bus 30 at 1.05"),
+        ({"bus": {0: {"min_vm_pu": 1.01}}}, {}, "min_vm_pu of bus 0 at 1.01"),
+        (switch("l", 4, 0.035), {}, "in_ka of switch 2 at 0.035: lower the line's"),
+        (switch("t", 0, 0.1), {}, "in_ka of switch 2 at 0.1"),
+        (switch("b", 20, 5), {}, "in_ka of switch 2 at 5: join the buses"),
+        ({"line": {7: {"max_loading_percent": 30}}}, {"max_loading_percent": 30}, None),
+        ({"line": {7: {"max_loading_percent": 100}}}, {"max_loading_percent": 120}, None),
+        ({"line": {4: {"max_loading_percent": 0}, 7: {"max_loading_percent": [1]}}}, {}, None),
+        ({"bus": {30: {"min_vm_pu": 0.9, "max_vm_pu": 1.1}}}, {"min_voltage_pu": 0.8}, None),
+        ({"bus": {30: {"min_vm_pu": 0.95}}}, {"min_voltage_pu": 0.96}, None),
+        ({"bus": {0: {"min_vm_pu": 0.965, "max_vm_pu": 1.055}}}, {}, None),
+        ({"bus": {40: {"vn_kv": 0.4, "min_vm_pu": 0.99}}}, {}, None),
+        (switch("l", 4, 0.1), {}, None),
+        (switch("l", 4, 0.035), {"max_loading_percent": 35}, None),
+        (switch("t", 0, 0.1, bus=0), {}, None),
+        (switch("b", 20, 0.01, closed=False), {}, None),
+    ],
+)
+def test_only_tighter_limits_in_the_file_are_warned_of(tmp_path, changes, grid, words):
+    path = write_street(tmp_path, lane(**changes), home("ash", bus=30), grid=grid)
+    found = bidtree.load(path).warnings
+    assert [words in each for each in found] == ([True] if words else [])
+
+
+def test_each_command_warns_once_of_the_files_limits(tmp_path):
+    lines = {n: {"max_loading_percent": 10 * n} for n in (4, 7)}
+    path = write_street(tmp_path, lane(line=lines, load={0: {"bus": 20}}, **switch("l", 4, 0.03)))
+    for command in (
+        ("check", path),
+        ("solve", path, "--out", tmp_path / "out"),
+        ("import-grid", tmp_path / "lane.json"),
+    ):
+        said = invoke(*command).output
+        assert said.count("are not kept") == 1
+        assert "line 4 (near) at 40, line 7 (far) at 70" in said
+    assert street_in(path).grid.max_loading_percent == 100
+
+
 def test_check_says_what_is_left_out(tmp_path):
     others = {"load": {0: {"bus": 20}}, "sgen": {0: {"bus": 30}}}
     tables = lane(**others, ward={0: {"bus": 20, "in_service": False}})
@@ -201,7 +249,9 @@ def test_check_says_what_is_left_out(tmp_path):
 
 def test_without_the_extra_a_grid_is_bad_input(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "power_grid_model", None)
-    assert "pip install 'bidtree[grid]'" in refusal(write_street(tmp_path))
+    assert "pip install '.[grid]'" in refusal(write_street(tmp_path))
+    said = refusal(write_network(tmp_path, lane(load={0: {"bus": 20}})), "import-grid")
+    assert "lane.json: power flows need the extra `grid`: pip install '.[grid]'" in said
 
 
 def test_method_paper_refuses_a_grid(tmp_path):
@@ -286,4 +336,5 @@ def test_import_grid_keeps_phases_and_says_what_it_changes(tmp_path):
 def test_import_grid_prints_no_tree_that_check_would_refuse(tmp_path):
     assert "nowhere to put a home" in refusal(write_network(tmp_path), "import-grid")
     tables = lane(asymmetric_load={0: {"bus": 30, "p_a_mw": 1}}, line={4: {"r0_ohm_per_km": None}})
-    assert "need zero-sequence data" in refusal(write_network(tmp_path, tables), "import-grid")
+    said = refusal(write_network(tmp_path, tables), "import-grid")
+    assert "lane.json: single-phase children need zero-sequence data" in said
