@@ -103,6 +103,8 @@ def test_an_oven_lowers_the_neighbours_charger_and_everything_says_why(lane):
     broker.until("bidtree/lane/metered", "11.000")
     assert (broker.seen["bidtree/lane/cap"], lane.peak_kw()) == ("11.000", 11)
 
+    # A driver who began on the failsafe warns of it until the plan's caps have had time to come.
+    broker.until("bidtree/lane/warning", "None")
     for name in ("driver", "baker", "lane"):
         lane.taken_in(name)
     driver, feeding = lane.status("driver"), lane.status("lane")
