@@ -10,9 +10,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, WANTED, Vector
+from bidtree.protocol.messages import (
+    EXPORT,
+    IMPORT,
+    LEAST,
+    MOST,
+    NEAR_SLOTS,
+    NEEDED,
+    WANTED,
+    Vector,
+)
 
 TRACE_KW = 1e-9
+# Plans come from a solver, and fill a limit only to its rounding.
+ROUNDING_KW = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +90,14 @@ def shares(
     A member keeps its import share first, and against the most that it may be drawing. That can
     make it feed in, by all that it is unsure of, which is how far apart its two sides are.
     """
-    new_kw = steadied(divide(cap_kw, rungs_kw, homes, orders), old_kw, cap_kw, rungs_kw)
+    new_kw = divide(cap_kw, rungs_kw, homes, orders)
+    if (amends := amends_kw(rungs_kw, new_kw)).any():
+        # They come after all that is wanted, so both move down a rung.
+        rungs_kw, slots = rungs_kw.copy(), amends.any(axis=0)
+        rungs_kw[:, NEEDED, IMPORT, slots] = rungs_kw[:, WANTED, IMPORT, slots]
+        rungs_kw[:, WANTED, IMPORT] += amends
+        new_kw = divide(cap_kw, rungs_kw, homes, orders)
+    new_kw = steadied(new_kw, old_kw, cap_kw, rungs_kw)
     forced_kw = rungs_kw[:, WANTED, :, 0].sum(axis=1) - new_kw[:, IMPORT, 0]
     if (forced_kw <= new_kw[:, EXPORT, 0] + TRACE_KW).all():
         return new_kw
@@ -88,13 +106,29 @@ def shares(
     return steadied(divide(cap_kw, rungs_kw, homes, orders), old_kw, cap_kw, rungs_kw)
 
 
+def amends_kw(rungs_kw: Vector, shares_kw: Vector) -> Vector:
+    """By member and slot: the import to offer beyond what is wanted, ahead of any headroom.
+
+    A plan fits slots' means, so cars that stop early can want more at once than there is. Whoever
+    is refused a power is offered it in the slots that have room, since an even share of headroom
+    may be too little to run on. Not for the present slot: what is wanted there rests on later caps,
+    and the two would race.
+    """
+    wanted_kw, most_kw = rungs_kw[:, WANTED, IMPORT], rungs_kw[:, MOST, IMPORT]
+    refused = shares_kw[:, IMPORT] < wanted_kw - ROUNDING_KW
+    power_kw = np.where(refused, wanted_kw - rungs_kw[:, LEAST, IMPORT], 0.0)[:, 1:].max(axis=1)
+    offered_kw = np.minimum(rungs_kw[:, LEAST, IMPORT] + power_kw[:, None], most_kw)
+    roomy = np.append(False, ~refused[:, 1:].any(axis=0))
+    return np.where(roomy, np.maximum(offered_kw - wanted_kw, 0.0), 0.0)
+
+
 def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, orders: NDArray[np.intp]) -> Vector:
     """Each member's share of a cap. Together they never exceed it.
 
     All members get one rung before any gets the next, and what is left goes out by homes. Where a
-    rung does not fit, each near slot serves the members in its own one of `orders`, since three
-    chargers can do nothing with two thirds of their minimum each. Later slots are only a forecast,
-    and go pro rata.
+    rung does not fit, each slot serves the members in its own one of `orders`, since three
+    chargers can do nothing with two thirds of their minimum each. Slots without one go pro rata,
+    and so does export after the near slots.
     """
     limited = np.isfinite(cap_kw)
     cap_kw, by_homes = np.where(limited, cap_kw, 0.0), (homes / homes.sum())[:, None, None]
@@ -107,10 +141,11 @@ def divide(cap_kw: Vector, rungs_kw: Vector, homes: Vector, orders: NDArray[np.i
     for rung_kw in (needed_kw, wanted_kw, np.maximum(wanted_kw, 0.0)):
         asked_kw, spare_kw = rung_kw - below_kw, np.maximum(spare_kw, 0.0)
         part_kw = _pro_rata(asked_kw, spare_kw)
-        for slot, order in enumerate(orders):
-            near_kw = asked_kw[order, :, slot]
-            left_kw = spare_kw[:, slot] - near_kw.cumsum(axis=0) + near_kw
-            part_kw[order, :, slot] = np.minimum(np.maximum(left_kw, 0.0), near_kw)
+        for side, own in ((IMPORT, orders), (EXPORT, orders[:NEAR_SLOTS])):
+            slots = np.arange(len(own))
+            queued_kw = asked_kw[own.T, side, slots]
+            left_kw = spare_kw[side, slots] - queued_kw.cumsum(axis=0) + queued_kw
+            part_kw[own.T, side, slots] = np.minimum(np.maximum(left_kw, 0.0), queued_kw)
         given_kw, below_kw, spare_kw = given_kw + part_kw, rung_kw, spare_kw - part_kw.sum(axis=0)
     headroom_kw = np.minimum(
         by_homes * np.maximum(spare_kw, 0.0), np.maximum(most_kw - given_kw, 0)

@@ -12,8 +12,18 @@ from numpy.typing import NDArray
 from bidtree.agents.grid.envelope import Envelope
 from bidtree.agents.grid.physics import Physics
 from bidtree.agents.node import Node
-from bidtree.agents.operation.caps import TRACE_KW, Asked, Division
-from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, MOST, NEEDED, RUNGS, WANTED, Vector
+from bidtree.agents.operation.caps import TRACE_KW, Asked, Division, amends_kw
+from bidtree.protocol.messages import (
+    EXPORT,
+    IMPORT,
+    LEAST,
+    MOST,
+    NEAR_SLOTS,
+    NEEDED,
+    RUNGS,
+    WANTED,
+    Vector,
+)
 
 # Shares of the grid's tolerance. A plan fills a limit only as exactly as the market's rows.
 _FOR_PLANS, _FOR_CAPS = 0.25, 0.5
@@ -42,11 +52,22 @@ class GridDivision(Division):
         free, rungs_kw, old_kw = asked.free, asked.rungs_kw.copy(), _of_all(asked, old_kw)
         rungs_kw[~free] = rungs_kw[~free, WANTED, None]
         orders, shares_kw = np.flatnonzero(free)[orders], np.empty_like(old_kw)
-        for slot, own_kw in enumerate(asked.cap_kw.T):
+
+        def divided(slot: int, more_kw: Vector) -> Vector:
             order = tuple(orders[slot].tolist()) if slot < len(orders) else ()
-            asked_kw, before_kw = rungs_kw[..., slot], old_kw[..., slot]
-            new_kw = self._remembered(own_kw.tobytes(), asked_kw.tobytes(), order, slot == 0)
-            enough_kw = np.minimum(new_kw, (asked_kw[:, WANTED] + new_kw) / 2)
+            given = asked.cap_kw[:, slot], rungs_kw[..., slot], more_kw
+            return self._remembered(
+                *(each.tobytes() for each in given), order, min(slot, NEAR_SLOTS)
+            )
+
+        for slot in range(shares_kw.shape[-1]):
+            shares_kw[..., slot] = divided(slot, np.zeros(len(free)))
+        amends = amends_kw(rungs_kw, shares_kw)
+        for slot, own_kw in enumerate(asked.cap_kw.T):
+            new_kw, before_kw = divided(slot, amends[:, slot]), old_kw[..., slot]
+            wanted_kw = rungs_kw[:, WANTED, :, slot].copy()
+            wanted_kw[:, IMPORT] += amends[:, slot]
+            enough_kw = np.minimum(new_kw, (wanted_kw + new_kw) / 2)
             stands = (before_kw >= enough_kw - TRACE_KW).all() and self.keeps(own_kw, before_kw)
             shares_kw[..., slot] = before_kw if stands else new_kw
         return shares_kw[free]
@@ -100,23 +121,45 @@ class GridDivision(Division):
 
         return self._envelope.fitted(within, caps_kw) if asked_kw.any() else caps_kw
 
-    def _divided(self, cap: bytes, rungs: bytes, order: Order, is_now: bool) -> Vector:
+    def _divided(self, cap: bytes, rungs: bytes, amends: bytes, order: Order, slot: int) -> Vector:
+        """All slots after the near ones count as the first of them."""
         cap_kw, rungs_kw = np.frombuffer(cap), np.frombuffer(rungs).reshape(-1, len(RUNGS), 2)
 
         def within(grid_kw: Vector) -> Vector:
             most_kw = self._right_sides(cap_kw, grid_kw, _FOR_PLANS)
-            return self._trimmed(most_kw, rungs_kw, order, is_now)
+            return self._trimmed(most_kw, rungs_kw, order, slot)
 
         caps_kw = self._envelope.fitted(within, rungs_kw[:, WANTED])
         # A negative cap obliges a member to feed in or to draw, so those go while there is room.
         most_kw = np.maximum(rungs_kw[:, MOST], caps_kw)
         caps_kw = self.widened(cap_kw, caps_kw, np.minimum(most_kw, 0.0) - caps_kw, 0.0)
+        if (more_kw := np.frombuffer(amends)).any():
+            to_kw = rungs_kw[:, WANTED, IMPORT] + more_kw
+            caps_kw = self._raised_in_turn(cap_kw, caps_kw, to_kw, [n for n in order if more_kw[n]])
         return self.with_headroom(cap_kw, caps_kw, most_kw)
 
-    def _trimmed(self, most_kw: Vector, rungs_kw: Vector, order: Order, is_now: bool) -> Vector:
+    def _raised_in_turn(
+        self, cap_kw: Vector, caps_kw: Vector, to_kw: Vector, members: list[int]
+    ) -> Vector:
+        """Each one's import cap rises as far as the rows allow, before the next one's does."""
+
+        def within(grid_kw: Vector) -> Vector:
+            raised_kw = caps_kw.copy()
+            spare_kw = self._right_sides(cap_kw, grid_kw, 0.0) - self._factors @ caps_kw.ravel()
+            for n in members:
+                factors = self._factors[:, 2 * n + IMPORT]
+                room_kw = (spare_kw[factors > 0] / factors[factors > 0]).min()
+                rise_kw = max(min(room_kw, to_kw[n] - caps_kw[n, IMPORT]), 0.0)
+                raised_kw[n, IMPORT] += rise_kw
+                spare_kw -= factors * rise_kw
+            return raised_kw
+
+        return self._envelope.fitted(within, caps_kw)
+
+    def _trimmed(self, most_kw: Vector, rungs_kw: Vector, order: Order, slot: int) -> Vector:
         """What all want, less what the rows need. Starting from there keeps the help that one
         phase gives another, which the plan counts on."""
-        caps_kw = rungs_kw[:, WANTED].copy()
+        caps_kw, is_now = rungs_kw[:, WANTED].copy(), slot == 0
         # At present, a member's two sides stay as far apart as it is unsure of its own load.
         unsure_kw = caps_kw.sum(axis=1, keepdims=True) * is_now
         for rung in (NEEDED, LEAST) if is_now else (WANTED, NEEDED, LEAST):
@@ -129,7 +172,10 @@ class GridDivision(Division):
                 floors_kw = _floors_kw(rungs_kw, rung, factors)
                 spare_kw = np.maximum(caps_kw - floors_kw, 0.0) * (factors > 0)
                 mendable[row] = (spare_kw * factors).sum() > TRACE_KW
-                caps_kw -= _cuts_kw(float(excess_kw[row]), factors, spare_kw, order)
+                in_turn = slot < NEAR_SLOTS or factors[:, IMPORT].max() >= factors[:, EXPORT].max()
+                caps_kw -= _cuts_kw(
+                    float(excess_kw[row]), factors, spare_kw, order if in_turn else ()
+                )
                 forced_kw = np.where(spare_kw[:, ::-1] > 0, unsure_kw - caps_kw[:, ::-1], -np.inf)
                 caps_kw = np.maximum(caps_kw, forced_kw)
         return caps_kw

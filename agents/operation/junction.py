@@ -20,6 +20,8 @@ from bidtree.protocol.messages import IMPORT, LEAST, NEAR_SLOTS, WANTED, Vector
 
 REPORTS_WITHIN_S = 1.5
 """A meter shows a charger's start before its home can report it, so a reading waits this long."""
+# Multiples of this spread evenly, so any few slots in a row favour different members.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Junction(Connection):
@@ -138,13 +140,17 @@ class Junction(Connection):
 
         Until then, whoever is being served stays ahead of a newcomer. That holds for the present
         slot alone: the next one's cap bears on who claims power now, and the two would race.
+        In later slots all take turns, which stay with their slots as time moves on.
         """
         quarter, (served_in, served) = self.at_s // QUARTER_S, self._served
         turns = (np.arange(len(free)) - quarter) % len(free)
         slacks_s = np.array([each.slack_s for each in self._wishes])
         waiting = ~served | (served_in != quarter)
         keys = np.array([turns, slacks_s, waiting])[:, free]
-        return np.array([np.lexsort(keys), np.lexsort(keys[:-1])])
+        count, later = int(free.sum()), self.shift + np.arange(NEAR_SLOTS, self.slots)
+        firsts = (later * _GOLDEN % 1 * count).astype(np.intp)
+        rotas = (firsts[:, None] + np.arange(count)) % count
+        return np.vstack([np.lexsort(keys), np.lexsort(keys[:-1]), rotas])
 
     def _vouched_kw(self, cap_kw: Vector) -> Vector:
         """Where its limits are only a guess, children get no more than their failsafes."""

@@ -4,10 +4,7 @@ from collections.abc import Mapping
 from math import inf
 
 from bidtree.agents.devices.controller import Claim
-from bidtree.agents.operation.caps import TRACE_KW
-
-# Plans come from a solver, and fill a limit only to its rounding.
-_ROUNDING_KW = 1e-6
+from bidtree.agents.operation.caps import ROUNDING_KW, TRACE_KW
 
 
 def untrimmed_kw(claim: Claim) -> float:
@@ -29,7 +26,7 @@ def trimmed(claims: Mapping[str, Claim], import_kw: float, export_kw: float) -> 
         for name, claim in claims.items():
             waiting = claim.urgent == urgent and claim.kw > kw[name]
             step_kw = max(claim.min_kw - max(kw[name], 0.0), 0.0)
-            if waiting and step_kw <= max(room_kw, 0.0) + _ROUNDING_KW:
+            if waiting and step_kw <= max(room_kw, 0.0) + ROUNDING_KW:
                 kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
                 served.append(name)
         for name in served:
@@ -37,12 +34,12 @@ def trimmed(claims: Mapping[str, Claim], import_kw: float, export_kw: float) -> 
             kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
     last_first = list(reversed(list(claims)))
     for name in last_first:
-        if (excess_kw := sum(kw.values()) - import_kw) > _ROUNDING_KW:
+        if (excess_kw := sum(kw.values()) - import_kw) > ROUNDING_KW:
             kw[name] -= min(excess_kw, reserves_kw[name])
     # Feeding in stops first. Only then does a battery charge against its plan.
     for highest_kw in (0.0, inf):
         for name in last_first:
-            if (excess_kw := -sum(kw.values()) - export_kw) > _ROUNDING_KW:
+            if (excess_kw := -sum(kw.values()) - export_kw) > ROUNDING_KW:
                 room_kw = min(
                     min(claims[name].most_kw, highest_kw) - kw[name], import_kw - sum(kw.values())
                 )

@@ -29,10 +29,20 @@ def test_a_cap_goes_to_what_cannot_be_trimmed_then_to_needs_then_to_wishes_then_
     assert shares_kw(np.inf, relaxed, urgent) == [np.inf] * 2
 
 
-def test_the_near_slots_serve_chargers_in_turn_and_later_ones_pro_rata():
+def test_slots_with_an_order_serve_chargers_in_turn_and_others_pro_rata():
     chargers = [(0, 0, 6, 99)] * 3
     assert shares_kw(9, *chargers, order=[2, 0, 1]) == [3, 0, 6]
     assert shares_kw(9, *chargers, order=[2, 0, 1], slot=2) == [3, 3, 3]
+
+
+@pytest.mark.parametrize(("slot", "expected_kw"), [(0, [3, 3, 3]), (2, [1, 7, 1])])
+def test_a_charger_that_is_refused_a_coming_slot_is_offered_the_others(slot, expected_kw):
+    rungs_kw = np.zeros((3, 4, 2, 4))
+    rungs_kw[:, 3], rungs_kw[:2, 2, 0, slot] = 99, 6
+    cap_kw, orders = np.full((2, 4), 9.0), np.array([[0, 1, 2]] * 4)
+    kw = shares(cap_kw, rungs_kw, np.ones(3), orders, np.full((3, 2, 4), 3.0))
+    assert kw[:, 0, slot].tolist() == [6, 3, 0]
+    assert kw[:, 0, 1].tolist() == kw[:, 0, 3].tolist() == expected_kw
 
 
 def test_no_home_is_obliged_to_feed_in_while_there_is_room():
