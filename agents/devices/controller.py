@@ -14,6 +14,7 @@ import numpy as np
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import DeviceError
+from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.messages import Vector
 
 D = TypeVar("D", bound=Device)
@@ -25,7 +26,7 @@ OFF_PLAN_KWH = 1.0
 
 _ANY_PRICE, _MOST_UNRATED_KW = 1e6, 100.0
 # A clock may step by decades.
-_LONGEST_GAP_S = 2 * 86_400.0
+_LONGEST_GAP_S = 2 * DAY_S
 
 CONTROLLERS: dict[type[Device], "type[Controller[Any]]"] = {}
 """Each controller enters itself here, so that `Device` takes no name from a plug-in's fields."""

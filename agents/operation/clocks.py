@@ -6,6 +6,7 @@ Both are measured against the steady clock, which only counts elapsed time.
 from collections.abc import Callable
 
 from bidtree.agents.devices.controller import ClockStep
+from bidtree.agents.settings.horizon import DAY_S
 
 STEP_S = 2.0
 """A wall clock that jumps by more than this has been set."""
@@ -37,6 +38,6 @@ def lead_s(own_offset_s: float, other_offset_s: float | None) -> float:
 
 
 def lead_in_words(seconds: float) -> str:
-    units = ("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
+    units = ("days", DAY_S), ("hours", 3600), ("minutes", 60), ("seconds", 1)
     name, unit_s = next((each for each in units if abs(seconds) >= 2 * each[1]), units[-1])
     return f"{round(abs(seconds) / unit_s, 1):g} {name} {'ahead of' if seconds > 0 else 'behind'}"

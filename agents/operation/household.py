@@ -52,7 +52,7 @@ class Household(Connection):
     ) -> None:
         saved = deepcopy(saved or {})
         super().__init__(home, saved.get("at_s", at_s), saved, lag_s)
-        self.until_s = self._lasts_until_s = saved.get("until_s", at_s)
+        self.until_s = saved.get("until_s", at_s)
         """When the setpoints are due to change, if nothing is heard. It may look again sooner."""
         self.setpoints_kw: dict[str, float] = saved.get("setpoints_kw", {})
         self.reasons: dict[str, str] = {}
@@ -74,7 +74,7 @@ class Household(Connection):
     def saved(self) -> State:
         kept = {
             "at_s": self.at_s,
-            "until_s": self._lasts_until_s,
+            "until_s": self.until_s,
             "setpoints_kw": self.setpoints_kw,
             "last_step_s": self._last_step_s or 0.0,
         }
@@ -307,15 +307,13 @@ class Household(Connection):
         self.setpoints_kw, self._fitted = setpoints_kw, True
         self.reasons = {name: self._reason(claims[name], kw[name]) for name in kw}
         self.shortfalls = {}
-        self._lasts_until_s = float(
-            min(self._edge_s, *(claim.until_s for claim in claims.values()))
-        )
+        lasts_until_s = float(min(self._edge_s, *(claim.until_s for claim in claims.values())))
         for name, claim in claims.items():
             if (drawn_kw := self.device_kw(name)) > TRACE_KW:
                 done_s = at_s + 3600 * claim.kwh / drawn_kw
                 # Finishing a hair before the slot does, for rounding's sake, is no setpoint.
-                if drawn_kw * (self._lasts_until_s - done_s) / 3600 > 1e-6:
-                    self._lasts_until_s = float(done_s)
+                if drawn_kw * (lasts_until_s - done_s) / 3600 > 1e-6:
+                    lasts_until_s = float(done_s)
                     self._wait_until(done_s)
             if (lost_kw := claim.kw - kw[name]) > NOTICEABLE_KW:
                 self._wait_until(self._quarter_s)

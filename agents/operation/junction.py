@@ -98,13 +98,9 @@ class Junction(Connection):
 
     @cached_property
     def _division(self) -> Division:
+        """Another network means another `node.yaml`, and so a restart."""
         on_grid = self.node.grid and self.keeps_limits
         return GridDivision(self.node, self._homes) if on_grid else Division(self._homes)
-
-    def _enter(self, node: Node) -> None:
-        if node.grid != self.node.grid:
-            vars(self).pop("_division", None)
-        super()._enter(node)
 
     def _divide(self, cap_kw: Vector) -> None:
         rungs_kw, count = self._rungs_kw, len(self._members)

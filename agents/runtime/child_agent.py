@@ -113,6 +113,7 @@ class ChildAgent(Agent):
             # The market counts on the bids that it has, so their award is followed from memory.
             return isinstance(request, Award) or not journal.write_problem
         self._open = self._award = self._coordinator = None
+        # Moving writes the clearing's basis, which may be the first write to fail.
         if journal.write_problem or not self._move_to(request) or journal.write_problem:
             return False
         self._serial = (self._serial + 2**20) % 2**32

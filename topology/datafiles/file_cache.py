@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bidtree.agents.settings.horizon import DAY_S, Horizon
+from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.excerpts import Dated, Excerpt, Wanted, excerpt, sample_rows
 from bidtree.topology.datafiles.options import DataFile, Measurements
-from bidtree.topology.datafiles.splitting import FileError, Row, SplitFile, split_file
+from bidtree.topology.datafiles.splitting import Row, SplitFile, split_file
 from bidtree.topology.datafiles.table import Table
 from bidtree.topology.datafiles.time_columns import TimeColumns, find_times
 from bidtree.topology.datafiles.versions import Version, Versions, version_of

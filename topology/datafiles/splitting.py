@@ -20,8 +20,6 @@ from bidtree.topology.datafiles.decoding import (
 from bidtree.topology.datafiles.numbers import as_numbers
 from bidtree.topology.datafiles.stamps import read_coded, read_span
 
-__all__ = ["FileError", "Row", "SplitFile", "split_file"]
-
 MAX_LINES = 5_000_000
 MAX_CELLS = 50_000_000
 

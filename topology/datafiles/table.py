@@ -12,9 +12,10 @@ import numpy as np
 
 from bidtree.agents.settings.units import parse_unit, without_unit
 from bidtree.protocol.messages import Vector
+from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.numbers import as_numbers, is_missing, read_number, shown_decimal
 from bidtree.topology.datafiles.options import Where
-from bidtree.topology.datafiles.splitting import FileError, Row, SplitFile
+from bidtree.topology.datafiles.splitting import Row, SplitFile
 from bidtree.topology.datafiles.stamps import read_span
 from bidtree.topology.parsing.validation import nearest, suggestion
 from bidtree.topology.parsing.values import shown

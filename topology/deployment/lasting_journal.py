@@ -16,12 +16,13 @@ from bidtree.agents.runtime.journal_file import (
     opened,
     readable,
 )
+from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.codec import Codec
 from bidtree.protocol.tally import Tally
 
 RETRY_S = 5.0
 """How often a journal that cannot be written is tried again, and one that can is looked for."""
-DAMAGE_SHOWN_S = 86_400.0
+DAMAGE_SHOWN_S = DAY_S
 KEPT_DAMAGED = 3
 """Of the journals that were set aside, so that a dying card is not filled with them."""
 _NO_ROOM_BYTES = 64 * 1024

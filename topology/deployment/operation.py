@@ -104,8 +104,9 @@ class Operation:
             if kind in found and ("", kind) not in self._warned:
                 self._log.warning(f"a problem with the {kind}", detail=found[kind])
         self._warned = {*warnings, *(("", kind) for kind in found)}
+        published = {kind: text for kind, text in found.items() if kind != "broker"}
         for connection in self.site.connections.values():
-            connection.problems = {kind: text for kind, text in found.items() if kind != "broker"}
+            connection.problems = published
         self.status = {
             "next_clearing": due,
             "input_problem": self._inputs.problem,

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from bidtree.agents.grid.components import EARTHED_WINDINGS, UNEARTHED_WINDINGS
 from bidtree.agents.grid.network import PHASES, Attachment, Element, Line, Network, Transformer
 from bidtree.agents.grid.wiring import Wiring
-
-_MOST_NAMED = 3
+from bidtree.topology.grids.conversion import some_of
 
 
 class AttachmentChecks:
@@ -49,16 +48,10 @@ class AttachmentChecks:
         }
         for what, elements in lacking.items():
             if elements:
-                advice = f"give {what} for {_some(elements)}"
+                advice = f"give {what} for {some_of([each.label for each in elements])}"
                 yield f"single-phase children need zero-sequence data: {advice}"
 
 
 def _lacks_z0(line: Line) -> bool:
     parts = line.r0_ohm_per_km, line.x0_ohm_per_km
     return None in parts or not any(parts)
-
-
-def _some(elements: Sequence[Element]) -> str:
-    more = len(elements) - _MOST_NAMED
-    named = ", ".join(each.label for each in elements[:_MOST_NAMED])
-    return f"{named} and {more:,} more" if more > 0 else named

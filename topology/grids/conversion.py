@@ -3,7 +3,7 @@
 Each element is kept, left out for a reason that is noted, or refused.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ LOADS = ("load", "asymmetric_load")
 OTHER_INJECTIONS = ("sgen", "asymmetric_sgen", "gen", "storage", "motor")
 
 _ELEMENTS = {key: each.holds for key, each in settings_of(Network).items() if each.holds}
-_LONGEST_NAME = 60
+_LONGEST_NAME, _MOST_NAMED = 60, 3
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,11 @@ def converted(file: PandapowerFile) -> Converted:
 def row_label(table: str, row: Row) -> str:
     name = name_of(row)
     return f"{table} {_one_line(row.get('index'))}" + (f" ({name})" if name else "")
+
+
+def some_of(labels: Sequence[str]) -> str:
+    named, more = ", ".join(labels[:_MOST_NAMED]), len(labels) - _MOST_NAMED
+    return f"{named} and {more:,} more" if more > 0 else named
 
 
 def name_of(row: Row) -> str | None:

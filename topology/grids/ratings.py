@@ -5,10 +5,10 @@ from math import inf, isclose
 
 from bidtree.agents.grid.network import Element, Grid, Line, Network, Switch, Transformer
 from bidtree.agents.grid.wiring import Wiring
+from bidtree.topology.grids.conversion import some_of
 from bidtree.topology.grids.pandapower_file import PandapowerFile
 from bidtree.topology.parsing.values import UnexpectedError, to_number
 
-_MOST_NAMED = 3
 _USUAL = Grid()
 
 _Rated = list[tuple[Element, float]]
@@ -112,6 +112,4 @@ def _number(cell: object) -> float | None:
 
 
 def _some(rated: _Rated) -> str:
-    named = ", ".join(f"{each.label} at {value:g}" for each, value in rated[:_MOST_NAMED])
-    more = len(rated) - _MOST_NAMED
-    return f"{named} and {more:,} more" if more > 0 else named
+    return some_of([f"{each.label} at {value:g}" for each, value in rated])

@@ -12,9 +12,9 @@ from bidtree.agents.devices.registry import device_class, type_names
 from bidtree.agents.grid.network import Grid
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import settings_of
+from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.homes import HomeRows, Row
 from bidtree.topology.datafiles.options import HomeTable
-from bidtree.topology.datafiles.splitting import FileError
 from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
 from bidtree.topology.treefile.document import Block, line_of
 from bidtree.topology.treefile.reader import NULL, Place, Reader

@@ -102,7 +102,6 @@ class Bridge:
         topics = [(topic, 1) for topic in (*self._topics.sensors, self._topics.birth)]
         self._network.call(partial(self._link.subscribe, topics))
         self.state, self._published, self._connection.reachable = "connected", {}, True
-        self._connection.reconsider()
         self._log.info("connected to the broker")
 
     def _hung_up(self) -> None:

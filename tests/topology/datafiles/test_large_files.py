@@ -12,11 +12,12 @@ from bidtree.agents.devices.load import Load
 from bidtree.agents.settings.fields import settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.topology.datafiles import decoding, excerpts
+from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.file_cache import FileCache
 from bidtree.topology.datafiles.options import SeriesFile, SessionLog
 from bidtree.topology.datafiles.series import file_series
 from bidtree.topology.datafiles.sessions import logged_sessions
-from bidtree.topology.datafiles.splitting import FileError, SplitFile
+from bidtree.topology.datafiles.splitting import SplitFile
 
 from support.input_files import hourly, read, written
 
