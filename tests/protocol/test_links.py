@@ -3,7 +3,8 @@
 import io
 import json
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from socket import create_connection
 
 import pytest
 import zmq
@@ -57,11 +58,9 @@ class Bench:
         self.children[name] = self.stack.enter_context(closing(end))
         return end
 
-    def raw(self, kind, key=None, watched=0):
+    def raw(self, kind, key=None):
         socket, address = self.context.socket(kind), self.parent.address
         self.stack.callback(socket.close, linger=0)
-        if watched:
-            self.monitor = self.stack.enter_context(socket.get_monitor_socket(watched))
         if key:
             socket.curve_serverkey = as_z85(KEYS["parent"].public)
             socket.curve_publickey = as_z85(KEYS[key].public)
@@ -198,11 +197,21 @@ def test_a_wrong_key_gives_one_line_on_each_side_and_backs_off(secure, keys, at_
     assert [at_child in event for event in secure.events("a")] == [True]
 
 
-def test_a_peer_without_curve_gets_nothing_in(secure):
-    push = secure.raw(zmq.PUSH, watched=zmq.EVENT_DISCONNECTED)
-    push.send(topic_of("a") + changed("hello"), zmq.NOBLOCK)
-    assert secure.monitor.poll(30_000)
-    assert not list(secure.parent.receive())
+def test_a_peer_without_curve_gets_in_only_where_there_are_no_keys(bench):
+    # ZMTP by hand, in one write: a PUSH socket may be turned away before it can send.
+    greeting = (b"\xff" + bytes(8) + b"\x7f\x03\x00NULL").ljust(64, b"\0")
+    ready, body = b"\x05READY\x0bSocket-Type\0\0\0\x04PUSH", topic_of("a") + changed("hello")
+    frames = bytes([4, len(ready)]) + ready + b"\x02" + len(body).to_bytes(8) + body
+    with create_connection(("127.0.0.1", bench.parent.address.up_port), timeout=30) as peer:
+        peer.sendall(greeting + frames)
+        if bench.secure:
+            with suppress(ConnectionResetError):
+                while peer.recv(4096):
+                    pass
+        bench.child("b").send(HELLO)
+        expected = {"b"} if bench.secure else {"a", "b"}
+        bench.until(lambda: expected <= {name for name, _ in bench.up})
+    assert {name for name, _ in bench.up} == expected
 
 
 def test_without_its_authenticator_a_parent_admits_nobody(secure):
