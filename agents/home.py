@@ -163,7 +163,7 @@ class Home(Coordinator):
             return [mix] * BIDS_PER_ROUND
         price, random = self._prices.price_per_kwh, self._random(f"{self.node.name}/{device.name}")
         plans_kw = device.switching.proposals(mix.load_kw, price, BIDS_PER_ROUND, random)
-        return [Bid(plan_kw, mix.benefit) for plan_kw in plans_kw]
+        return [device.switching.valued(plan_kw, mix) for plan_kw in plans_kw]
 
     def _search(self, rounding: Rounding) -> list[Proposal]:
         """The best plan for each room, another of each one's pattern, and two of the plan's own."""
@@ -208,4 +208,5 @@ class Home(Coordinator):
 
 def _whole(device: Device, mix: Bid) -> Bid:
     """What it does for a mix. An on/off device that has not committed rounds it."""
-    return Bid(device.switching.nearest(mix.load_kw), mix.benefit) if device.switching else mix
+    switching = device.switching
+    return switching.valued(switching.nearest(mix.load_kw), mix) if switching else mix

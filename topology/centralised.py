@@ -221,7 +221,7 @@ class _Model:
         plan = Bid(solution.value(load_kw), -solution.cost_between(before, after))
         if device.switching and not self._relaxed:
             # HiGHS keeps a minimum only within its tolerance.
-            plan = Bid(device.switching.nearest(plan.load_kw), plan.benefit)
+            plan = device.switching.valued(device.switching.nearest(plan.load_kw), plan)
         # The device adds its states; the benefit stays the solver's own.
         with blaming(device.name):
             return replace(device.follow(plan), benefit=plan.benefit)

@@ -49,10 +49,11 @@ class Commitment(ABC):
 
 
 class Switching(ABC):
-    """Each single bid of such a device can be followed; a mix of them often cannot.
+    """Each single bid of such a device can be followed; a mix of them often cannot."""
 
-    Its benefit is the same for every plan, so a plan is only a load.
-    """
+    def valued(self, plan_kw: Vector, mix: Bid) -> Bid:
+        """A plan made from a mix, with its benefit. For most devices, all plans have the same."""
+        return Bid(plan_kw, mix.benefit)
 
     @abstractmethod
     def nearest(self, load_kw: Vector) -> Vector:
