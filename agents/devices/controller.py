@@ -63,6 +63,19 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Output:
+    """A setpoint in the terms of the device's own controls. Its name ends its MQTT topic."""
+
+    name: str
+    value: float | bool
+    """A number is published as it is, so it must not stand for more than the setpoint."""
+    unit: str = ""
+    _: KW_ONLY
+    device_class: str | None = None
+    """Home Assistant's, such as `current`."""
+
+
+@dataclass(frozen=True)
 class Label:
     """How the reports show a level or a counted total."""
 
@@ -280,6 +293,10 @@ class Controller(Generic[D]):
     def undelivered_kw(self, at_s: float, kw: float) -> float:
         """What to count on if a setpoint cannot reach the device."""
         return kw
+
+    def setpoint_outputs(self, setpoint_kw: float, at_s: float) -> Sequence[Output]:
+        """What is published beside a setpoint. Only their values may depend on the arguments."""
+        return ()
 
     def stored_kwh(self, at_s: float) -> float:
         """What it holds, less what it needs. Only its changes through readings matter."""

@@ -83,9 +83,7 @@ class Bridge:
         self._network.call(partial(self._link.publish, topic, payload, retain=True))
 
     def _falls(self, topic: str, payload: str) -> bool:
-        return topic.endswith("/setpoint") and float(payload) < float(
-            self._published.get(topic, "inf")
-        )
+        return self._topics.lowers(topic, payload, self._published.get(topic))
 
     @property
     def _unreachable(self) -> str:

@@ -8,7 +8,7 @@ from hashlib import sha256
 from math import floor, isfinite
 from typing import Any
 
-from bidtree.agents.devices.controller import Plan
+from bidtree.agents.devices.controller import Output, Plan
 from bidtree.agents.operation.connection import OWN, Connection, Sensor
 from bidtree.agents.operation.household import Household
 from bidtree.agents.settings.broker import Broker
@@ -18,6 +18,7 @@ ONLINE, OFFLINE = "online", "offline"
 # Home Assistant shows a sensor that is sent this as unknown.
 _NO_VALUE = "None"
 _LONGEST_STATE = 255
+_ON, _OFF = "ON", "OFF"
 
 
 def slug(name: str) -> str:
@@ -33,6 +34,12 @@ def _power(kw: float | None) -> str:
     )
 
 
+def _payload(output: Output) -> str:
+    if isinstance(output.value, bool):
+        return _ON if output.value else _OFF
+    return f"{output.value:zg}"
+
+
 class Topics:
     def __init__(self, connection: Connection, broker: Broker, currency: str) -> None:
         self._connection, self._currency = connection, currency
@@ -43,6 +50,11 @@ class Topics:
         self.sensors: dict[str, Sensor] = {
             "/".join([self.base, *[slug(device)] * (device != OWN), reading]): (device, reading)
             for device, reading in connection.readings
+        }
+        self._commands = {
+            f"{self.base}/{slug(device)}/{name}"
+            for device in (self._household.controllers if self._household else ())
+            for name in ("setpoint", *(each.name for each in self._outputs(device, 0.0)))
         }
 
     def discovery(self) -> dict[str, str]:
@@ -67,6 +79,7 @@ class Topics:
                 self._sensor(f"{own}/setpoint", name, json_attributes_topic=plan, **power),
                 self._sensor(f"{own}/reason", f"{device} reason"),
             ]
+            configs += [self._output(device, each) for each in self._outputs(device, 0.0)]
         return dict(configs)
 
     def states(self, warnings: Iterable[str] = ()) -> dict[str, str]:
@@ -94,7 +107,31 @@ class Topics:
             if f"{own}/reason" not in self.sensors:  # a plug-in's reading may have that name
                 states[f"{own}/reason"] = household.reasons.get(device, household.control)
             states[f"{own}/setpoint"] = _power(kw)
+            states |= {f"{own}/{each.name}": _payload(each) for each in self._outputs(device, kw)}
         return states
+
+    def lowers(self, topic: str, payload: str, before: str | None) -> bool:
+        """Whether a message tells a device to draw less than the one before it did."""
+        if topic not in self._commands:
+            return False
+        if payload in (_ON, _OFF):
+            return payload == _OFF
+        return float(payload) < float(before or "inf")
+
+    def _outputs(self, device: str, kw: float) -> list[Output]:
+        """A plug-in's reading keeps its topic, whatever outputs the base of its class has."""
+        assert self._household is not None
+        controller, own = self._household.controllers[device], f"{self.base}/{slug(device)}"
+        outputs = controller.setpoint_outputs(kw, self._household.at_s)
+        return [each for each in outputs if f"{own}/{each.name}" not in self.sensors]
+
+    def _output(self, device: str, output: Output) -> tuple[str, str]:
+        topic, name = f"{slug(device)}/{output.name}", f"{device} {output.name.replace('_', ' ')}"
+        kind = {"device_class": output.device_class} if output.device_class else {}
+        if isinstance(output.value, bool):
+            return self._entity("binary_sensor", topic, name, **kind)
+        measured = {"unit_of_measurement": output.unit, "state_class": "measurement"}
+        return self._sensor(topic, name, **measured, **kind)
 
     def _series(self, plan: Plan, key: str, values: list[float]) -> str:
         start = datetime.fromtimestamp(plan.start_s, self._connection.node.horizon.start.tzinfo)
@@ -106,6 +143,9 @@ class Topics:
         return json.dumps(head | {key: [round(value, 5) + 0.0 for value in values]})
 
     def _sensor(self, topic: str, name: str, **options: Any) -> tuple[str, str]:
+        return self._entity("sensor", topic, name, **options)
+
+    def _entity(self, component: str, topic: str, name: str, **options: Any) -> tuple[str, str]:
         config = {
             "name": name,
             "unique_id": f"bidtree/{self._id}/{topic}",
@@ -114,5 +154,5 @@ class Topics:
             "device": {"identifiers": [f"bidtree/{self._id}"], "name": self._connection.node.name},
             "origin": {"name": "bidtree"},
         }
-        where = f"{self._prefix}/sensor/bidtree_{self._id}/{topic.replace('/', '_')}/config"
+        where = f"{self._prefix}/{component}/bidtree_{self._id}/{topic.replace('/', '_')}/config"
         return where, json.dumps(config | options)
