@@ -198,16 +198,16 @@ def test_a_wrong_key_gives_one_line_on_each_side_and_backs_off(secure, keys, at_
 
 
 def test_a_peer_without_curve_gets_in_only_where_there_are_no_keys(bench):
-    # ZMTP by hand, in one write: a PUSH socket may be turned away before it can send.
+    # ZMTP by hand, since a PUSH socket may be turned away before it can send.
     greeting = (b"\xff" + bytes(8) + b"\x7f\x03\x00NULL").ljust(64, b"\0")
     ready, body = b"\x05READY\x0bSocket-Type\0\0\0\x04PUSH", topic_of("a") + changed("hello")
-    frames = bytes([4, len(ready)]) + ready + b"\x02" + len(body).to_bytes(8) + body
     with create_connection(("127.0.0.1", bench.parent.address.up_port), timeout=30) as peer:
-        peer.sendall(greeting + frames)
-        if bench.secure:
-            with suppress(ConnectionResetError):
-                while peer.recv(4096):
-                    pass
+        with suppress(ConnectionError):
+            peer.sendall(greeting + bytes([4, len(ready)]) + ready)
+            heard = b""
+            while b"READY" not in heard and (more := peer.recv(4096)):
+                heard += more
+            peer.sendall(b"\x02" + len(body).to_bytes(8) + body)
         bench.child("b").send(HELLO)
         expected = {"b"} if bench.secure else {"a", "b"}
         bench.until(lambda: expected <= {name for name, _ in bench.up})
