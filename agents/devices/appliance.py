@@ -13,9 +13,10 @@ from bidtree.agents.devices.base import PART_SEPARATOR, Device
 from bidtree.agents.devices.controller import Circumstances, Claim, ClockStep, Controller, Label
 from bidtree.agents.devices.load import Load
 from bidtree.agents.devices.switching import Commitment, Switching
-from bidtree.agents.settings.fields import moment, number
+from bidtree.agents.settings.days import Days, skips_days
+from bidtree.agents.settings.fields import moment, number, weekdays
 from bidtree.agents.settings.horizon import DAY_S, Clock
-from bidtree.agents.settings.windows import windows_s
+from bidtree.agents.settings.windows import problems_of_days, windows_s
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
@@ -42,24 +43,34 @@ class Appliance(Device, Switching):
     latest: Clock | datetime | None = moment(
         "When it must have finished. Default: the horizon's end.", default=None
     )
+    days: Days | None = weekdays("The days on which its window opens. Default: all.")
 
     def problems(self) -> Iterator[tuple[str, str]]:
+        yield from problems_of_days(self.days, earliest=self.earliest, latest=self.latest)
         if {type(self.earliest), type(self.latest)} == {Clock, datetime}:
             yield "latest", "earliest and latest must both be clock times or both have a date"
         elif (longest_s := self._longest_s()) < self.length_s - 1e-9:
-            inside = " unbroken minutes inside the horizon" if self.horizon.shift is None else ""
+            inside = " unbroken minutes inside the horizon" if self._must_fit else ""
             yield (
                 "minutes",
                 f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
                 f"leaves at most {max(longest_s, 0) / 60:g}{inside}",
             )
 
+    def warnings(self) -> Iterator[str]:
+        if self.horizon.shift is None and self.switching is None:
+            yield "on its days no run fits inside the horizon, so it stays off"
+
+    @property
+    def _must_fit(self) -> bool:
+        """A horizon that rolls, or falls on other days, may cut or miss the window."""
+        return self.horizon.shift is None and not skips_days(self.days)
+
     def _longest_s(self) -> float:
-        """A rolling horizon may cut or miss the window, so there the window is judged by itself."""
         horizon, origin_s = self.horizon, self.horizon.origin.timestamp()
-        if horizon.shift is None:
+        if self._must_fit:
             return float(self._open_s.max())
-        spans_s = self.windows_s(origin_s, origin_s + 3 * DAY_S)
+        spans_s = self.windows_s(origin_s, origin_s + 9 * DAY_S)
         return max((to_s - horizon.edge_after_s(from_s) for from_s, to_s in spans_s), default=inf)
 
     @property
@@ -67,16 +78,20 @@ class Appliance(Device, Switching):
         return self.minutes * 60
 
     def windows_s(self, from_s: float, to_s: float) -> list[tuple[float, float]]:
-        return windows_s(self.horizon, self.earliest, self.latest, from_s, to_s)
+        return windows_s(self.horizon, self.earliest, self.latest, self.days, from_s, to_s)
 
     @property
-    def switching(self) -> Switching:
-        return self
+    def switching(self) -> Switching | None:
+        return self if len(self._starts) else None
 
     def bid(self, price_per_kwh: Vector) -> Bid:
+        if self.switching is None:
+            return Bid(np.zeros(self.horizon.slots), 0.0)
         return self.uncommitted().bid(price_per_kwh)
 
     def constrain(self, program: Program) -> Linear:
+        if self.switching is None:
+            return Linear.fixed(np.zeros(self.horizon.slots))
         chosen = program.switches(len(self._starts))
         program.equal(chosen.total(), 1.0)
         return chosen.through(self._runs_kw.T)
@@ -117,7 +132,13 @@ class Appliance(Device, Switching):
         """For how long the window stays open from each slot's start."""
         horizon, earliest, latest = self.horizon, self.earliest, self.latest
         begins_s = horizon.edges_s[:-1]
-        if isinstance(earliest, Clock) and isinstance(latest, Clock):
+        if skips_days(self.days):
+            start_s = horizon.start.timestamp()
+            spans_s = np.reshape(self.windows_s(start_s, start_s + horizon.length_s), (-1, 2))
+            opens_s, closes_s = (spans_s - start_s).T[:, :, None]
+            within = (opens_s <= begins_s) & (begins_s < closes_s)
+            inside, ends_s = within.any(axis=0), (within * closes_s).sum(axis=0)
+        elif isinstance(earliest, Clock) and isinstance(latest, Clock):
             opens, closes = (Clock(each.seconds % DAY_S) for each in (earliest, latest))
             if opens == closes and earliest != latest:
                 return horizon.length_s - begins_s
@@ -221,7 +242,8 @@ class ApplianceController(Controller[Appliance], controls=Appliance):
             if first_s + self.device.length_s <= closes_s:
                 name = f"{appliance.name}{PART_SEPARATOR}{len(runs)}"
                 earliest, latest = self.local(first_s), self.local(closes_s)
-                runs.append(replace(appliance, name=name, earliest=earliest, latest=latest))
+                run = replace(appliance, name=name, earliest=earliest, latest=latest, days=None)
+                runs.append(run)
             else:
                 fixed_kw = fixed_kw + self._run_kw(last_s)
         return [Load(horizon=horizon, name=appliance.name, kw=fixed_kw), *runs]

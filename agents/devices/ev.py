@@ -27,9 +27,10 @@ from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
 from bidtree.agents.devices.stays import Presence, Stays
 from bidtree.agents.devices.switching import Switching
 from bidtree.agents.devices.uptake import UptakeEvidence
-from bidtree.agents.settings.fields import Settings, moment, number, records, series
+from bidtree.agents.settings.days import Days, skips_days
+from bidtree.agents.settings.fields import Settings, moment, number, records, series, weekdays
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
-from bidtree.agents.settings.windows import windows_s
+from bidtree.agents.settings.windows import problems_of_days, windows_s
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Vector
 
@@ -99,6 +100,7 @@ class Ev(BatchedDevice):
     depart: Clock | datetime | None = moment(
         "When it leaves. Default: the horizon's end.", default=None
     )
+    days: Days | None = weekdays("With clock times: the days on which it arrives. Default: all.")
     sessions: tuple[ListedStay, ...] | None = records(
         "Several stays or a charging log, in place of `arrive`, `depart` and `energy_kwh`.",
         ListedStay,
@@ -118,7 +120,7 @@ class Ev(BatchedDevice):
         least=0,
     )
 
-    ALTERNATIVES: ClassVar = ({"sessions"}, {"energy_kwh", "arrive", "depart"})
+    ALTERNATIVES: ClassVar = ({"sessions"}, {"energy_kwh", "arrive", "depart", "days"})
     """Ways to say the same. If `actual` uses one, the other is not inherited."""
 
     def problems(self) -> Iterator[tuple[str, str]]:
@@ -131,6 +133,8 @@ class Ev(BatchedDevice):
             for key in ("energy_kwh", "arrive", "depart"):
                 if getattr(self, key) is not None:
                     yield key, "belongs inside each entry of sessions, not beside them"
+            if self.days:
+                yield "days", "belongs to a routine of clock times; sessions have their dates"
             in_order = sorted(self.sessions, key=lambda stay: stay.arrive.timestamp())
             for first, second in pairwise(in_order):
                 if second.arrive.timestamp() < first.depart.timestamp():
@@ -140,6 +144,7 @@ class Ev(BatchedDevice):
         if self.energy_kwh is None:
             yield "energy_kwh", "missing: expected the energy wanted (kWh), or a list of sessions"
         arrive, depart = self.arrive, self.depart
+        yield from problems_of_days(self.days, arrive=arrive, depart=depart)
         if isinstance(arrive, datetime) and isinstance(depart, datetime):
             yield from ListedStay(arrive=arrive, depart=depart, energy_kwh=0).problems()
         elif isinstance(arrive, Clock) and isinstance(depart, Clock):
@@ -244,7 +249,7 @@ class Ev(BatchedDevice):
         """Those that overlap a span, whole, wherever a horizon cuts them."""
         if self.energy_kwh is None:
             return [s for s in self._listed if s.overlaps(from_s, to_s)]
-        spans_s = windows_s(self.horizon, self.arrive, self.depart, from_s, to_s)
+        spans_s = windows_s(self.horizon, self.arrive, self.depart, self.days, from_s, to_s)
         return [Stay(*span_s, self.energy_kwh) for span_s in spans_s]
 
     @cached_property
@@ -255,9 +260,9 @@ class Ev(BatchedDevice):
     def _plugged(self) -> Iterator[tuple[Vector, float, float]]:
         """For each stay: the share of each slot plugged in, its uncut length and its energy."""
         horizon, arrive, depart = self.horizon, self.arrive, self.depart
-        if self.energy_kwh is None:
+        if self.energy_kwh is None or skips_days(self.days):
             start_s = horizon.start.timestamp()
-            for from_s, to_s, kwh in self._listed:
+            for from_s, to_s, kwh in self.stays(start_s, start_s + horizon.length_s):
                 yield horizon.share(from_s - start_s, to_s - start_s), to_s - from_s, kwh
         elif isinstance(arrive, Clock) and isinstance(depart, Clock):
             days = _routines(horizon, np.array([arrive.seconds]), np.array([depart.seconds]))
@@ -419,7 +424,7 @@ class EvController(Controller[Ev], controls=Ev):
         most_kw = charger.fastest_kw
         min_kw = min(self.uptake_kw(self.device.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
         car = replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
-        return replace(car, max_kw=most_kw, min_kw=min_kw)
+        return replace(car, days=None, max_kw=most_kw, min_kw=min_kw)
 
     def _awaited(self, stay: Stay, at_s: float, charger: Charger) -> Stay:
         """A car that is late is expected with the next slot, or its neighbours would leave it none

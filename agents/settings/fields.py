@@ -17,6 +17,7 @@ Kind = Literal[
     "choice",
     "text",
     "moment",
+    "days",
     "section",
     "records",
     "columns",
@@ -141,6 +142,11 @@ def conditions(meaning: str) -> Any:
 def moment(meaning: str, *, default: Any = MISSING) -> Any:
     """Declare a field that holds a `Clock` time or a date and time."""
     return Setting("moment", meaning, default).declared()
+
+
+def weekdays(meaning: str) -> Any:
+    """Declare an optional field that holds `Days`."""
+    return Setting("days", meaning, None).declared()
 
 
 def section(meaning: str, holds: type[Settings], *, default: Any = MISSING) -> Any:

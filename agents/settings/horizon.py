@@ -1,6 +1,6 @@
 """The slots that a plan covers, and how the local clock maps onto them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache
@@ -141,20 +141,31 @@ class Horizon:
         """The share of each slot that lies between two times."""
         return np.diff(np.clip(self.edges_s, from_s, to_s)) / (self.step_minutes * 60)
 
-    def daily_mean(self, steps: Mapping[Clock, float]) -> Vector:
-        """Each slot's time-weighted mean of values that hold from a local clock time on."""
-        return self.daily_integral(steps, self.edges_s) / (self.step_minutes * 60)
+    def daily_mean(self, *days: Mapping[Clock, float]) -> Vector:
+        """Each slot's time-weighted mean of values that hold from a local clock time on.
+
+        There is one map for all days, or one for each from Monday on.
+        """
+        return self._clock_integral(days, self.edges_s) / (self.step_minutes * 60)
 
     def daily_integral(self, steps: Mapping[Clock, float], edges_s: Vector) -> Vector:
         """Value times seconds between neighbouring edges, up to a day past the end."""
-        clocks = sorted(steps)
-        steps_s = np.array([clock.seconds for clock in clocks], dtype=float)
-        values = np.array([steps[clock] for clock in clocks])
+        return self._clock_integral([steps], edges_s)
+
+    def _clock_integral(self, days: Sequence[Mapping[Clock, float]], edges_s: Vector) -> Vector:
+        period_s, by_time = len(days) * DAY_S, dict[int, float]()
+        for day in range(len(days)):
+            steps = days[(self.start.weekday() + day) % len(days)]
+            if len(days) > 1:
+                # A day begins with its own last value, not with that of the day before.
+                by_time[day * DAY_S] = steps[max(steps)]
+            by_time |= {day * DAY_S + clock.seconds: value for clock, value in steps.items()}
+        steps_s, values = np.array(sorted(by_time.items()), dtype=float).T
         changes_s, clock_ahead_s = self._clock_changes
 
         # Cut time wherever the value may change, then read each piece's value at its middle.
-        days_s = np.arange(-2, self.length_s // DAY_S + 4) * float(DAY_S)
-        local_steps_s = np.add.outer(days_s, steps_s).ravel()
+        periods_s = np.arange(-2, self.length_s // period_s + 4) * float(period_s)
+        local_steps_s = np.add.outer(periods_s, steps_s).ravel()
         cuts_s = np.subtract.outer(local_steps_s, clock_ahead_s).ravel()
         cuts_s = np.concatenate([edges_s, changes_s, cuts_s])
         cuts_s = np.sort(np.clip(cuts_s, edges_s[0], edges_s[-1]))
@@ -162,7 +173,7 @@ class Horizon:
         cuts_s = cuts_s[np.append(True, cuts_s[1:] > cuts_s[:-1])]
         middles_s = (cuts_s[:-1] + cuts_s[1:]) / 2
         local_s = middles_s + clock_ahead_s[np.searchsorted(changes_s, middles_s) - 1]
-        held = values[np.searchsorted(steps_s, local_s % DAY_S, side="right") - 1]
+        held = values[np.searchsorted(steps_s, local_s % period_s, side="right") - 1]
         between = np.searchsorted(edges_s, middles_s) - 1
         areas = np.bincount(between, held * np.diff(cuts_s), minlength=len(edges_s) - 1)
         return areas.astype(float)

@@ -26,6 +26,7 @@ _KINDS = {
     "integer": "whole number",
     "flag": "`true` or `false`",
     "moment": "time",
+    "days": "days of the week",
     "section": "block",
     "records": "list of blocks",
     "columns": "text or list",

@@ -38,11 +38,12 @@ def wanted(setting: Setting) -> str:
     return {
         "number": number,
         "integer": number,
-        "series": f"{number}, or a list, a clock-time map or a {{file: ...}} of such numbers",
+        "series": f"{number}, or a list, a map of clock times or days, or a {{file: ...}} of those",
         "flag": "true or false",
         "choice": " or ".join(setting.choices),
         "text": "text on one line",
         "moment": "a time such as 18:00 or 2025-01-15T18:00",
+        "days": "days such as mon-fri or [mon, thu]",
         "section": "a block of settings",
         "records": "a list",
         "columns": "a column's name, or a list of them",

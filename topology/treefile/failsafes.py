@@ -4,7 +4,9 @@ A grid's limits count among those.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from bidtree.agents.settings.horizon import DAY_S, Clock
 from bidtree.protocol.messages import IMPORT, Vector
 from bidtree.topology.parsing.values import to_clock
 from bidtree.topology.treefile.origins import Origins
+from bidtree.topology.treefile.series import is_weekly
 
 _Sides = tuple[DailySteps, DailySteps]
 _NO_CAP_KW = np.full(2, inf)
@@ -100,11 +103,17 @@ def _within_limits(node: Node, caps_kw: _Sides, origins: Origins) -> _Sides:
 
 
 def _steps(series_kw: Vector, origins: Origins) -> DailySteps:
-    """A map of clock times stays one. A list or a file counts with its least value."""
+    """A map of clock times stays one, and a week counts with its tightest day at each time.
+    A list or a file counts with its least value."""
     origin = origins.of(series_kw)
-    if isinstance(origin, dict):
-        return {Clock(to_clock(key).seconds % DAY_S): kw for key, kw in origin.items()}
-    return {Clock(0): float(series_kw.min(initial=inf))}
+    if not isinstance(origin, dict):
+        return {Clock(0): float(series_kw.min(initial=inf))}
+    return reduce(_least, map(_day, origin.values())) if is_weekly(origin) else _day(origin)
+
+
+def _day(origin: Any) -> DailySteps:
+    steps = origin if isinstance(origin, dict) else {"00:00": origin}
+    return {Clock(to_clock(key).seconds % DAY_S): kw for key, kw in steps.items()}
 
 
 def _at(steps: DailySteps, clock: Clock) -> float:

@@ -17,6 +17,7 @@ from bidtree.agents.settings.fields import Setting, Settings, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.errors import InputError, Problem
+from bidtree.topology.parsing.days import to_days
 from bidtree.topology.parsing.validation import in_range, mismatch, nearest, suggestion, wanted
 from bidtree.topology.parsing.values import (
     TableCell,
@@ -29,7 +30,7 @@ from bidtree.topology.parsing.values import (
 )
 from bidtree.topology.treefile.document import line_of
 from bidtree.topology.treefile.origins import FromFile, Origins
-from bidtree.topology.treefile.series import read_series, unresolved
+from bidtree.topology.treefile.series import is_weekly, read_series, unresolved
 
 if TYPE_CHECKING:
     from bidtree.topology.datafiles.file_cache import FileCache
@@ -217,6 +218,8 @@ class Reader:
                 if isinstance(moment, datetime) and self.horizon:
                     return in_zone(moment, self.horizon.start.tzinfo or UTC)
                 return moment
+            case "days":
+                return to_days(value)
             case "section" if setting.holds:
                 inner = place.inside(key, place.named(key))
                 if setting.holds.shorthand and isinstance(value, str | int):
@@ -292,9 +295,9 @@ _settings_of: Callable[[Any], dict[str, Setting]] = cache(settings_of)
 
 def _names_file(value: Any) -> bool:
     """Whether a block is a file's options, even if `file` is missing or misspelt."""
-    return isinstance(value, Mapping) and (
-        "file" in value or (bool(value) and all(str(key)[:1].isalpha() for key in value))
-    )
+    if not (isinstance(value, Mapping) and value):
+        return False
+    return "file" in value or (all(str(k)[:1].isalpha() for k in value) and not is_weekly(value))
 
 
 def _texts(value: Any, setting: Setting) -> tuple[str, ...]:

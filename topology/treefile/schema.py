@@ -29,6 +29,8 @@ NODE_STRUCTURE = {
 
 # YAML 1.1 readers hand over `1e-4` as text, `18:00` as a number and `no` as false.
 _NUMBER_AS_TEXT = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\.?inf)$"
+# Only how they begin, since there are many ways to list them.
+_DAYS = r"^([Mm][Oo]|[Tt][UuHh]|[Ww][Ee]|[Ff][Rr]|[Ss][AaUu]|[Dd]aily)"
 _SCALAR = {"type": ["string", "number", "boolean"]}
 
 
@@ -66,7 +68,11 @@ class _SchemaBuilder:
     def __init__(self) -> None:
         numeric = {"type": "string", "pattern": f"{_NUMBER_AS_TEXT}|{PLACEHOLDER.pattern}"}
         placeholder = {"type": "string", "pattern": PLACEHOLDER.pattern}
-        self.definitions: dict[str, Schema] = {"NumberAsText": numeric, "Placeholder": placeholder}
+        self.definitions: dict[str, Schema] = {
+            "Days": {"type": "string", "pattern": _DAYS},
+            "NumberAsText": numeric,
+            "Placeholder": placeholder,
+        }
 
     def named(self, cls: type[Settings]) -> Schema:
         if cls.__name__ not in self.definitions:
@@ -148,7 +154,15 @@ class _SchemaBuilder:
                     "propertyNames": {"pattern": r"^\d\d?:\d\d(:\d\d)?$"},
                     "additionalProperties": {"anyOf": numbers},
                 }
-                return [*numbers, _list_of({"anyOf": numbers}), by_clock, self.named(SeriesFile)]
+                by_day = {
+                    "type": "object",
+                    "propertyNames": _ref("Days"),
+                    "additionalProperties": {"anyOf": [*numbers, by_clock]},
+                }
+                listed = _list_of({"anyOf": numbers})
+                return [*numbers, listed, by_clock, by_day, self.named(SeriesFile)]
+            case "days":
+                return [_ref("Days"), _list_of(_ref("Days")), _ref("Placeholder")]
             case "flag":
                 return [{"type": "boolean"}, _ref("Placeholder")]
             case "choice":
