@@ -151,9 +151,11 @@ class Branching:
     @cached_property
     def _beside_kw(self) -> dict[str, Vector]:
         spikes = _SPIKE * self._limits.penalty_per_kwh * np.eye(len(self._limits.import_kw))
+        bidding = {name: each.bid for name, each in self._devices.items()}
+        bidding |= {name: each.uncommitted().loose_bid for name, each in self._switching.items()}
         least_kw = {
-            name: np.array([each.bid(price).load_kw[slot] for slot, price in enumerate(spikes)])
-            for name, each in self._devices.items()
+            name: np.array([bid(price).load_kw[slot] for slot, price in enumerate(spikes)])
+            for name, bid in bidding.items()
         }
         total_kw = np.sum(list(least_kw.values()), axis=0)
         return {name: total_kw - least_kw[name] for name in self._switching}

@@ -74,11 +74,15 @@ class BatchedDevice(Device):
 
     @classmethod
     def batch(cls, devices: Sequence[Self]) -> Batch:
+        return cls.batch_of(cls.columns_of(devices))
+
+    @classmethod
+    def columns_of(cls, devices: Sequence[Self]) -> Columns:
         given = {
             name: np.array([getattr(each, name) for each in devices]).reshape(len(devices), -1)
             for name in settings_of(cls)
         }
-        return cls.batch_of(Columns(cls, devices[0].horizon, len(devices), given))
+        return Columns(cls, devices[0].horizon, len(devices), given)
 
     @classmethod
     @abstractmethod

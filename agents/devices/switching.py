@@ -20,6 +20,10 @@ class Commitment(ABC):
     @abstractmethod
     def bid(self, price_per_kwh: Vector) -> Bid: ...
 
+    def loose_bid(self, price_per_kwh: Vector) -> Bid:
+        """The bid of some set that holds this one, where that is much quicker to find."""
+        return self.bid(price_per_kwh)
+
     @property
     @abstractmethod
     def bounds(self) -> tuple[Vector, Vector]:
@@ -49,7 +53,7 @@ class Commitment(ABC):
 
 
 class Switching(ABC):
-    """Each single bid of such a device can be followed; a mix of them often cannot."""
+    """Such a device often cannot follow a mix of its bids."""
 
     def valued(self, plan_kw: Vector, mix: Bid) -> Bid:
         """A plan made from a mix, with its benefit. For most devices, all plans have the same."""

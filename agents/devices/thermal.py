@@ -38,6 +38,10 @@ class HeatBalance(NamedTuple):
         heat_kwh = self.drift_kwh + self.cop * drawn_kwh - (self.wanted_kwh - short_kwh)
         return float((before_c + heat_kwh / self.kwh_per_c) / self.decay)
 
+    def before_c(self, after_c: float, added_kwh: float) -> float:
+        """`added_kwh` is what is drawn, and what falls short as if that were drawn too."""
+        return float((self.drawn_kwh(0.0, after_c) - added_kwh) * self.cop / self.kwh_per_c)
+
     def drawn_kwh(self, before_c: float, after_c: float) -> float:
         lacking_c = after_c - self.after_c(before_c, 0.0)
         return float(lacking_c * self.decay * self.kwh_per_c / self.cop)

@@ -1,16 +1,21 @@
 """An electric water heater: equations 8 to 12 of the paper, with a maximum and an end condition."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import inf
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bidtree.agents.devices.base import Matrix
+from bidtree.agents.devices.base import Device, Matrix
 from bidtree.agents.devices.batch import Batch, Columns, number_like
 from bidtree.agents.devices.controller import (
+    Circumstances,
+    Claim,
+    ClockStep,
     Label,
+    Output,
     Reading,
 )
 from bidtree.agents.devices.draws import Draws
@@ -21,12 +26,68 @@ from bidtree.agents.devices.thermal import (
     ThermalController,
     ThermalDevice,
 )
-from bidtree.agents.settings.fields import number, series
+from bidtree.agents.settings.fields import Settings, number, section, series
+from bidtree.agents.settings.horizon import DAY_S
 from bidtree.agents.solver.program import Linear, Program
-from bidtree.protocol.messages import Vector
+from bidtree.protocol.messages import Bid, Vector
+
+if TYPE_CHECKING:
+    from bidtree.agents.devices.hygiene_control import HygieneControl
+    from bidtree.agents.devices.hygiene_plans import HygienePlans
+    from bidtree.agents.devices.relay import Relay
 
 WATER_KWH_PER_L_C = 0.001163
-_ROUNDING_C = 1e-12
+HYGIENE_LATE = Label("hygiene_late_h", "Tank hygiene overdue", "h")
+_ROUNDING_C, _AS_HOT_C, _FULL_KWH = 1e-12, 1e-3, 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hygiene(Settings):
+    """A temperature that a tank must reach again and again, against legionella."""
+
+    temperature_c: float = number("What the tank must reach.", "°C", default=60.0, above=0)
+    every_days: float = number(
+        "The longest time between two cycles.", "days", default=7.0, least=1, most=90
+    )
+    last_days_ago: float = number(
+        "When it was last that hot, before the start. Under a schedule, the home then keeps count.",
+        "days",
+        default=0.0,
+        least=0,
+    )
+
+    @property
+    def period_s(self) -> float:
+        return self.every_days * DAY_S
+
+    def is_reached(self, level_c: float) -> bool:
+        return level_c >= self.temperature_c - _AS_HOT_C
+
+
+class TankStep(NamedTuple):
+    """One tank's balance over one step, in which only lukewarm water falls short."""
+
+    balance: HeatBalance
+    min_c: float
+    inlet_c: float
+
+    def short_kwh(self, after_c: float) -> float:
+        lukewarm = max(self.min_c - after_c, 0.0) / (self.min_c - self.inlet_c)
+        return float(lukewarm * self.balance.wanted_kwh)
+
+    def after_c(self, before_c: float, drawn_kwh: float) -> float:
+        served_c = self.balance.after_c(before_c, drawn_kwh)
+        if served_c >= self.min_c:
+            return served_c
+        # The share that falls short is (min_c - T) / (min_c - inlet_c), and T is linear in it.
+        span_c = self.balance.after_c(before_c, drawn_kwh, self.balance.wanted_kwh) - served_c
+        return served_c + (self.min_c - served_c) / (self.min_c - self.inlet_c + span_c) * span_c
+
+    def before_c(self, after_c: float, drawn_kwh: float) -> float:
+        return self.balance.before_c(after_c, drawn_kwh + self.short_kwh(after_c))
+
+    def drawn_kwh(self, before_c: float, after_c: float) -> float:
+        return self.balance.drawn_kwh(before_c, after_c) - self.short_kwh(after_c)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,6 +110,17 @@ class WaterHeater(ThermalDevice):
         "Cost of heat wanted but not delivered.", "per kWh", default=1.0, least=0
     )
     end_cost_per_kwh: float = end_cost()
+    hygiene: Hygiene | None = section(
+        "Reach a temperature at least every so many days. Default: never.", Hygiene, default=None
+    )
+    min_run_minutes: float | None = number(
+        "For an element that can only be on or off: the least time that it stays on, and off, "
+        "under a schedule. Default: it takes any power.",
+        "min",
+        default=None,
+        least=1,
+        most=240,
+    )
 
     def problems(self) -> Iterator[tuple[str, str]]:
         if self.min_c <= self.inlet_c:
@@ -60,6 +132,14 @@ class WaterHeater(ThermalDevice):
         elif not self._stays_above_inlet():
             key = "initial_c" if self.initial_c < self.inlet_c else "ambient_c"
             yield key, f"leaves the tank colder than inlet_c ({self.inlet_c:g}) when water is drawn"
+        else:
+            yield from (("hygiene", cause) for cause in self._hygiene_problems())
+            yield from (("min_run_minutes", cause) for cause in self._run_problems())
+
+    def warnings(self) -> Iterator[str]:
+        # Under a schedule, the controller reports what is late.
+        if self._hygiene_plans and self.horizon.shift is None:
+            yield from self._hygiene_plans.warnings()
 
     @staticmethod
     def balance(value: Callable[[str], Any], hours: float) -> HeatBalance:
@@ -72,8 +152,13 @@ class WaterHeater(ThermalDevice):
             wanted_kwh=WATER_KWH_PER_L_C * hours * rise_c * value("draw_l_per_h"),
         )
 
+    def step(self, hours: float, slot: int) -> TankStep:
+        balance = self.balance(partial(self.value, slot=slot), hours)
+        return TankStep(balance, self.min_c, self.inlet_c)
+
     @classmethod
-    def batch_of(cls, columns: Columns) -> Batch:
+    def batch_of(cls, columns: Columns, **figures: Any) -> Batch:
+        """`figures` are further arguments of `Stores`."""
         balance = cls.balance(columns.__getitem__, columns.horizon.step_h)
         return ThermalBatch(
             columns,
@@ -82,6 +167,7 @@ class WaterHeater(ThermalDevice):
             no_service_kwh=balance.kwh_per_c * columns["inlet_c"],
             full_service_kwh=balance.kwh_per_c * columns["min_c"],
             shortfall_cost_per_kwh=columns["shortfall_cost_per_kwh"],
+            **figures,
         )
 
     @classmethod
@@ -95,7 +181,22 @@ class WaterHeater(ThermalDevice):
             "draw_l_per_h": (morning_l_per_h + evening_l_per_h).round(4),
         }
 
+    @property
+    def switching(self) -> "HygienePlans | None":
+        """Only while a hygiene cycle falls due, and can be reached, within the horizon."""
+        plans = self._hygiene_plans
+        return plans if plans and plans.candidates.any() else None
+
+    def bid(self, price_per_kwh: Vector) -> Bid:
+        plans = self.switching
+        return plans.uncommitted().bid(price_per_kwh) if plans else super().bid(price_per_kwh)
+
     def constrain(self, program: Program) -> Linear:
+        plans = self.switching
+        return plans.constrain(program) if plans else self.load_and_temperature(program)[0]
+
+    def load_and_temperature(self, program: Program) -> tuple[Linear, Linear]:
+        """State all its constraints and costs but hygiene."""
         slots, step_h = self.horizon.slots, self.horizon.step_h
         wanted_kwh = WATER_KWH_PER_L_C * self.draw_l_per_h * step_h * (self.min_c - self.inlet_c)
         kwh_per_c = WATER_KWH_PER_L_C * self.volume_l
@@ -113,11 +214,46 @@ class WaterHeater(ThermalDevice):
         program.minimise(self.shortfall_cost_per_kwh * short_kwh)
         missing_kwh = program.excess((self.value("final_c") - tank_c[-1:]) * kwh_per_c)
         program.minimise(self.end_cost_per_kwh * missing_kwh)
-        return load_kw
+        return load_kw, tank_c
 
     @property
     def top_c(self) -> float:
         return max(self.max_c, self.initial_c)
+
+    @cached_property
+    def _hygiene_plans(self) -> "HygienePlans | None":
+        if self.hygiene is None:
+            return None
+        # Imported here to spare the memory of a home without hygiene.
+        from bidtree.agents.devices.hygiene_plans import plans_if_due
+
+        return plans_if_due(self, self.hygiene)
+
+    def _run_problems(self) -> Iterator[str]:
+        if self.min_run_minutes is None:
+            return
+        band_kwh = WATER_KWH_PER_L_C * self.volume_l * (self.max_c - self.min_c)
+        if not self.max_kw:
+            yield "needs an element, but max_kw is 0"
+        elif self.min_run_minutes > (minutes := 60 * band_kwh / self.max_kw):
+            yield f"expected at most {minutes:.3g}, which heats the tank from min_c to max_c"
+
+    def _hygiene_problems(self) -> Iterator[str]:
+        if (hygiene := self.hygiene) is None:
+            return
+        hot_c = hygiene.temperature_c
+        if not self.min_c <= hot_c <= self.max_c:
+            band = f"from min_c ({self.min_c:g}) to max_c ({self.max_c:g})"
+            yield f"expected a temperature_c {band}, not {hot_c:g}"
+            return
+        balance, best_c = self.balance(self.value, 1.0)._replace(wanted_kwh=0.0), self.min_c
+        for _ in range(round(hygiene.period_s / 3600)):
+            if (best_c := balance.after_c(best_c, self.max_kw)) >= hot_c:
+                return
+        yield (
+            f"{hot_c:g} °C is out of reach: in {hygiene.every_days:g} days without a draw, max_kw "
+            f"({self.max_kw:g}) takes the tank from min_c to only {best_c:.1f} °C"
+        )
 
     def _stays_above_inlet(self) -> bool:
         """Whether the equations have a solution: at full power, delivering nothing."""
@@ -132,7 +268,107 @@ class WaterHeater(ThermalDevice):
 
 class WaterHeaterController(ThermalController[WaterHeater], controls=WaterHeater):
     readings = (Reading("temperature", "°C", least=0, most=100),)
-    total_labels = (Label("shortfall_kwh", "Hot water short", "kWh"),)
+    total_labels = (Label("shortfall_kwh", "Hot water short", "kWh"), HYGIENE_LATE)
+
+    def planned(self, at_s: float) -> Device:
+        tank, hygiene = super().planned(at_s), self._hygiene(at_s)
+        assert isinstance(tank, WaterHeater)
+        return replace(tank, hygiene=hygiene.planned()) if hygiene else tank
+
+    def priority(self, at_s: float) -> int:
+        return 0 if self._relay and self._relay.must_run else super().priority(at_s)
+
+    def claim_now(self, now: Circumstances) -> Claim:
+        claim, hygiene, relay = super().claim_now(now), self._hygiene(now.at_s), self._relay
+        meant_kwh, needed_kwh = claim.kw * (now.slot_end_s - now.at_s) / 3600, -inf
+        if relay:
+            planned_kwh = relay.planned_kwh(now)
+            meant_kwh = self.lacking_kwh(self._local_c, now) if planned_kwh is None else planned_kwh
+        if hygiene:
+            needed_kwh = hygiene.needed_kwh(now, meant_kwh)
+            claim = hygiene.claim(claim, now, needed_kwh)
+        if not relay:
+            return claim
+        if "recovering" in self.state:
+            needed_kwh = max(needed_kwh, self.lacking_kwh(self.device.min_c, now))
+        room_kwh = self.lacking_kwh(self.device.top_c, now)
+        return relay.claim(claim, now, meant_kwh, needed_kwh, room_kwh)
+
+    def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
+        least_kw, peak_kw = super().claim_ahead(at_s, planned_kw)
+        return least_kw, self._relay.peaks_kw(planned_kw) if self._relay else peak_kw
+
+    def setpoint_outputs(self, setpoint_kw: float, at_s: float) -> Sequence[Output]:
+        return [Output("switch", setpoint_kw > 0, device_class="power")] if self._relay else []
+
+    def note_setpoint(self, from_s: float, to_s: float, kw: float) -> None:
+        if self._relay:
+            self._relay.note_setpoint(to_s - from_s, kw)
+
+    def advance(self, from_s: float, to_s: float, kw: float) -> None:
+        hygiene = self._hygiene(from_s)
+        super().advance(from_s, to_s, kw)
+        if hygiene:
+            hygiene.advance(from_s, to_s)
+        if self._relay:
+            self._relay.advance(to_s - from_s, kw, ends_slot=not self.state["hours"])
+
+    def measure(self, reading: str, value: float, at_s: float) -> None:
+        super().measure(reading, value, at_s)
+        if hygiene := self._hygiene(at_s):
+            hygiene.measure(value, at_s)
+
+    def lapse(self, reading: str, at_s: float) -> None:
+        if hygiene := self._hygiene(at_s):
+            hygiene.measure(None, at_s)
+
+    def step_clock(self, step: ClockStep) -> None:
+        # One that is new to it counts from after the step, which leaves nothing to mend.
+        if "hygiene" in self.state and (hygiene := self._hygiene(step.from_s)):
+            hygiene.step_clock(step)
+        super().step_clock(step)
+
+    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
+        if not self._relay:
+            return super().simulated_kw(setpoint_kw, at_s, until_s)
+        # Switched on, it takes all its power until its own thermostat opens.
+        kw, room_kwh = self.device.max_kw, self._lacking_kwh(self.device.top_c, at_s, until_s)
+        if setpoint_kw <= 0 or room_kwh < _FULL_KWH:
+            return 0.0, until_s
+        return kw, min(at_s + 3600 * room_kwh / kw, until_s)
+
+    def durable_state(self) -> object:
+        hygiene = self._hygiene(self.start_s) if "hygiene" in self.state else None
+        return super().durable_state(), hygiene and hygiene.durable_state()
+
+    def lacking_kwh(self, level_c: float, now: Circumstances) -> float:
+        """What it has yet to draw, to end the slot at this temperature."""
+        return self._lacking_kwh(level_c, now.at_s, now.slot_end_s)
+
+    def _lacking_kwh(self, level_c: float, at_s: float, until_s: float) -> float:
+        hours = self.state.get("hours", 0.0) + (until_s - at_s) / 3600
+        step = self.device.step(hours, self.slot(at_s))
+        return step.drawn_kwh(self.level, level_c) - float(self.state.get("kwh", 0.0))
+
+    def _hygiene(self, at_s: float) -> "HygieneControl | None":
+        if self.device.hygiene is None:
+            return None
+        from bidtree.agents.devices.hygiene_control import HygieneControl
+
+        return HygieneControl(self, self.device.hygiene, at_s)
+
+    @cached_property
+    def _relay(self) -> "Relay | None":
+        tank = self.device
+        if tank.min_run_minutes is None:
+            return None
+        from bidtree.agents.devices.relay import Relay
+
+        return Relay(self.state, tank.max_kw, 60 * tank.min_run_minutes, tank.horizon.step_s)
+
+    @property
+    def _local_c(self) -> float:
+        return clip(self._final, self.device.min_c, self.device.max_c)
 
     def _band_edge_c(self, at_s: float) -> float:
         return self.device.min_c
@@ -142,16 +378,12 @@ class WaterHeaterController(ThermalController[WaterHeater], controls=WaterHeater
         return max(self.level, self.device.inlet_c)
 
     def _step(self, kwh: float, hours: float, at_s: float) -> float:
-        tank, balance = self.device, self._balance(hours, at_s)
-        served_c = balance.after_c(self.level, kwh)
-        if served_c >= tank.min_c:
-            return served_c
-        # The share that falls short is (min_c - T) / (min_c - inlet_c), and T is linear in it.
-        span_c = balance.after_c(self.level, kwh, balance.wanted_kwh) - served_c
-        share = (tank.min_c - served_c) / (tank.min_c - tank.inlet_c + span_c)
-        self.count("shortfall_kwh", share * balance.wanted_kwh)
-        return served_c + share * span_c
+        step = self.device.step(hours, self.slot(at_s))
+        after_c = step.after_c(self.level, kwh)
+        if after_c < step.min_c:
+            self.count("shortfall_kwh", step.short_kwh(after_c))
+        return after_c
 
     def _bounds_kwh(self, hours: float, at_s: float) -> tuple[float, float, float]:
         tank, kwh_to = self.device, partial(self._balance(hours, at_s).drawn_kwh, self.level)
-        return 0.0, kwh_to(clip(self._final, tank.min_c, tank.max_c)), kwh_to(tank.top_c)
+        return 0.0, kwh_to(self._local_c), kwh_to(tank.top_c)

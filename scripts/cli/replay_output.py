@@ -3,12 +3,15 @@
 import io
 import json
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
+from bidtree.agents.devices.water_heater import WaterHeater
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
@@ -21,6 +24,7 @@ from bidtree.topology.simulation.replay import Replay
 from bidtree.topology.treefile.loader import RollingFile
 
 REPLAY_FORMAT = 1
+_MOST_TANKS, _MOST_TIMES = 10, 8
 
 
 def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out: Path) -> str:
@@ -41,7 +45,7 @@ def run_replay(path: Path, days: int, every_minutes: int | None, warm: bool, out
     replace_file(out / "schedules.csv", rows.getvalue())
     replace_file(out / "replay.json", json.dumps(_values(replay)) + "\n")
     replace_file(out / "report.html", replay_html(replay))
-    lines = [*aligned(comparison(replay)), "", rounds_sentence(replay)]
+    lines = [*aligned(comparison(replay)), "", rounds_sentence(replay), *_hygiene_lines(replay)]
     lines += [f"warning: {text}" for text in replay.warnings]
     return "\n".join([*lines, f"Wrote schedules.csv, replay.json and report.html to {out}"])
 
@@ -54,6 +58,29 @@ def _make_folder(out: Path) -> None:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise mistake(f"cannot be the output folder: {error.strerror}", out) from None
+
+
+def _hygiene_cycles(replay: Replay) -> Iterator[tuple[str, str, float, list[datetime]]]:
+    """Each tank with hygiene: its home, name and temperature, and each time that it got there."""
+    ends = [*replay.period.times[1:], replay.period.end]
+    for home, run in replay.runs["bidtree"].homes.items():
+        for name, controller in run.controllers.items():
+            if isinstance(tank := controller.device, WaterHeater) and (hygiene := tank.hygiene):
+                levels_c = [tank.initial_c, *run.levels[name]["temperature_c"]]
+                hot = list(map(hygiene.is_reached, levels_c))
+                times = [end for n, end in enumerate(ends) if hot[n + 1] and not hot[n]]
+                yield home, name, hygiene.temperature_c, times
+
+
+def _hygiene_lines(replay: Replay) -> Iterator[str]:
+    tanks = list(_hygiene_cycles(replay))
+    for home, name, hot_c, times in tanks[:_MOST_TANKS]:
+        shown = ", ".join(f"{time:%Y-%m-%d %H:%M}" for time in times[:_MOST_TIMES])
+        more = f" and {len(times) - _MOST_TIMES} more times" * (len(times) > _MOST_TIMES)
+        rose = f"rose to {hot_c:g} °C at {shown}{more}" if times else f"never rose to {hot_c:g} °C"
+        yield f"Hygiene: node {home!r}, {name} {rose}."
+    if len(tanks) > _MOST_TANKS:
+        yield f"Hygiene: replay.json has all {len(tanks):,} tanks."
 
 
 def _control(run: ControlRun) -> Any:
@@ -74,5 +101,10 @@ def _values(replay: Replay) -> dict[str, Any]:
         "controls": {name: _control(run) for name, run in replay.runs.items()},
         "perfect_foresight": foresight
         and {"generation_cost": foresight.generation_cost, "load_kw": foresight.load_kw.tolist()},
+        "hygiene": [
+            {"home": home, "device": name, "temperature_c": hot_c}
+            | {"reached": [time.isoformat() for time in times]}
+            for home, name, hot_c, times in _hygiene_cycles(replay)
+        ],
         "warnings": replay.warnings,
     }
