@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.pool import pattern_label, summed
+from bidtree.agents.market.pool import loads_of, pattern_label, summed
 from bidtree.agents.market.room import RoomCost
+from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.relaxation import Pattern, Relaxation
 from bidtree.agents.subproblem import Flexibility, Subproblem
 from bidtree.protocol.messages import Bid, Vector
@@ -51,21 +51,26 @@ class Found(NamedTuple):
 
 class Branching:
     def __init__(
-        self, devices: Mapping[str, Flexibility], switching: Mapping[str, Switching], limits: Limits
+        self,
+        devices: Mapping[str, Flexibility],
+        switching: Mapping[str, Switching],
+        row_set: RowSet,
     ) -> None:
-        self._devices, self._switching, self._limits = devices, switching, limits
+        self._devices, self._switching = devices, switching
+        self._row_set, self._limits = row_set, row_set.limits
         self._latest: tuple[bytes, Iterator[Found], Found] | None = None
 
     def within(self, pattern: Pattern, cost: RoomCost) -> Proposal:
         """The best plan of one pattern."""
         committed = {name: Flexibility.of(each) for name, each in pattern.items()}
         cost = self._tilted(cost)
-        bids = Subproblem({**self._devices, **committed}, self._limits).within(cost).bids
+        bids = Subproblem({**self._devices, **committed}, self._row_set).within(cost).bids
         return self.priced(pattern, bids, cost)
 
     def priced(self, pattern: Pattern, bids: Mapping[str, Bid], cost: RoomCost) -> Proposal:
         total = summed(bids.values())
-        own = float(self._limits.penalty(total.load_kw)) - total.benefit
+        own = float(self._limits.cost(total.load_kw)) - total.benefit
+        own += self._row_set.further_penalty(loads_of(bids.values()))
         return Proposal(pattern, bids, cost.of(total.load_kw) + own)
 
     def rounded(self, bids: Mapping[str, Bid]) -> Pattern:
@@ -94,9 +99,8 @@ class Branching:
         root = self.within({n: each.uncommitted() for n, each in self._switching.items()}, cost)
         best = self.within(self.rounded(root.bids), cost) if self._switching else root
         sizes_kw = sum(np.abs(bid.load_kw) for bid in root.bids.values())
-        worth = (
-            _WORTH_A_NODE * cost.step_h * float(np.abs(cost.room.price_per_kwh * sizes_kw).sum())
-        )
+        price = cost.room.price_per_kwh + self._limits.opening_per_kwh()
+        worth = _WORTH_A_NODE * cost.step_h * float(np.abs(price * sizes_kw).sum())
         yield Found(best, root.cost)
         if root.cost >= best.cost - worth:
             return
@@ -134,7 +138,7 @@ class Branching:
             each.constrain for name, each in self._devices.items() if name not in root.pattern
         ]
         stated = [constrain for constrain in convex if constrain]
-        if len(stated) < len(convex):
+        if len(stated) < len(convex) or not self._row_set.all_ones:
             return lambda pattern: self.within(pattern, cost)
         typical_kw = max(float(np.abs([bid.load_kw for bid in root.bids.values()]).max()), 1e-3)
         relaxation = Relaxation(

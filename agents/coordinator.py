@@ -8,11 +8,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bidtree.agents.market.ledger import Ledger, RoundBids
+from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.method import LocalPrices, Method
 from bidtree.agents.market.paper import Paper
 from bidtree.agents.market.pool import Recipe, loads_of
 from bidtree.agents.market.rows import Congestion
+from bidtree.agents.market.sides import Response
 from bidtree.agents.node import Node
+from bidtree.agents.own_meter import OwnMeter
 from bidtree.agents.settlement import Account, Spool, sum_confirmed
 from bidtree.protocol.messages import Ack, Award, Bids, Prices, Rounding, Vector
 
@@ -24,7 +28,9 @@ class Coordinator(ABC):
         """As it starts, a coordinator only relays and sums."""
         self._congestion_by_round: dict[int, Congestion] = {}
         self._awarded: tuple[Award, Recipe] | None = None
-        self._uncoordinated_kw: Vector | None = None
+        self._first_kw: Vector | None = None
+        """Each member's answer to the first price."""
+        self._meter = OwnMeter(node, ledger)
 
     def bid(self, prices: Prices) -> Bids:
         """A whole round, where all members are hosted."""
@@ -48,9 +54,11 @@ class Coordinator(ABC):
         """Keep the members' bids. Their terms of the bound lose the rent of this node's limit."""
         congestion = self.congestion(self.ledger.round)
         bids = self._method.pool(answers, self._prices.price_per_kwh + congestion.per_kwh)
-        if self.node.grid and self._uncoordinated_kw is None:
-            self._uncoordinated_kw = loads_of(self.ledger.members(bids.sums[0]))
-        return replace(bids, bound_term=bids.bound_term - congestion.rent)
+        if self._first_kw is None:
+            self._first_kw = loads_of(self.ledger.members(bids.sums[0]))
+        proven = bids.proven and not self._meter.lacks_reach
+        self._meter.hear(answers)
+        return replace(bids, bound_term=bids.bound_term - congestion.rent, proven=proven)
 
     def close(self, answers: Mapping[str, Bids]) -> Bids:
         """Make this node's bids from its members' (equation 16)."""
@@ -60,6 +68,8 @@ class Coordinator(ABC):
             ledger.record(index, recipe)
         bids = tuple(ledger.bid(recipe) for recipe in recipes)
         answer = self._prices.answer(ledger.epoch, bids, pooled.bound_term, pooled.proven)
+        if self._asked_for_reach:
+            answer = replace(answer, reach_kw=self._meter.reach_kw)
         return self._with_on_off(answer)
 
     def award(self, award: Award) -> dict[str, Award]:
@@ -85,7 +95,20 @@ class Coordinator(ABC):
         """
 
     def congestion(self, round_: int) -> Congestion:
-        return self._congestion_by_round.get(round_) or Congestion.none(self.node.horizon.slots)
+        limits = self.ledger.limits
+        return self._congestion_by_round.get(round_) or limits.congestion(limits.opening_per_kwh())
+
+    def _choose_sides(self, relaxed_kw: Vector) -> None:
+        """Its members' earlier bids are all that it knows of them."""
+        ledger, price = self.ledger, self._prices.price_per_kwh
+        line = PriceLine(price, 0 * price, 0 * price, ledger.step_h)
+
+        def respond(limits: Limits) -> Response:
+            ledger.row_set.limits = limits
+            (mix,) = ledger.best_mixes([line], price)
+            return Response(mix.total, mix.solution.congestion.shared_per_kwh)
+
+        self._meter.commit(relaxed_kw, price, respond, ledger.least_cost)
 
     def _calm_shares(self, recipe: Recipe, price_per_kwh: Vector) -> Recipe:
         """The same total, shared out more calmly. The tuned path has its own way."""
@@ -97,7 +120,7 @@ class Coordinator(ABC):
         return self._method.mixes(pooled, guide) if guide else pooled.sums
 
     def _with_on_off(self, answer: Bids) -> Bids:
-        homes = sum(self.ledger.on_off_homes.values())
+        homes = sum(self.ledger.on_off_homes.values()) + self.ledger.has_sides
         return replace(answer, on_off=True, on_off_homes=homes) if homes else answer
 
     def _pass_rounding(self, rounding: Rounding | None) -> dict[str, Rounding]:
@@ -105,6 +128,8 @@ class Coordinator(ABC):
         if rounding is None:
             return {}
         recipe = self.ledger.unfold(rounding.weights)
+        if self._meter.undecided and self._first_kw is not None:
+            self._choose_sides(self.ledger.bid(recipe).load_kw if recipe else self._first_kw.sum(0))
         for pool in self.ledger.pools.values():
             pool.number_afresh()
         if rounding.commit:
@@ -114,6 +139,9 @@ class Coordinator(ABC):
     def _ask(
         self, prices: Prices, local: LocalPrices, roundings: Mapping[str, Rounding]
     ) -> dict[str, Prices]:
+        self._asked_for_reach = prices.asks_reach
+        asks_reach = (prices.asks_reach or self._meter.lacks_reach) and not self.node.hosts
+        prices = replace(prices, asks_reach=asks_reach)
         self._prices, self.ledger.round = prices, prices.round
         kept = {round_: self.congestion(round_) for round_ in prices.best_rounds}
         self._congestion_by_round = kept | {prices.round: local.congestion}
@@ -139,4 +167,7 @@ class Coordinator(ABC):
     ) -> tuple[Ack, Account]:
         congestion = self.congestion(award.best_round)
         ack, account = sum_confirmed(self.node, self.ledger, congestion, award, awards, acks)
-        return ack, replace(account, uncoordinated_kw=self._uncoordinated_kw)
+        if self._first_kw is None:
+            return ack, account
+        by_child_kw = self._first_kw if self.node.grid else None
+        return ack, replace(account, alone_kw=self._first_kw.sum(0), uncoordinated_kw=by_child_kw)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from zlib import crc32
 
@@ -12,17 +13,18 @@ from bidtree.agents.coordinator import Coordinator
 from bidtree.agents.devices.base import Device, Schedule
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.market.ledger import Ledger
+from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
-from bidtree.agents.market.pool import net_cost, summed, weighted
+from bidtree.agents.market.pool import loads_of, net_cost, summed, weighted
 from bidtree.agents.market.room import RoomCost
-from bidtree.agents.market.row_set import RowSet
+from bidtree.agents.market.sides import Response
 from bidtree.agents.market.stabilisation import PROBES, levelled, probes
 from bidtree.agents.node import Node
 from bidtree.agents.relaxation import Pattern
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, Spool, confirming
 from bidtree.agents.sharing import shared_calmly
-from bidtree.agents.subproblem import Answer, Flexibility, Subproblem, checked_bid
+from bidtree.agents.subproblem import Answer, Flexibility, Subproblem, home_rows, least_cost
 from bidtree.protocol.messages import (
     BIDS_PER_ROUND,
     ROOMS,
@@ -48,11 +50,9 @@ class Home(Coordinator):
     def __init__(self, node: Node, market: MarketSettings, epoch: int = 0) -> None:
         self._devices = {device.name: Flexibility.of_device(device) for device in node.devices}
         fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
-        super().__init__(
-            node, Ledger(fallbacks_kw, RowSet(node.limits(market), len(fallbacks_kw)), epoch)
-        )
-        switching = {device.name: device.switching for device in node.devices if device.switching}
-        self._branching = Branching(dict(self._devices), switching, self.ledger.limits)
+        row_set = home_rows(node.devices, node.limits(market))
+        super().__init__(node, Ledger(fallbacks_kw, row_set, epoch))
+        self._branching = self._new_branching()
         self._patterns: dict[int, Pattern] = {}
         """Of the bids made in a search, by number."""
         self._proposed: list[Proposal] = []
@@ -76,6 +76,8 @@ class Home(Coordinator):
     def hosted_bids(self) -> dict[str, Bids]:
         prices, rounding = self._prices, self._prices.rounding
         self._suggested_per_kwh = None
+        if self._first_kw is None:
+            self._first_per_kwh = prices.price_per_kwh
         self._proposed = self._search(rounding) if rounding and rounding.rooms else []
         if self._proposed:
             by_device = {name: [p.bids[name] for p in self._proposed] for name in self._devices}
@@ -87,16 +89,15 @@ class Home(Coordinator):
             answers = self._answers()
             if prices.guide and prices.guide.room:
                 cost = RoomCost(prices.guide.room, self.ledger.step_h)
-                answers[-1] = last = Subproblem(self._devices, self.ledger.limits).within(cost)
-                self._suggested_per_kwh = last.local_price_per_kwh - last.congestion_per_kwh
-            own_limit = self.ledger.limits.congestion(answers[0].congestion_per_kwh)
-            self._congestion_by_round[prices.round] = own_limit
+                answers[-1] = last = self._subproblem().within(cost)
+                self._suggested_per_kwh = last.local_price_per_kwh - last.congestion.shared_per_kwh
+            self._congestion_by_round[prices.round] = answers[0].congestion
             by_device = {name: [each.bids[name] for each in answers] for name in self._devices}
         congestion = self.congestion(prices.round).per_kwh
-        local = replace(prices, price_per_kwh=prices.price_per_kwh + congestion)
-        bids = {}
+        local_per_kwh, bids = self.ledger.by_member(prices.price_per_kwh + congestion), {}
         for device in self.node.devices:
-            own, price = by_device[device.name], local.price_per_kwh
+            own, price = by_device[device.name], local_per_kwh[device.name]
+            local = replace(prices, price_per_kwh=price)
             # The bound rests on the devices' own exact bids, not on a solver's tolerance.
             best = self._devices[device.name].bid(price) if congestion.any() else own[0]
             answer = local.answer(0, tuple(own), net_cost(best, price, self.ledger.step_h), True)
@@ -111,19 +112,50 @@ class Home(Coordinator):
         mixes = self._mixes(
             {name: own.weights for name, own in awards.items()}, award.price_per_kwh
         )
-        if any(len(own.weights) > 1 for own in awards.values()):
+        if self.ledger.row_set.all_ones and any(len(own.weights) > 1 for own in awards.values()):
             mixes = shared_calmly(self.node.devices, mixes)
         schedules: dict[str, Schedule] = {}
         for device in self.node.devices:
             with blaming(device.name):
                 schedules[device.name] = device.follow(_whole(device, mixes[device.name]))
         ack, account = self._confirm(award, awards, confirming(award, schedules))
-        price, step_h = account.price_per_kwh, self.ledger.step_h
-        least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in self.node.devices)
-        return ack, [replace(account, schedules=schedules, least_cost=least_cost)]
+        cost = least_cost(self.node.devices, np.array([a.price_per_kwh for a in awards.values()]))
+        return ack, [replace(account, schedules=schedules, least_cost=cost)]
+
+    def alone_kw(self, price_per_kwh: Vector) -> Vector:
+        """Its load if this price were all that it ever heard."""
+        load_kw = summed(self._subproblem().at(price_per_kwh).bids.values()).load_kw
+        if not self._meter.undecided:
+            return load_kw
+        self._commit_sides(load_kw, price_per_kwh)
+        return self.alone_kw(price_per_kwh)
+
+    def _subproblem(self) -> Subproblem:
+        return Subproblem(self._devices, self.ledger.row_set)
+
+    def _new_branching(self) -> Branching:
+        switching = {each.name: each.switching for each in self.node.devices if each.switching}
+        return Branching(dict(self._devices), switching, self.ledger.row_set)
+
+    def _choose_sides(self, relaxed_kw: Vector) -> None:
+        """It can ask its devices whatever it likes."""
+        self._commit_sides(relaxed_kw, self._prices.price_per_kwh)
+        # Its first bid was made on a relaxed tariff, which it would never follow by itself.
+        self._first_kw = loads_of(self._subproblem().at(self._first_per_kwh).bids.values())
+
+    def _commit_sides(self, relaxed_kw: Vector, price: Vector) -> None:
+        ledger = self.ledger
+
+        def respond(limits: Limits) -> Response:
+            ledger.row_set.limits = limits
+            answer = self._subproblem().at(price)
+            return Response(summed(answer.bids.values()), answer.congestion.shared_per_kwh)
+
+        self._meter.commit(relaxed_kw, price, respond, partial(least_cost, self.node.devices))
+        self._branching = self._new_branching()
 
     def _answers(self) -> list[Answer]:
-        prices, subproblem = self._prices, Subproblem(self._devices, self.ledger.limits)
+        prices, subproblem = self._prices, self._subproblem()
         if (guide := prices.guide) is None:
             return [subproblem.at(prices.price_per_kwh)]
         shaped = prices.round >= SHAPED_FROM_ROUND and guide.slope_per_kwh_kw.any()
@@ -149,7 +181,7 @@ class Home(Coordinator):
     def _mixes(self, weights: Mapping[str, Weights], price_per_kwh: Vector) -> Mapping[str, Bid]:
         """Each device's weighted bids. With no weights, the answer to the price alone."""
         if not all(weights.values()):
-            return Subproblem(self._devices, self.ledger.limits).at(price_per_kwh).bids
+            return self._subproblem().at(price_per_kwh).bids
         return {name: weighted(self.ledger.pools[name].bids, own) for name, own in weights.items()}
 
     def _rounded_mixes(self) -> Mapping[str, Bid]:
@@ -162,6 +194,8 @@ class Home(Coordinator):
         if device.switching is None:
             return [mix] * BIDS_PER_ROUND
         price, random = self._prices.price_per_kwh, self._random(f"{self.node.name}/{device.name}")
+        if self.node.tariff:
+            price = price + self.congestion(self._prices.round).shared_per_kwh
         plans_kw = device.switching.proposals(mix.load_kw, price, BIDS_PER_ROUND, random)
         return [device.switching.valued(plan_kw, mix) for plan_kw in plans_kw]
 

@@ -14,6 +14,7 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.fleet.generator import Fleet
 from bidtree.agents.grid.network import PHASES, Attachment, Grid
 from bidtree.agents.market.limits import Limits
+from bidtree.agents.market.tariff import Tariff
 from bidtree.agents.settings.broker import Broker
 from bidtree.agents.settings.faults import Fault
 from bidtree.agents.settings.fields import (
@@ -51,6 +52,7 @@ class Node(Settings):
     export_limit_kw: Vector = series(
         "Most power fed in by everything below.", "kW", default=inf, least=0, unlimited=inf
     )
+    tariff: Tariff | None = section("What it pays at its own meter.", Tariff, default=None)
     grid: Grid | None = section("The network that its children are on.", Grid, default=None)
     bus: int | None = integer("Its bus in its parent's `grid`, by index.", default=None, least=0)
     phase: str | None = optional_choice(
@@ -188,9 +190,8 @@ class Node(Settings):
             yield from child.processes()
 
     def limits(self, market: MarketSettings) -> Limits:
-        return Limits(
-            self.import_limit_kw, self.export_limit_kw, market.penalty_per_kwh, self.horizon.step_h
-        )
+        limits_kw = self.import_limit_kw, self.export_limit_kw
+        return Limits(*limits_kw, market.penalty_per_kwh, self.horizon.step_h, self.tariff)
 
     def fleet_home(self, number: int) -> str:
         return f"{self.name}-{number + 1}"

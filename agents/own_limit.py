@@ -13,7 +13,7 @@ from bidtree.agents.devices.load import Load
 from bidtree.agents.market.pool import summed
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
-from bidtree.agents.subproblem import Flexibility, Subproblem
+from bidtree.agents.subproblem import Flexibility, Subproblem, home_rows
 
 BEYOND_LIMIT = "(beyond its limit)"
 """The name, among a home's devices, of the part of their load that it does not bid."""
@@ -24,11 +24,11 @@ def within_own_limits(node: Node, market: MarketSettings) -> Node:
     """Each home bids without the overload that it could not avoid even if power were free."""
     if node.children:
         return replace(node, children=tuple(within_own_limits(c, market) for c in node.children))
-    limits = node.limits(market)
+    limits = replace(node.limits(market), tariff=None)
     if not (node.devices and limits):
         return node
     devices = {device.name: Flexibility.of_device(device) for device in node.devices}
-    answer = Subproblem(devices, limits).at(np.zeros(node.horizon.slots))
+    answer = Subproblem(devices, home_rows(node.devices, limits)).at(np.zeros(node.horizon.slots))
     overload_kw = limits.overload_kw(summed(answer.bids.values()).load_kw)
     if np.abs(overload_kw).max() < _ROUNDING_KW:
         return node

@@ -10,7 +10,6 @@ import numpy as np
 from bidtree.agents.devices.base import PART_SEPARATOR, Schedule
 from bidtree.agents.fleet.schedules import CohortSchedules
 from bidtree.agents.market.ledger import Ledger
-from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.pool import loads_of, summed, weighted
 from bidtree.agents.market.rows import Congestion
 from bidtree.agents.node import Node
@@ -30,7 +29,7 @@ class Account:
 
     name: str
     price_per_kwh: Vector
-    """The local price: its parent's, plus `congestion_per_kwh` for its own limit."""
+    """The local price: its parent's, plus `congestion_per_kwh` for its own limit and tariff."""
     congestion_per_kwh: Vector
     awards: Mapping[str, Award] = field(default_factory=dict)
     attendance: Mapping[str, Attendance] = field(default_factory=dict)
@@ -44,8 +43,10 @@ class Account:
     """The sum of a fleet's schedules, which are too many to keep."""
     overload_inside_kw: Vector | None = None
     """In a fleet: the sum over its streets and fuses."""
-    grid_rent: float = 0.0
-    """What its grid's limits take off its term of the bound."""
+    rent: float = 0.0
+    """What its limits, grid and tariff take off its term of the bound."""
+    alone_kw: Vector | None = None
+    """Of a home or a fleet: its answer to the first price."""
     uncoordinated_kw: Vector | None = None
     """On a grid: each child's answer to the first price."""
     grid_breaches: Sequence[str] = ()
@@ -58,6 +59,7 @@ class Settled:
     total: Schedule
     least_cost: float
     overload_kw: Vector
+    alone_kw: Vector
 
 
 def confirming(award: Award, schedules: Mapping[str, Schedule]) -> dict[str, Ack]:
@@ -73,6 +75,7 @@ def with_fleet(account: Account, parts: Collection[Settled]) -> Account:
         fleet=Schedule(total.load_kw, total.benefit, unmet_kwh=unmet_kwh),
         least_cost=sum(each.least_cost for each in parts),
         overload_inside_kw=np.sum([each.overload_kw for each in parts], axis=0),
+        alone_kw=np.sum([each.alone_kw for each in parts], axis=0),
     )
 
 
@@ -106,7 +109,7 @@ def sum_confirmed(
 
     by_child = awards if node.linked_children else {}
     account = replace(
-        priced_account(node, award.price_per_kwh, congestion, ledger.limits),
+        priced_account(node, award.price_per_kwh, congestion),
         awards=by_child,
         attendance=attendance,
         awarded_kw=awarded_kw,
@@ -115,12 +118,9 @@ def sum_confirmed(
     return Ack(award.session, award.round, ledger.net(plans, settled=True), listed), account
 
 
-def priced_account(
-    node: Node, above_per_kwh: Vector, congestion: Congestion, limits: Limits
-) -> Account:
+def priced_account(node: Node, above_per_kwh: Vector, congestion: Congestion) -> Account:
     shared = congestion.shared_per_kwh
-    grid_rent = congestion.rent - float(limits.rent(shared)) if node.grid else 0.0
-    return Account(node.name, above_per_kwh + shared, shared, grid_rent=grid_rent)
+    return Account(node.name, above_per_kwh + shared, shared, rent=congestion.rent)
 
 
 def difference_kwh(load_kw: Vector, awarded_kw: Vector, step_h: float) -> float:

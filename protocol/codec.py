@@ -54,6 +54,8 @@ _LEFT_OUT_IF_EMPTY = {
     "patterns",
     "home",
     "suggested_per_kwh",
+    "asks_reach",
+    "reach_kw",
     "caps",
     "time_s",
 }
@@ -219,6 +221,7 @@ class _Part:
             patient,
             rounding,
             self._shift(),
+            self._body.get("asks_reach") is True,
         )
 
     def _rounding(self) -> Rounding:
@@ -279,7 +282,14 @@ class _Part:
             patterns,
             self._body.get("home") is True,
             price,
+            self._reach_kw() if "reach_kw" in self._body else None,
         )
+
+    def _reach_kw(self) -> Vector:
+        reach_kw = self._vector("reach_kw", length=2 * self._slots).reshape(2, -1)
+        if (reach_kw[0] > reach_kw[1]).any():
+            raise RejectedError("malformed", "reach_kw has a least above its most")
+        return reach_kw
 
     def _award(self, session: int, round_: int) -> Award:
         price, best_round = self._vector("price_per_kwh"), self._count("best_round", MAX_ROUND)

@@ -126,6 +126,7 @@ class Prices:
     rounding: Rounding | None = None
     shift: int = 0
     """By how many slots a rolling horizon has moved on from the first."""
+    asks_reach: bool = False
 
     def answer(self, epoch: int, bids: tuple[Bid, ...], bound_term: float, proven: bool) -> "Bids":
         check = price_check(self.price_per_kwh)
@@ -157,6 +158,8 @@ class Bids:
     """Whether the sender can answer a room in its guide."""
     suggested_per_kwh: Vector | None = None
     """The price at which the sender would choose what suits its guide's room best."""
+    reach_kw: Vector | None = None
+    """If asked: the least and the most load that the sender could have, by slot."""
 
 
 @dataclass(frozen=True, eq=False)

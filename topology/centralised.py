@@ -12,22 +12,29 @@ from dataclasses import replace
 import numpy as np
 
 from bidtree.agents.devices.base import Device, Schedule
+from bidtree.agents.devices.battery_rules import battery_rows
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.devices.unrest import unrest
 from bidtree.agents.grid.limits import row_set_of
-from bidtree.agents.market.pool import loads_of, net_cost, summed
+from bidtree.agents.home import Home
+from bidtree.agents.market.pool import summed
+from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.rows import Congestion
+from bidtree.agents.market.sides import constrain_sides
 from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.node import Node
+from bidtree.agents.reach import reach_kw
 from bidtree.agents.runtime.outcome import Outcome
+from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, priced_account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
 from bidtree.agents.solver.ties import break_ties
-from bidtree.agents.subproblem import checked_bid
+from bidtree.agents.subproblem import checked_bid, home_rows, least_cost
 from bidtree.protocol.messages import Bid, Vector
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.results.accounting import NodeRecords, TreeSums, build_result
+from bidtree.topology.results.bills import summed_up
 from bidtree.topology.results.result import Result
 from bidtree.topology.treefile.tree import Tree
 
@@ -35,7 +42,7 @@ SEARCH_S = 60.0
 """For on/off devices, unless `market.deadline_s` is given."""
 # From here on, the time saved on the devices' bids is more than numba takes to load.
 _COMPILED_FROM_DEVICE_SLOTS = 100_000
-_MOST_PASSES, _SHORTEST_SEARCH_S = 40, 1.0
+_MOST_PASSES, _SHORTEST_SEARCH_S, _MOST_NODES = 40, 1.0, 2000
 
 
 def solve_centrally(tree: Tree) -> Result:
@@ -64,7 +71,7 @@ def _solve(tree: Tree, relaxed: bool = False) -> Result:
         compile_kernel()
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     opening = curve.opening_offer().price_per_kwh
-    first_bids = {device: checked_bid(device, opening) for _, device in devices}
+    alone_kw = summed_up(tree.root, dict(_alone_kw(tree.root, opening, tree.market)))
 
     model, search_s = _Model(tree, relaxed, curve), tree.market.deadline_s or SEARCH_S
     # Rows are added, and the problem solved again, until each grid's AC flow agrees with them.
@@ -76,14 +83,18 @@ def _solve(tree: Tree, relaxed: bool = False) -> Result:
         solution = model.calmest(best)
         if passes_left and model.correct(solution):
             continue
-        records = model.records(offer.price_per_kwh, solution, first_bids)
+        records = model.records(offer.price_per_kwh, solution, alone_kw)
         bound = offer.bound_term + TreeSums(tree, records).total.bound_term
         if not (on_off := bool(model.program.switch_columns) and not relaxed):
+            break
+        if len(solution.squares) and not any(device.switching for _, device in devices):
+            solution = model.with_sides_chosen(search_s)
+            records = model.records(offer.price_per_kwh, solution, alone_kw)
             break
         searched_from_s = time.monotonic()
         within_s = search_s / 2 if model.has_grids else search_s
         solution, bound = _with_whole_numbers(tree, model.program, solution, bound, within_s)
-        records = model.records(offer.price_per_kwh, solution, first_bids)
+        records = model.records(offer.price_per_kwh, solution, alone_kw)
         search_s -= time.monotonic() - searched_from_s
         if search_s < _SHORTEST_SEARCH_S or not (passes_left and model.correct(solution)):
             break
@@ -93,7 +104,7 @@ def _solve(tree: Tree, relaxed: bool = False) -> Result:
         seconds=time.monotonic() - started_s,
         lower_bound=bound,
         price_per_kwh=offer.price_per_kwh,
-        uncoordinated=curve.figures(summed(first_bids.values()).load_kw),
+        uncoordinated=curve.figures(alone_kw[tree.root.name]),
         dispatch=SupplySolution(model.balance, solution).dispatch(solution.value(model.total_kw)),
     )
     return build_result(tree, "solve", outcome, records)
@@ -131,11 +142,20 @@ class _Model:
     def __init__(self, tree: Tree, relaxed: bool, curve: CostCurve) -> None:
         self._tree, self._relaxed, self._curve = tree, relaxed, curve
         self.has_grids = any(node.grid for node in tree.root.walk())
-        self._row_sets = {
-            node: row_set_of(limits, len(node.children) or 1, node.grid, node.attachments)
-            for node in tree.root.walk()
-            if (limits := node.limits(tree.market)) or node.grid
-        }
+        self._row_sets: dict[Node, RowSet] = {}
+        self._reach_kw: dict[Node, Vector] = {}
+        """Of the nodes whose tariffs are not convex, until they have chosen sides."""
+        self._totals_kw: dict[Node, Linear] = {}
+        for node in tree.root.walk():
+            limits = node.limits(tree.market)
+            if node.tariff and node.tariff.inverted.any():
+                self._reach_kw[node] = reach_kw(node)
+                limits = replace(limits, tariff=node.tariff.relaxed(self._reach_kw[node]))
+            if node.devices and (limits or battery_rows(node.devices)):
+                self._row_sets[node] = home_rows(node.devices, limits)
+            elif limits or node.grid:
+                members = len(node.children)
+                self._row_sets[node] = row_set_of(limits, members, node.grid, node.attachments)
         self._devices: dict[Device, tuple[Linear, Mark, Mark]] = {}
         self._congestion_of: dict[Node, Callable[[Solution], Congestion]] = {}
         self._children_kw: dict[Node, list[Linear]] = {}
@@ -153,6 +173,24 @@ class _Model:
             )
         return solution
 
+    def with_sides_chosen(self, within_s: float) -> Solution:
+        """Beside quadratic costs, HiGHS can only suggest the tariffs' sides."""
+        from bidtree.agents.solver.mixed_integer import NoSolutionError, search_briefly
+
+        try:
+            values = search_briefly(self.program, self._typical_cost, 1e-4, _MOST_NODES, within_s)
+        except NoSolutionError:
+            values = self.solve().values
+        for node in self._reach_kw:
+            assert node.tariff is not None
+            tariff = node.tariff.committed(self._totals_kw[node].at(values) < 0)
+            self._row_sets[node].limits = replace(self._row_sets[node].limits, tariff=tariff)
+        self._reach_kw = {}
+        for _ in range(_MOST_PASSES):
+            if not self.correct(solution := self.calmest(self.solve())):
+                break
+        return solution
+
     def correct(self, solution: Solution) -> bool:
         """Whether the AC flow of a solution has changed the rows of any grid."""
         changed = [
@@ -167,15 +205,15 @@ class _Model:
         return break_ties(self.program, best, second_cost, self._typical_cost)
 
     def records(
-        self, price_per_kwh: Vector, solution: Solution, first_bids: Mapping[Device, Bid]
+        self, price_per_kwh: Vector, solution: Solution, alone_kw: Mapping[str, Vector]
     ) -> NodeRecords:
         root = self._tree.root
-        accounts = {each.name: each for each in self._accounts(root, price_per_kwh, solution)}
+        accounts = {
+            each.name: replace(each, alone_kw=alone_kw[each.name])
+            for each in self._accounts(root, price_per_kwh, solution)
+        }
         for node in self._children_kw:
-            uncoordinated_kw = loads_of(
-                summed(first_bids[device] for below in child.walk() for device in below.devices)
-                for child in node.children
-            )
+            uncoordinated_kw = np.array([alone_kw[child.name] for child in node.children])
             accounts[node.name] = replace(accounts[node.name], uncoordinated_kw=uncoordinated_kw)
         return NodeRecords(accounts, {root.name: os.getpid()})
 
@@ -197,6 +235,9 @@ class _Model:
             self._congestion_of[node] = row_set.constrain(
                 self.program, total_kw, lambda: Linear.joined(parts), typical_kw
             )
+            if node.tariff and node in self._reach_kw:
+                constrain_sides(self.program, node.tariff, total_kw, self._reach_kw[node])
+                self._totals_kw[node] = total_kw
             return total_kw
         return load_kw
 
@@ -204,16 +245,13 @@ class _Model:
         congestion = Congestion.none(len(price_per_kwh))
         if node in self._congestion_of:
             congestion = self._congestion_of[node](solution)
-        account = priced_account(node, price_per_kwh, congestion, node.limits(self._tree.market))
-        price = account.price_per_kwh
+        account = priced_account(node, price_per_kwh, congestion)
         schedules = {device.name: self._schedule(device, solution) for device in node.devices}
-        step_h = node.horizon.step_h
-        least_cost = sum(net_cost(checked_bid(d, price), price, step_h) for d in node.devices)
-        yield replace(account, schedules=schedules, least_cost=least_cost)
-        prices = np.broadcast_to(
-            price_per_kwh + congestion.per_kwh, (len(node.children), len(price))
-        )
-        for child, own in zip(node.children, prices, strict=True):
+        members = len(node.children or node.devices)
+        prices = np.broadcast_to(price_per_kwh + congestion.per_kwh, (members, len(price_per_kwh)))
+        cost = least_cost(node.devices, prices) if node.devices else 0.0
+        yield replace(account, schedules=schedules, least_cost=cost)
+        for child, own in zip(node.children, prices, strict=False):
             yield from self._accounts(child, own, solution)
 
     def _schedule(self, device: Device, solution: Solution) -> Schedule:
@@ -225,6 +263,18 @@ class _Model:
         # The device adds its states; the benefit stays the solver's own.
         with blaming(device.name):
             return replace(device.follow(plan), benefit=plan.benefit)
+
+
+def _alone_kw(
+    node: Node, price_per_kwh: Vector, market: MarketSettings
+) -> Iterator[tuple[str, Vector]]:
+    """Each home's answer to the opening price. Without tariff or rules, it is its devices'."""
+    if node.devices and (node.tariff or battery_rows(node.devices)):
+        yield node.name, Home(node, market).alone_kw(price_per_kwh)
+    elif node.devices:
+        yield node.name, summed(checked_bid(d, price_per_kwh) for d in node.devices).load_kw
+    for child in node.children:
+        yield from _alone_kw(child, price_per_kwh + node.limits(market).opening_per_kwh(), market)
 
 
 def _require_constraints(devices: list[tuple[Node, Device]]) -> None:

@@ -11,7 +11,7 @@ from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, C
 from bidtree.agents.devices.controller import Circumstances, Claim, Label, Reading
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.storage import StoreController, Stores, clip, end_cost
-from bidtree.agents.settings.fields import number
+from bidtree.agents.settings.fields import flag, number
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
@@ -36,6 +36,10 @@ class Battery(BatchedDevice):
         "Cost of each kWh discharged.", "per kWh", default=0.0, least=0
     )
     end_cost_per_kwh: float = end_cost()
+    may_export: bool = flag("If not, it gives only what its own home takes.", default=True)
+    may_charge_from_grid: bool = flag(
+        "If not, it takes only what the panels have beyond the fixed loads.", default=True
+    )
 
     def problems(self) -> Iterator[tuple[str, str]]:
         for key in ("initial_kwh", "final_kwh", "min_kwh"):

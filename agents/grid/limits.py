@@ -88,7 +88,7 @@ class GridRows(RowSet):
         self._idle_rounds += 1
         self._keep(self._idle_rounds <= _IDLE_ROUNDS)
 
-    def grid_penalty(self, loads_kw: Vector) -> float:
+    def further_penalty(self, loads_kw: Vector) -> float:
         """By the AC flow, or by the rows where they agree, so a master gets what it expects."""
         physics, (excess_pu, _) = self._physics, self._flow(loads_kw)
         least_kw = physics.overload_kw(excess_pu - self._accuracy_pu(excess_pu))
@@ -96,7 +96,7 @@ class GridRows(RowSet):
         agreed = np.abs(modelled_kw - whole_kw) <= whole_kw - least_kw
         return self._cost(np.where(agreed, modelled_kw, whole_kw) * (least_kw > 0))
 
-    def settled_grid_penalty(self, loads_kw: Vector) -> float:
+    def settled_further_penalty(self, loads_kw: Vector) -> float:
         return self._cost(self._physics.overload_kw(self._physics.broken_pu(loads_kw.T)))
 
     def breaches(self, loads_kw: Vector, horizon: Horizon) -> list[str]:
@@ -104,9 +104,6 @@ class GridRows(RowSet):
 
     def _accuracy_pu(self, excess_pu: Vector) -> Vector:
         return np.maximum(_ACCURACY * self._physics.tolerance_pu, _ACCURACY_OF_EXCESS * excess_pu)
-
-    def _cost(self, overload_kw: Vector) -> float:
-        return self.limits.penalty_per_kwh * self.limits.step_h * float(overload_kw.sum())
 
     def _flow(self, loads_kw: Vector) -> tuple[Vector, Vector]:
         """Each slot's excess by bound, and the share of its loads for which the flow converged."""

@@ -18,6 +18,7 @@ from bidtree.agents.devices.batch import BatchedDevice
 from bidtree.agents.fleet.generator import Fleet
 from bidtree.agents.fleet.schedules import CohortSchedules, DeviceGroup
 from bidtree.agents.hosted.homes import HomeTable, Queries
+from bidtree.agents.hosted.meters import Meters
 from bidtree.agents.hosted.rows import (
     BidRows,
     Members,
@@ -71,26 +72,25 @@ class Cohorts(Members):
                 _generated, first.fleet.fleet, first.homes.start, last.homes.stop
             )
             fuse_kw, horizon = first.fleet.fleet.fuse_kw, first.fleet.horizon
-            limits_kw = [] if fuse_kw is None else [(fuse_kw, fuse_kw)]
-            self._limit_rows = np.full(self._first_homes[-1], len(limits_kw) - 1)
+            penalty = market.penalty_per_kwh
+            limits = [] if fuse_kw is None else [Limits(fuse_kw, fuse_kw, penalty, horizon.step_h)]
+            self._limit_rows = np.full(self._first_homes[-1], len(limits) - 1)
         else:
             homes = [home for each in cohorts for home in each.homes if isinstance(home, Node)]
             self._groups, horizon = list(_by_type(homes)).copy, homes[0].horizon
             limited = np.array([bool(home.limits(market)) for home in homes])
-            limits_kw = [
-                (homes[n].import_limit_kw, homes[n].export_limit_kw)
-                for n in np.flatnonzero(limited)
-            ]
+            limits = [homes[n].limits(market) for n in np.flatnonzero(limited)]
             self._limit_rows = np.where(limited, np.cumsum(limited) - 1, -1)
-        import_kw, export_kw = np.reshape(limits_kw, (-1, 2, horizon.slots)).swapaxes(0, 1)
-        self._limits = Limits(import_kw, export_kw, market.penalty_per_kwh, horizon.step_h)
-        self._table = HomeTable(self._groups(), self._limits, self._limit_rows)
+        self._meters = Meters.of(limits, horizon.slots, market.penalty_per_kwh, horizon.step_h)
+        self._table = HomeTable(self._groups(), self._meters, self._limit_rows)
         self._large = first.size >= _LARGE_COHORT
         self._probes = _PROBES_WHEN_LARGE if self._large else PROBES
         if self._first_homes[-1] < _FEW_HOMES:
             self._probes = _PROBES_WHEN_FEW
         self._seed = crc32(first._replace(homes=first.homes[:1]).names()[0].encode())
         self._asked: dict[int, PriceRows] = {}
+        self._first: tuple[Matrix, Matrix] | None = None
+        """Each cohort's first price, and its answer."""
 
     def bid(self, prices: PriceRows) -> BidRows:
         if guides := prices.guides:
@@ -104,6 +104,7 @@ class Cohorts(Members):
         whose = np.repeat(np.arange(cohorts), bids)
         queries = Queries(self._first_homes, whose, asked.reshape(-1, slots))
         load_kw, benefits, terms = self._table.sums(queries)
+        self._first = self._first or (asked[:, 0].copy(), load_kw[::bids].copy())
         return BidRows(load_kw.reshape(asked.shape), benefits.reshape(-1, bids), terms[::bids])
 
     def settle(
@@ -121,7 +122,7 @@ class Cohorts(Members):
         cohort_of = np.repeat(np.arange(count), np.diff(self._first_homes))
         groups, generated = self._groups(), self._cohorts[0].fleet is not None
         if wanted := bool(spool or not generated):
-            take_turns(groups, mixes, prices.parents[cohort_of], self._limits, self._limit_rows)
+            take_turns(groups, mixes, prices.parents[cohort_of], self._meters, self._limit_rows)
         parts = [
             (group, group.batch.follow(*group.batch.form.totals(*mix)))
             for group, mix in zip(groups, mixes, strict=True)
@@ -137,32 +138,47 @@ class Cohorts(Members):
             if own.unmet_kwh is not None:
                 unmet_kwh += sum_rows(own.unmet_kwh, group.homes, homes)
         limited, overload_kw = self._limit_rows >= 0, np.zeros_like(load_kw)
-        limits = self._limits.of_nodes(self._limit_rows[limited])
-        overload_kw[limited] = np.abs(limits.overload_kw(load_kw[limited]))
-        benefits[limited] -= limits.penalty(load_kw[limited])
+        meters, rows = self._meters, self._limit_rows[limited]
+        overload_kw[limited] = np.abs(meters.limits.of_nodes(rows).overload_kw(load_kw[limited]))
+        benefits[limited] -= meters.cost(rows, load_kw[limited])
 
         price = prices.price_per_kwh[prices.parents]
         congestion, terms = self._table.each(Queries(self._first_homes, np.arange(count), price))
+        assert self._first is not None
         if wanted:
             names = [name for cohort in self._cohorts for name in cohort.names()]
             schedules = CohortSchedules(names, [(g.homes, g.names, own) for g, own in parts])
         if not generated:
-            least_costs = terms.copy()
-            least_costs[limited] += limits.rent(congestion[limited])
+            rents, alone_kw = np.zeros(homes), self._each_kw(groups, self._first[0])
+            rents[limited] = meters.rent(rows, congestion[limited])
+            congestion[limited] += meters.added_per_kwh[rows]
             accounts += [
                 Account(
                     name,
                     price[cohort_of[n]] + congestion[n],
                     congestion[n],
                     schedules=own,
-                    least_cost=float(least_costs[n]),
+                    least_cost=float(terms[n] + rents[n]),
+                    rent=float(rents[n]),
+                    alone_kw=alone_kw[n],
                 )
                 for n, (name, own) in enumerate(schedules.by_home())
             ]
         elif spool:
             spool(schedules)
         by_home = load_kw, benefits, terms, unmet_kwh, overload_kw
-        return SettledRows(*(sum_rows(each, cohort_of, count) for each in by_home))
+        return SettledRows(
+            *[*(sum_rows(each, cohort_of, count) for each in by_home), self._first[1]]
+        )
+
+    def _each_kw(self, groups: Sequence[DeviceGroup], price_per_kwh: Matrix) -> Matrix:
+        """Each home's answer to its cohort's price."""
+        count, homes = len(self._cohorts), self._first_homes[-1]
+        queries = Queries(self._first_homes, np.arange(count), price_per_kwh)
+        mixes = zip(groups, self._table.mixed(queries, np.ones(count)), strict=True)
+        loads_kw = [sum_rows(g.batch.form.totals(*mix)[0], g.homes, homes) for g, mix in mixes]
+        total_kw: Matrix = np.sum(loads_kw, axis=0)
+        return total_kw
 
     def _prices_of(self, round_: int) -> Matrix:
         """By cohort, bid and slot."""

@@ -120,18 +120,20 @@ class Feeders(Members):
         ]
         names = [field.name for field in fields(SettledRows)]
         total = SettledRows(*(self._summed([getattr(p, name) for p in parts]) for name in names))
+        rents = limits.rent(congestion)
         for n, branch in enumerate(self._branches):
             if branch.in_tree:
-                account = Account(branch.node.name, price[n], congestion[n])
+                account = Account(branch.node.name, price[n], congestion[n], rent=float(rents[n]))
                 fleet = branch.node.fleet
                 accounts.append(with_fleet(account, [total.row(n)]) if fleet else account)
         accounts += below
         return SettledRows(
             total.load_kw,
             total.benefits - limits.penalty(total.load_kw),
-            total.least_costs - limits.rent(congestion),
+            total.least_costs - rents,
             total.unmet_kwh,
             total.overload_kw + np.abs(limits.overload_kw(total.load_kw)),
+            total.alone_kw,
         )
 
     def _relay(self, prices: PriceRows) -> tuple[Matrix, Guides | None]:

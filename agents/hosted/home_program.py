@@ -131,7 +131,7 @@ def state_home(
     limits_kw: Array,
     price: Array,
     step_h: float,
-    penalty: float,
+    passing_per_kwh: Array,
 ) -> tuple[int, int]:
     """Returns the number of rows, and the step from one slot's meter row to the next."""
     slots, per_slot, made.used[0] = len(price), 1, 0
@@ -165,7 +165,7 @@ def state_home(
         _enter(lp, _column(lp, made, -1, low, high, step_h * price[t]), 0, t * per_slot, -1.0)
         for side in range(2):
             if limits_kw[side, t] < reach_kw[t]:
-                sign = 1.0 - 2 * side
+                sign, penalty = 1.0 - 2 * side, step_h * passing_per_kwh[side, t]
                 j = _column(lp, made, -1, 0.0, reach_kw[t], penalty + sign * step_h * price[t])
                 _enter(lp, j, 0, t * per_slot, -sign)
     return rows, per_slot

@@ -11,8 +11,8 @@ from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.kernel import BUFFERS, FIGURES, SEGMENTS_PER_SLOT, SERIES, STORE
 from bidtree.agents.fleet.schedules import DeviceGroup
 from bidtree.agents.hosted import home_program, kernel
+from bidtree.agents.hosted.meters import Meters
 from bidtree.agents.hosted.rows import sum_rows
-from bidtree.agents.market.limits import Limits
 from bidtree.agents.solver import banded
 from bidtree.agents.solver.compiler import EXACT, INLINED, Loop, compiled
 from bidtree.agents.solver.program import Indices
@@ -33,9 +33,9 @@ class Queries:
 
 
 class HomeTable:
-    def __init__(self, groups: Sequence[DeviceGroup], limits: Limits, limit_rows: Indices) -> None:
-        """`limit_rows` has each home's row in `limits`, or -1."""
-        homes, slots = len(limit_rows), limits.import_kw.shape[1]
+    def __init__(self, groups: Sequence[DeviceGroup], meters: Meters, limit_rows: Indices) -> None:
+        """`limit_rows` has each home's row in `meters`, or -1."""
+        homes, limits, slots = len(limit_rows), meters.limits, meters.bounds_kw.shape[2]
         self._homes, self._slots = homes, slots
         fixed_kw, fixed_costs = np.zeros((homes, slots)), np.zeros(homes)
         forms = [group.batch.form for group in groups]
@@ -66,7 +66,9 @@ class HomeTable:
             fixed_kw,
             fixed_costs,
             limit_rows,
-            np.stack([limits.import_kw, limits.export_kw], axis=1),
+            meters.bounds_kw,
+            meters.passing_per_kwh,
+            meters.added_per_kwh,
             first_choices,
             np.repeat(np.arange(len(groups), dtype=np.uint8), np.diff(self._first_numbers))[
                 numbers
@@ -122,6 +124,7 @@ class HomeTable:
             congestion=np.zeros(slots),
             price=np.zeros(slots),
             order=np.arange(slots),
+            metered=np.zeros(slots),
         )
         simplex = kernel.Basis(
             inverse=np.empty((rows, rows)),
@@ -134,6 +137,7 @@ class HomeTable:
             direction=np.empty(rows),
             slots=np.empty(rows, np.intp),
             signs=np.empty(rows),
+            penalties=np.empty(rows),
             has_row=np.empty((2, slots), bool),
             program=program,
             columns=columns,
@@ -160,7 +164,7 @@ class HomeTable:
 @cache
 def answering_loop() -> Loop:
     none, nobody = np.zeros((0, 2)), np.zeros(0, np.intp)
-    empty = HomeTable([], Limits(none, none, 1.0, 1.0), nobody)
+    empty = HomeTable([], Meters.of([], 2, 1.0, 1.0), nobody)
     like = empty.arguments(Queries(nobody, nobody, none))
     modules = {kernel: EXACT, home_program: EXACT, banded: EXACT, device_kernel: INLINED}
     return compiled(kernel.answer_prices, like, modules)

@@ -33,7 +33,9 @@ class Table(NamedTuple):
     limit_rows: Array
     """Each home's row in `limits_kw`, or -1."""
     limits_kw: Array
-    """By row, side (import, export) and slot."""
+    passing_per_kwh: Array
+    """Both by row, side (import, export) and slot, as `Meters` explains."""
+    added_per_kwh: Array
     first_choices: Array
     groups: Array
     numbers: Array
@@ -63,6 +65,8 @@ class Work(NamedTuple):
     congestion: Array
     price: Array
     order: Array
+    metered: Array
+    """The price that it is asked about, with what its meter adds."""
 
 
 class Basis(NamedTuple):
@@ -77,7 +81,8 @@ class Basis(NamedTuple):
     direction: Array
     slots: Array
     signs: Array
-    """Both for each row of a limit."""
+    penalties: Array
+    """All three for each row of a limit."""
     has_row: Array
     program: BandedProgram
     columns: Columns
@@ -129,11 +134,14 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-def _overload_kw(limits_kw: Array, total_kw: Array) -> float:
-    over_kw = 0.0
+def _passing_cost(table: Table, row: int, total_kw: Array) -> float:
+    limits_kw, hourly = table.limits_kw[row], 0.0
     for t in range(len(total_kw)):
-        over_kw += max(total_kw[t] - limits_kw[0, t], -total_kw[t] - limits_kw[1, t], 0.0)
-    return over_kw
+        side = 0 if total_kw[t] > 0 else 1
+        hourly += table.passing_per_kwh[row, side, t] * max(
+            abs(total_kw[t]) - limits_kw[side, t], 0.0
+        )
+    return float(table.step_h * hourly)
 
 
 def _pivot(lp: Basis, size: int, reduced_cost: float) -> int:
@@ -163,10 +171,10 @@ def _pivot(lp: Basis, size: int, reduced_cost: float) -> int:
     return place
 
 
-def _add_broken_rows(
-    lp: Basis, size: int, fixed_kw: Array, limits_kw: Array, penalty: float
-) -> int:
+def _add_broken_rows(lp: Basis, size: int, table: Table, home: int) -> int:
     """Each comes with its overload in the basis. Returns the new size."""
+    row, fixed_kw = table.limit_rows[home], table.fixed_kw[home]
+    limits_kw = table.limits_kw[row]
     for t in range(len(fixed_kw)):
         total_kw = fixed_kw[t]
         for i in range(size):
@@ -177,6 +185,7 @@ def _add_broken_rows(
         if over_kw < _TRACE_KW or lp.has_row[side, t]:
             continue
         lp.has_row[side, t], lp.slots[size], lp.signs[size] = True, t, sign
+        lp.penalties[size] = penalty = table.step_h * table.passing_per_kwh[row, side, t]
         for k in range(size):
             lp.inverse[size, k] = lp.inverse[k, size] = 0.0
         for i in range(size):
@@ -191,11 +200,11 @@ def _add_broken_rows(
     return size
 
 
-def _admit(lp: Basis, size: int, choices: int, penalty: float, tolerance: float) -> bool:
+def _admit(lp: Basis, size: int, choices: int, tolerance: float) -> bool:
     """Pivot on the limit whose price is furthest from admissible. Returns whether it did."""
     row, worst = -1, -tolerance
     for r in range(choices, size):
-        reduced_cost = min(-lp.duals[r], penalty + lp.duals[r])
+        reduced_cost = min(-lp.duals[r], lp.penalties[r] + lp.duals[r])
         if reduced_cost < worst:
             row, worst = r, reduced_cost
     if row < 0:
@@ -276,6 +285,7 @@ def _solve_whole(table: Table, home: int, price: Array, work: Work, lp: Basis) -
     """Returns whether that converged. If so, `lp` has its congestion price."""
     limits_kw, fixed_kw = table.limits_kw[table.limit_rows[home]], table.fixed_kw[home]
     kinds = work.kinds[: table.first_choices[home + 1] - table.first_choices[home]]
+    passing_per_kwh = table.passing_per_kwh[table.limit_rows[home]]
     step_h, most, program = table.step_h, table.penalty_per_kwh, lp.program
     rows, per_slot = state_home(
         program,
@@ -287,14 +297,15 @@ def _solve_whole(table: Table, home: int, price: Array, work: Work, lp: Basis) -
         limits_kw,
         price,
         step_h,
-        step_h * most,
+        passing_per_kwh,
     )
     if not minimise(program, lp.columns.used[0], rows, step_h * most):
         return False
     for t in range(len(price)):
         congestion = -program.duals[program.places[t * per_slot]] / step_h - price[t]
         binds = abs(congestion) > _EXACT * most and limits_kw[int(congestion < 0), t] < inf
-        lp.congestion[t] = min(max(congestion, -most), most) if binds else 0.0
+        congestion = min(max(congestion, -passing_per_kwh[1, t]), passing_per_kwh[0, t])
+        lp.congestion[t] = congestion if binds else 0.0
     return True
 
 
@@ -310,10 +321,9 @@ def _within_limit(
     table: Table, home: int, price: Array, bound: float, work: Work, lp: Basis
 ) -> float:
     """Turn the own answers in `work` into the best joint one. Returns the bound that proves it."""
-    limits_kw, fixed_kw = table.limits_kw[table.limit_rows[home]], table.fixed_kw[home]
-    step_h, slots, penalty = table.step_h, len(price), table.step_h * table.penalty_per_kwh
+    fixed_kw, step_h, slots = table.fixed_kw[home], table.step_h, len(price)
     size = choices = table.first_choices[home + 1] - table.first_choices[home]
-    tolerance = _EXACT * penalty
+    tolerance = _EXACT * (step_h * table.penalty_per_kwh)
     for n in range(choices):
         for k in range(choices):
             lp.inverse[n, k] = k == n
@@ -326,7 +336,7 @@ def _within_limit(
     smoothing, tried = 0.0, False
     for passes in range(_PASSES_PER_SLOT * (slots + choices)):
         before = size
-        size = _add_broken_rows(lp, size, fixed_kw, limits_kw, penalty)
+        size = _add_broken_rows(lp, size, table, home)
         if not tried and (passes >= table.patient_passes or size > choices + _MOST_LIMIT_ROWS):
             tried = True
             if _solve_whole(table, home, price, work, lp):
@@ -336,13 +346,13 @@ def _within_limit(
                 return bound
         changed = size > before
         for _ in range(_PASSES_PER_SLOT * size):
-            if not _admit(lp, size, choices, penalty, tolerance):
+            if not _admit(lp, size, choices, tolerance):
                 break
             changed = True
         for t in range(slots):
             lp.congestion[t] = 0.0
         for r in range(choices, size):
-            dual = min(max(-lp.duals[r], 0.0), penalty)
+            dual = min(max(-lp.duals[r], 0.0), lp.penalties[r])
             lp.congestion[lp.slots[r]] += lp.signs[r] * dual / step_h
         for t in range(slots):
             lp.congestion[t] += smoothing * (work.congestion[t] - lp.congestion[t])
@@ -374,25 +384,31 @@ def answer_prices(
 
     A row of `sums` is for a price: the load, then the benefit, then the bound's term.
     Unless empty, a row of `by_choice` gets the weighted load and own cost, and one of `by_home`
-    the weighted congestion price and term.
+    the weighted price of its bounds, and its term.
     """
-    slots = prices.shape[1]
+    slots, trace_cost = prices.shape[1], _TRACE_KW * table.step_h * table.penalty_per_kwh
     for cohort in range(len(first_homes) - 1):
         for home in range(first_homes[cohort], first_homes[cohort + 1]):
             first, limit_row = table.first_choices[home], table.limit_rows[home]
             choices = table.first_choices[home + 1] - first
+            has_tariff = limit_row >= 0 and table.added_per_kwh[limit_row].any()
             _take_up(table, home, work)
             for asked in range(first_prices[cohort], first_prices[cohort + 1]):
-                price, cost = prices[asked], table.fixed_costs[home]
-                term = _respond(table, home, price, orders[asked], work)
+                price, order, cost = prices[asked], orders[asked], table.fixed_costs[home]
+                if has_tariff:
+                    for t in range(slots):
+                        work.metered[t] = price[t] + table.added_per_kwh[limit_row, t]
+                    price, order = work.metered, work.order
+                    sort_slots(price, order)
+                term = _respond(table, home, price, order, work)
                 for t in range(slots):
                     work.congestion[t] = 0.0
                 if limit_row >= 0:
-                    limits_kw = table.limits_kw[limit_row]
-                    if _overload_kw(limits_kw, work.total_kw) > _TRACE_KW:
+                    if _passing_cost(table, limit_row, work.total_kw) > trace_cost:
                         term = _within_limit(table, home, price, term, work, lp)
-                    over_kw = _overload_kw(limits_kw, work.total_kw)
-                    cost += table.step_h * table.penalty_per_kwh * over_kw
+                    cost += _passing_cost(table, limit_row, work.total_kw)
+                if has_tariff:
+                    cost += table.step_h * _dot(table.added_per_kwh[limit_row], work.total_kw)
                 for n in range(choices):
                     cost += work.own_costs[n]
                 for t in range(slots):

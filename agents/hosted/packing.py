@@ -1,7 +1,7 @@
 """Which of a feeder's hosted members take the tuned path, and how they answer its messages."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from itertools import pairwise
@@ -9,10 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from bidtree.agents.devices.batch import BatchedDevice
+from bidtree.agents.devices.battery_rules import battery_rows
 from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.hosted.cohorts import Cohort
 from bidtree.agents.hosted.feeders import Branch, blocks
 from bidtree.agents.hosted.homes import answering_loop
+from bidtree.agents.hosted.meters import misfit
 from bidtree.agents.hosted.pools import master_loop
 from bidtree.agents.hosted.rows import Guides, PriceRows, WeightRows
 from bidtree.agents.hosted.turns import turn_loop
@@ -70,11 +72,26 @@ def whole_branch(node: Node) -> Branch | None:
 def fits(node: Node) -> bool:
     dense = node.horizon.slots <= MOST_DENSE_SLOTS
     if node.role != "home":
-        return dense and not node.grid and all(map(fits, node.children))
+        return dense and not node.grid and not node.tariff and all(map(fits, node.children))
     batched = all(isinstance(d, BatchedDevice) and d.switching is None for d in node.devices)
-    return batched and (
-        dense or not np.isfinite([node.import_limit_kw, node.export_limit_kw]).any()
-    )
+    bounded = node.tariff or np.isfinite([node.import_limit_kw, node.export_limit_kw]).any()
+    return batched and not slowed_by(node) and (dense or not bounded)
+
+
+def slowed_by(home: Node) -> str | None:
+    """A setting that keeps a home off the tuned path, which its owner would not expect."""
+    return "a battery with rules" if battery_rows(home.devices) else misfit(home)
+
+
+def slow_homes(top: Node) -> Iterator[str]:
+    """Sentences on the packs below a node that have such homes."""
+    for pack in filter(_takes_tuned_path, top.processes()):
+        if slow := [node for node in pack.walk() if node.devices and slowed_by(node)]:
+            yield (
+                f"node {pack.name!r}: {len(slow)} of its packed homes cannot take the fast path; "
+                f"{slow[0].name!r} has {slowed_by(slow[0])}. If rounds time out, raise "
+                "market.round_timeout_s."
+            )
 
 
 def _takes_tuned_path(node: Node) -> bool:

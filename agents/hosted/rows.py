@@ -83,10 +83,11 @@ class SettledRows:
     least_costs: Vector
     unmet_kwh: Vector
     overload_kw: Matrix
+    alone_kw: Matrix
 
     def row(self, n: int) -> Settled:
         schedule = Schedule(self.load_kw[n], float(self.benefits[n]), {}, float(self.unmet_kwh[n]))
-        return Settled(schedule, float(self.least_costs[n]), self.overload_kw[n])
+        return Settled(schedule, float(self.least_costs[n]), self.overload_kw[n], self.alone_kw[n])
 
 
 class Members(ABC):

@@ -12,8 +12,8 @@ from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.kernel import NEED
 from bidtree.agents.fleet.schedules import DeviceGroup
 from bidtree.agents.hosted import turn_loops
+from bidtree.agents.hosted.meters import Meters
 from bidtree.agents.hosted.rows import sum_rows
-from bidtree.agents.market.limits import Limits
 from bidtree.agents.solver.compiler import EXACT, Loop, compiled
 from bidtree.agents.solver.program import Indices
 from bidtree.protocol.messages import Vector
@@ -26,7 +26,7 @@ def take_turns(
     groups: Sequence[DeviceGroup],
     choices: Sequence[tuple[Matrix, Vector]],
     feeders: Indices,
-    limits: Limits,
+    meters: Meters,
     limit_rows: Indices,
 ) -> None:
     """Change the cars' loads in `choices`. `feeders` and `limit_rows` have each home's."""
@@ -41,7 +41,7 @@ def take_turns(
         plugged = most_kw > 0
         order = np.lexsort((-plugged[:, ::-1].argmax(axis=1), plugged.argmax(axis=1), queues))
         firsts = np.searchsorted(queues[order], np.arange(queues.max() + 2))
-        rooms_kw = _rooms_kw(groups, choices, limits, limit_rows)
+        rooms_kw = _rooms_kw(groups, choices, meters, limit_rows)
         swapped_kw = np.ascontiguousarray(loads_kw)
         turn_loop()(swapped_kw, most_kw, room_rows[homes], rooms_kw, order, firsts)
         loads_kw[...] = swapped_kw
@@ -60,11 +60,11 @@ def _queues(feeders: Indices, homes: Indices) -> Indices:
 def _rooms_kw(
     groups: Sequence[DeviceGroup],
     choices: Sequence[tuple[Matrix, Vector]],
-    limits: Limits,
+    meters: Meters,
     limit_rows: Indices,
 ) -> Matrix:
     """For each home with a limit: how far its load may rise, and how far it may fall."""
-    rooms_kw = np.stack([limits.import_kw, limits.export_kw], axis=1)
+    rooms_kw = meters.bounds_kw
     if len(rooms_kw):
         homes, limited = len(limit_rows), limit_rows >= 0
         total_kw = np.zeros((homes, rooms_kw.shape[2]))
@@ -73,6 +73,8 @@ def _rooms_kw(
         rooms_kw = rooms_kw[limit_rows[limited]]
         rooms_kw[:, 0] -= total_kw[limited]
         rooms_kw[:, 1] += total_kw[limited]
+        # Under a tariff of its own, a swap would change its cost.
+        rooms_kw[meters.has_tariff[limit_rows[limited]]] = 0.0
     return np.maximum(rooms_kw, 0.0)
 
 

@@ -73,10 +73,18 @@ class Leeway:
         return cls(price, fall_kw, np.where(prices <= price, rises_kw, 0.0).sum(axis=0))
 
     def within(self, limits: Limits, load_kw: Vector) -> "Leeway":
-        """Without adding to any overload."""
+        """Without adding to any overload or peak, or turning a meter round."""
         fall_kw = np.clip(load_kw + limits.export_kw, 0.0, self.fall_kw)
         rise_kw = np.clip(limits.import_kw - load_kw, 0.0, self.rise_kw)
-        return Leeway(self.price_per_kwh, fall_kw, rise_kw)
+        if (tariff := limits.tariff) is None:
+            return Leeway(self.price_per_kwh, fall_kw, rise_kw)
+        turn_kw = np.where(tariff.spread_per_kwh > 0, np.abs(load_kw), np.inf)
+        rise_kw = np.minimum(rise_kw, tariff.peak_kw(load_kw) - load_kw)
+        return Leeway(
+            self.price_per_kwh + tariff.price_per_kwh(load_kw),
+            np.where(load_kw < 0, fall_kw, np.minimum(fall_kw, turn_kw)),
+            np.where(load_kw < 0, np.minimum(rise_kw, turn_kw), rise_kw),
+        )
 
     def after(self, change_kw: Vector) -> "Leeway":
         fall_kw, rise_kw = np.maximum([self.fall_kw + change_kw, self.rise_kw - change_kw], 0.0)
@@ -119,11 +127,11 @@ def calmer(
     # A grid's rows are only true near the mixes that corrected them, so this one is checked.
     row_set, before_kw = ledger.row_set, loads_of(ledger.members(recipe))
     for _ in range(_TRIES_ON_A_GRID):
-        if len(row_set.grid_rows) > _MOST_GRID_ROWS:
+        if len(row_set.further_rows) > _MOST_GRID_ROWS:
             break
         calm = _calmer(recipe, ledger, leeway, names)
         after_kw = loads_of(ledger.members(calm))
-        if row_set.grid_penalty(after_kw) <= row_set.grid_penalty(before_kw):
+        if row_set.further_penalty(after_kw) <= row_set.further_penalty(before_kw):
             return calm
         row_set.correct(after_kw)
     return recipe

@@ -66,8 +66,8 @@ def _best_mix(columns: Mapping[str, Columns], row_set: RowSet, above: Above) -> 
         assert model.balance is not None
         dispatch = SupplySolution(model.balance, solution).dispatch(total.load_kw)
         room, cost = supply_room(above, dispatch, total.load_kw), dispatch.cost
-    cost += float(row_set.limits.penalty(total.load_kw)) - total.benefit
-    cost += row_set.grid_penalty(loads_of(members.values()))
+    cost += float(row_set.limits.cost(total.load_kw)) - total.benefit
+    cost += row_set.further_penalty(loads_of(members.values()))
     local_price = solution.dual(model.passed) / row_set.limits.step_h
     congestion = model.congestion_of(solution)
     if not row_set.all_ones:

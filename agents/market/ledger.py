@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Master, Mix
 from bidtree.agents.market.pool import Pool, Recipe, loads_of, summed, weighted
@@ -28,8 +29,10 @@ class RoundBids:
 class Ledger:
     def __init__(self, fallbacks_kw: Mapping[str, Vector], row_set: RowSet, epoch: int) -> None:
         self.pools = {name: Pool(fallback_kw) for name, fallback_kw in fallbacks_kw.items()}
-        self.row_set, self.limits = row_set, row_set.limits
+        self.row_set, self.true_limits = row_set, row_set.limits
         self.step_h = self.limits.step_h
+        self.has_sides = False
+        """Whether its own tariff leaves it sides to choose (`sides.py`)."""
         self.epoch = epoch
         self.round = 0
         self.on_off_homes: dict[str, int] = {}
@@ -38,7 +41,12 @@ class Ledger:
 
     @property
     def on_off(self) -> bool:
-        return bool(self.on_off_homes)
+        return bool(self.on_off_homes) or self.has_sides
+
+    @property
+    def limits(self) -> Limits:
+        """With the tariff in the convex form on which it bids at present."""
+        return self.row_set.limits
 
     def by_member(self, values: Vector) -> dict[str, Vector]:
         """From values by slot, which all share, or by member and slot."""
@@ -110,11 +118,12 @@ class Ledger:
         return [weighted(pool.bids, recipe[name]) for name, pool in self.pools.items()]
 
     def net(self, members: Collection[Bid], settled: bool = False) -> Bid:
-        """The members' sum as it looks from above, less the penalties at this node's limits."""
+        """The members' sum as it looks from above, less this node's penalties and tariff."""
         row_set, total = self.row_set, summed(members)
-        grid_penalty = row_set.settled_grid_penalty if settled else row_set.grid_penalty
-        penalty = float(self.limits.penalty(total.load_kw)) if self.limits else 0.0
-        return Bid(total.load_kw, total.benefit - penalty - grid_penalty(loads_of(members)))
+        further_penalty = row_set.settled_further_penalty if settled else row_set.further_penalty
+        limits = self.true_limits if settled else self.limits
+        cost = float(limits.cost(total.load_kw)) if limits else 0.0
+        return Bid(total.load_kw, total.benefit - cost - further_penalty(loads_of(members)))
 
     def unfold(self, weights: Weights) -> Recipe:
         """Turn weights on this node's bids into weights on its members' (equation 17)."""

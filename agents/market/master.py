@@ -94,7 +94,8 @@ class Master:
         its own. The loads then do not add up to what passes the limit: such a mix is for pricing.
         """
         solution = None
-        if isinstance(above, PriceLine) and len(self._base_kw) <= MOST_DENSE_SLOTS:
+        dense = len(self._base_kw) <= MOST_DENSE_SLOTS and not self._limits.tariff
+        if isinstance(above, PriceLine) and dense:
             solution = self.dense(above, typical_price_per_kwh, damper)
         solution = solution or self.general(above, typical_price_per_kwh, damper)
 

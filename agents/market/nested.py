@@ -40,7 +40,7 @@ class Nested(Method):
         if self._stabilisation is None:
             return self._opening(guide.price_per_kwh, guide.slope_per_kwh_kw)
         _, local = self._step(self._price_line(guide, 1.0), guide.price_per_kwh, best_round)
-        if local.congestion.per_kwh.ndim > 1:
+        if local.congestion.per_kwh.ndim > 1 or self.ledger.limits.tariff:
             return replace(local, congestion=self._for_bound(local.congestion, price_per_kwh))
         congestion = self._stabilisation.for_bound(local.congestion.per_kwh, price_per_kwh)
         return LocalPrices(self.ledger.limits.congestion(congestion), local.guides)
@@ -76,8 +76,11 @@ class Nested(Method):
         return calmer(recipe, self.ledger, Leeway.none(price_per_kwh), members)
 
     def _opening(self, price_per_kwh: Vector, slope_per_kwh_kw: Vector) -> LocalPrices:
-        warm = np.zeros_like(price_per_kwh) + self._warm_congestion_per_kwh
-        congestion = self.ledger.limits.admissible(warm)
+        limits, warm = (
+            self.ledger.limits,
+            np.zeros_like(price_per_kwh) + self._warm_congestion_per_kwh,
+        )
+        congestion = limits.admissible(warm if warm.any() else limits.opening_per_kwh())
         self._stabilisation = Stabilisation(self.ledger.limits, price_per_kwh + congestion)
         pools, zeros = self.ledger.pools, np.zeros_like(price_per_kwh)
         slopes = dict.fromkeys(pools, slope_per_kwh_kw * len(pools))
@@ -107,7 +110,7 @@ class Nested(Method):
         return mix, LocalPrices(congestion, self._guides(slopes, references_kw))
 
     def _for_bound(self, congestion: Congestion, price_per_kwh: Vector) -> Congestion:
-        """Where members have prices of their own: the rows' duals at the price from above.
+        """On a grid, or with a tariff: the duals at the price from above.
 
         Those of the step are for the guide's price, and any difference would weaken the bound.
         """

@@ -7,7 +7,7 @@ import numpy as np
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.supply import CostCurve, Dispatch
-from bidtree.agents.solver.program import Linear, Program
+from bidtree.agents.solver.program import Linear, Program, Values
 from bidtree.protocol.messages import UNBOUNDED_KW, Room, Vector
 
 # A bound moves with the others' load, so one that stands for none is not exactly UNBOUNDED_KW.
@@ -108,15 +108,30 @@ def supply_room(curve: CostCurve, dispatch: Dispatch, load_kw: Vector) -> Room:
     )
 
 
-def member_room(above: Room, limits: Limits, others_kw: Vector) -> Room:
-    """What the other members leave of a node's room and limits. The nearer bound counts."""
+def member_room(above: Room, limits: Limits, load_kw: Vector, others_kw: Vector) -> Room:
+    """What the other members leave of a node's room, limits and tariff, near a total load."""
     penalty = limits.penalty_per_kwh
-    exports, imports = -limits.export_kw > above.least_kw, limits.import_kw < above.most_kw
+    room = _nearer(above, -limits.export_kw, penalty, limits.import_kw, penalty)
+    if tariff := limits.tariff:
+        spread, peak_per_kwh = tariff.spread_per_kwh, tariff.peak_per_kw / limits.step_h
+        turn_kw = np.where(spread > 0, 0.0, -np.inf)
+        room = _nearer(room, turn_kw, spread, tariff.peak_kw(load_kw), peak_per_kwh)
     return replace(
-        above,
-        reference_kw=above.reference_kw - others_kw,
-        least_kw=np.where(exports, -limits.export_kw, above.least_kw) - others_kw,
-        most_kw=np.where(imports, limits.import_kw, above.most_kw) - others_kw,
-        under_per_kwh=np.where(exports, penalty, above.under_per_kwh),
-        over_per_kwh=np.where(imports, penalty, above.over_per_kwh),
+        room,
+        price_per_kwh=room.price_per_kwh + limits.opening_per_kwh(),
+        reference_kw=room.reference_kw - others_kw,
+        least_kw=room.least_kw - others_kw,
+        most_kw=room.most_kw - others_kw,
+    )
+
+
+def _nearer(room: Room, least_kw: Vector, under: Values, most_kw: Vector, over: Values) -> Room:
+    """A room has one bound on each side, so of two the nearer one counts."""
+    lower, upper = least_kw > room.least_kw, most_kw < room.most_kw
+    return replace(
+        room,
+        least_kw=np.where(lower, least_kw, room.least_kw),
+        most_kw=np.where(upper, most_kw, room.most_kw),
+        under_per_kwh=np.where(lower, under, room.under_per_kwh),
+        over_per_kwh=np.where(upper, over, room.over_per_kwh),
     )

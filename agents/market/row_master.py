@@ -10,7 +10,7 @@ import numpy as np
 
 from bidtree.agents.market.load_cost import PriceLine
 from bidtree.agents.market.master import Above, Master, MasterSolution
-from bidtree.agents.market.row_set import RowSet, mixed_loads_kw
+from bidtree.agents.market.row_set import RowSet, mixed_loads_kw, summed_loads_kw
 from bidtree.agents.market.supply import SupplySolution
 from bidtree.agents.solver import interior
 from bidtree.agents.solver.program import Program
@@ -40,8 +40,7 @@ class RowMaster(Master):
             PriceLine(centre, slope, 0 * centre, step_h).constrain(program, lent_kw, swing_kw)
             loads_kw = loads_kw - lent_kw
         total_kw = program.variables(shape[1], typical=swing_kw) + self._base_kw
-        by_slot = np.arange(len(loads_kw)).reshape(shape).T.ravel()
-        passed = program.equal(loads_kw.take(by_slot).totals([shape[0]] * shape[1]), total_kw)
+        passed = program.equal(summed_loads_kw(loads_kw, shape[1]), total_kw)
         congestion_of = self._row_set.constrain(program, total_kw, lambda: loads_kw, swing_kw)
         typical_kw = max(swing_kw, float(np.abs(self._base_kw).mean()))
         balance = above.constrain(program, total_kw, typical_kw)

@@ -17,7 +17,7 @@ _NOTICEABLE_FACTOR = 0.05
 
 
 class RowSet:
-    """Here the rows are the kW limits, which are exact. `grid.limits.GridRows` adds a grid's.
+    """The kW limits and any `further` rows, all exact. `grid.limits.GridRows` adds a grid's.
 
     Loads are given by member and slot.
     """
@@ -25,11 +25,12 @@ class RowSet:
     exact = True
     """Whether whatever keeps the rows keeps the limits."""
 
-    def __init__(self, limits: Limits, members: int) -> None:
-        self.limits, self.rows = limits, Rows.stacked(limits.sides(members))
+    def __init__(self, limits: Limits, members: int, further: Rows | None = None) -> None:
+        self.limits = limits
+        self.rows = Rows.stacked([*limits.sides(members), *filter(None, [further])])
 
     @property
-    def grid_rows(self) -> Rows:
+    def further_rows(self) -> Rows:
         return self.rows[self.rows.limits >= KW_LIMITS]
 
     @property
@@ -44,13 +45,16 @@ class RowSet:
     def age(self) -> None:
         """A round has passed. Rows that have long been slack may go."""
 
-    def grid_penalty(self, loads_kw: Vector) -> float:
+    def further_penalty(self, loads_kw: Vector) -> float:
         """What a bid of these loads must allow for, beside the penalty at the kW limits."""
-        return 0.0
+        if self.all_ones:
+            return 0.0
+        rows = self.further_rows
+        return self._cost(rows.overload_kw(rows.excess_kw(loads_kw)))
 
-    def settled_grid_penalty(self, loads_kw: Vector) -> float:
+    def settled_further_penalty(self, loads_kw: Vector) -> float:
         """The same for schedules, as the objective counts it."""
-        return 0.0
+        return self.further_penalty(loads_kw)
 
     def breaches(self, loads_kw: Vector, horizon: Horizon) -> list[str]:
         """Sentences on the grid's limits that these loads break."""
@@ -63,7 +67,7 @@ class RowSet:
 
     def on_total(self, loads_kw: Vector, member: int) -> Limits:
         """The rows as limits on the total, while only one member changes its load."""
-        rows = self.grid_rows
+        rows = self.further_rows
         factors, slacks_kw = rows.factors[:, member], -rows.excess_kw(loads_kw)
         sides_kw = []
         for sign, limit_kw in ((1.0, self.limits.import_kw), (-1.0, self.limits.export_kw)):
@@ -88,10 +92,24 @@ class RowSet:
         program.equal(named_kw, given_kw)
         cost_per_kw = limits.penalty_per_kwh * limits.step_h
         kept = self.rows.constrain(program, named_kw, cost_per_kw, typical_kw)
-        rows, slots = self.rows, len(total_kw)
-        return lambda solution: rows.congestion(
-            solution.dual(kept) / limits.step_h, limits.penalty_per_kwh, limits.step_h, slots
+        rows, slots, own = self.rows, len(total_kw), limits.tariff_alone()
+        # Stated on the members' loads as the rows are, so that the total's dual has neither price.
+        duals = own.constrain(program, summed_loads_kw(named_kw, slots), typical_kw)
+        return lambda solution: (
+            rows.congestion(
+                solution.dual(kept) / limits.step_h, limits.penalty_per_kwh, limits.step_h, slots
+            )
+            + own.congestion(duals.price_per_kwh(solution))
         )
+
+    def _cost(self, overload_kw: Vector) -> float:
+        return self.limits.penalty_per_kwh * self.limits.step_h * float(overload_kw.sum())
+
+
+def summed_loads_kw(loads_kw: Linear, slots: int) -> Linear:
+    """The total of loads that are given one member after another."""
+    by_slot = np.arange(len(loads_kw)).reshape(-1, slots).T
+    return loads_kw.take(by_slot.ravel()).totals([by_slot.shape[1]] * slots)
 
 
 def mixed_loads_kw(weights: Linear, bids_kw: Vector, sizes: list[int]) -> Linear:

@@ -15,23 +15,27 @@ from bidtree.agents.solver.program import Constraint, Indices, Linear, Program
 from bidtree.protocol.messages import Vector
 
 KW_LIMITS = 2
-"""Limits 0 and 1 are a node's import and export limits. Those of its grid follow."""
+"""Limits 0 and 1 are a node's import and export limits. Further ones follow."""
 
 
 @dataclass(frozen=True, eq=False)
 class Congestion:
-    """What a node's limits add to the price from above."""
+    """What a node's limits and tariff add to the price from above."""
 
     per_kwh: Vector
     """By slot, or by member and slot where the members' prices differ."""
     shared_per_kwh: Vector
-    """The part that is due to the kW limits, which all members pay."""
+    """The part that is due to the kW limits and the tariff, which all members pay."""
     rent: float
     """The most that any loads pay at these prices, less their penalty."""
 
     @staticmethod
     def none(slots: int) -> "Congestion":
         return Congestion(np.zeros(slots), np.zeros(slots), 0.0)
+
+    def __add__(self, other: "Congestion") -> "Congestion":
+        shared_per_kwh = self.shared_per_kwh + other.shared_per_kwh
+        return Congestion(self.per_kwh + other.per_kwh, shared_per_kwh, self.rent + other.rent)
 
 
 @dataclass(frozen=True, eq=False)

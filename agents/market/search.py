@@ -201,7 +201,7 @@ class Search:
     def _room(self, name: str, plan: Selection) -> Room:
         others_kw, row_set = plan.load_kw - plan.members[name].load_kw, self._ledger.row_set
         loads_kw, member = loads_of(plan.members.values()), list(plan.members).index(name)
-        room = member_room(plan.room, row_set.on_total(loads_kw, member), others_kw)
+        room = member_room(plan.room, row_set.on_total(loads_kw, member), plan.load_kw, others_kw)
         # Without the bounds that it is far from, its rooms are more often the same.
         reach_kw = _REACH * self._reach_kw[name]
         return replace(
@@ -224,6 +224,7 @@ class Search:
         scarcity = local_price_per_kwh - room.price_per_kwh
         contended = (
             ledger.row_set.rows
+            or ledger.limits.tariff
             or room.slope_per_kwh_kw.any()
             or abs(scarcity).max() > 1e-4 * typical
         )

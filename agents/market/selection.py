@@ -54,7 +54,7 @@ def select(
 
     # Each proposal's effect: its load in each slot, and then its part in each of the grid's rows.
     limits, slots = row_set.limits, len(line.price_per_kwh)
-    rows = row_set.grid_rows
+    rows = row_set.further_rows
     loads_kw = [
         np.hstack([own_kw, own_kw[:, rows.slots] * factors])
         for own_kw, factors in zip(loads_kw, rows.factors.T, strict=True)
@@ -68,7 +68,7 @@ def select(
             overloads_kw += rows.overload_kw((values_kw - rows.most_kw).T).sum(axis=0)
         penalties = limits.penalty_per_kwh * overloads_kw
         hourly: Vector = totals_kw @ line.price_per_kwh + curved + penalties
-        return line.step_h * hourly
+        return line.step_h * hourly + (limits.tariff.cost(totals_kw) if limits.tariff else 0.0)
 
     def descend(chosen: list[int]) -> tuple[float, list[int]]:
         total_kw = np.sum([load_kw[n] for load_kw, n in zip(loads_kw, chosen, strict=True)], axis=0)

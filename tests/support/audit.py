@@ -11,6 +11,9 @@ import pytest
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
+MOST_KW = 200
+"""Beyond the load of any node whose export pays more than its import costs."""
+
 
 class Lp:
     def __init__(self):
@@ -83,6 +86,9 @@ class Audit:
 
         def add(node):
             parts = [self._device(lp, device) for device in node.get("devices", [])]
+            for terms in self._battery_rules(node):
+                over = lp.variable(0, None, penalty)
+                lp.inequalities.append(([*((parts[n][t], f) for n, t, f in terms), (over, -1)], 0))
             parts += [add(child) for child in node.get("children", [])]
             load = [lp.variable() for _ in range(self.slots)]
             for total, *columns in zip(load, *parts, strict=True):
@@ -92,6 +98,8 @@ class Audit:
                     if limit_kw < np.inf:
                         over = lp.variable(0, None, penalty)
                         lp.inequalities.append(([(total, sign), (over, -1)], limit_kw))
+            if "tariff" in node:
+                self._tariff(lp, node["tariff"], load)
             return load
 
         balances, constant = [[(total, -1)] for total in add(self.content["tree"])], 0.0
@@ -121,16 +129,21 @@ class Audit:
         def add(node):
             devices = zip(node.get("devices", []), by_home.get(node["name"], []), strict=True)
             parts = [(kw, self.own_cost(device, kw)) for device, kw in devices]
+            broken_kw = sum(
+                max(sum(factor * parts[n][0][slot] for n, slot, factor in terms), 0)
+                for terms in self._battery_rules(node)
+            )
             parts += [add(child) for child in node.get("children", [])]
             load_kw = sum(kw for kw, _ in parts)
             over_kw = np.maximum(load_kw - self.series(node, "import_limit_kw", np.inf), 0)
             over_kw += np.maximum(-load_kw - self.series(node, "export_limit_kw", np.inf), 0)
             reported = result.nodes[node["name"]]
             assert reported.load_kw == pytest.approx(load_kw, abs=1e-9 * size_kw)
-            assert reported.overload_kwh == pytest.approx(
-                over_kw.sum() * self.dt, abs=2e-4 * size_kw
-            )
-            return load_kw, sum(cost for _, cost in parts) + self.penalty * self.dt * over_kw.sum()
+            over_kwh = (over_kw.sum() + broken_kw) * self.dt
+            assert reported.overload_kwh == pytest.approx(over_kwh, abs=2e-4 * size_kw)
+            paid = self.tariff_cost(node.get("tariff", {}), load_kw)
+            assert reported.tariff_cost == pytest.approx(paid, abs=1e-8 * size_kw)
+            return load_kw, sum(cost for _, cost in parts) + self.penalty * over_kwh + paid
 
         load_kw, cost = add(self.content["tree"])
         assert result.load_kw == pytest.approx(load_kw, abs=1e-9 * size_kw)
@@ -148,6 +161,43 @@ class Audit:
         assert result.generation_cost == pytest.approx(generation_cost, abs=1e-9 * size_kw)
         cost += generation_cost + self.penalty * self.dt * np.abs(short_kw).sum()
         assert result.objective == pytest.approx(cost, rel=1e-6, abs=1e-5 * size_kw)
+
+    def tariff_cost(self, tariff, load_kw):
+        bought = self.series(tariff, "import_per_kwh", 0) @ np.maximum(load_kw, 0)
+        sold = self.series(tariff, "export_per_kwh", 0) @ np.maximum(-load_kw, 0)
+        peak_kw = max(max(load_kw) - tariff.get("peak_from_kw", 0), 0)
+        return self.dt * (bought - sold) + tariff.get("peak_per_kw", 0) * peak_kw
+
+    def _tariff(self, lp, tariff, load):
+        peak = lp.variable(0, None, tariff.get("peak_per_kw", 0))
+        prices = (self.series(tariff, key, 0) for key in ("import_per_kwh", "export_per_kwh"))
+        for total, buying, selling in zip(load, *prices, strict=True):
+            bought, sold = (
+                lp.variable(0, None, buying * self.dt),
+                lp.variable(0, None, -selling * self.dt),
+            )
+            lp.equalities.append(([(total, -1), (bought, 1), (sold, -1)], 0))
+            lp.inequalities.append(([(total, 1), (peak, -1)], tariff.get("peak_from_kw", 0)))
+            if selling > buying:
+                buys = lp.switch()
+                lp.inequalities.append(([(bought, 1), (buys, -MOST_KW)], 0))
+                lp.inequalities.append(([(sold, 1), (buys, MOST_KW)], MOST_KW))
+
+    def _battery_rules(self, home):
+        """Sums of (device, slot, factor) that must not be positive."""
+        devices = list(enumerate(home.get("devices", [])))
+        fixed = [n for n, each in devices if each["type"] in ("load", "pv")]
+        house = [n for n, each in devices if each["type"] != "battery"]
+        spare_kw = sum(
+            self.series(each, "available_kw", 0) - self.series(each, "kw", 0)
+            for n, each in devices
+            if n in fixed
+        ) + np.zeros(self.slots)
+        for slot, sunny in enumerate(spare_kw > 0):
+            if own := [n for n, each in devices if not each.get("may_export", True)]:
+                yield [(n, slot, -1) for n in own + ([] if sunny else house)]
+            if own := [n for n, each in devices if not each.get("may_charge_from_grid", True)]:
+                yield [(n, slot, 1) for n in own + (fixed if sunny else [])]
 
     def _fixed_kw(self):
         supply = self.content["supply"]

@@ -12,7 +12,7 @@ import bidtree
 from support.audit import Audit
 from support.checks import check_can_be_followed
 from support.simulation import Simulation, clear, impaired
-from support.trees import PAPER_DEVICES, on_off_tree, random_tree
+from support.trees import PAPER_DEVICES, on_off_tree, random_tree, tariff_tree
 
 
 def check_bounds(result, optimum):
@@ -53,6 +53,31 @@ def nested_reaches_the_optimum(seed):
     check_bounds(result, optimum)
     Audit(content).check(result)
     Audit(content).check(optimum)
+
+
+def tariffs_reach_the_optimum(seed):
+    content = tariff_tree(seed)
+    result, optimum, audit = clear(content), solved(content), Audit(content)
+    assert result.status == "optimal"
+    assert result.rounds <= 60
+    check_bounds(result, optimum)
+    assert audit.lower_bound(optimum.sources_kw) == pytest.approx(optimum.objective, abs=1e-4)
+    for each in (result, optimum):
+        audit.check(each)
+        homes = [node.bill for node in each.nodes.values() if node.role == "home"]
+        assert sum(homes) == pytest.approx(each.payment + each.tariff_cost, abs=1e-6)
+
+
+def export_above_import_gives_a_true_cost_and_a_true_bound(seed):
+    content = tariff_tree(seed, inverted=True)
+    result, best, audit = clear(content), bidtree.solve(bidtree.from_dict(content)), Audit(content)
+    assert result.status in ("optimal", "rounded")
+    audit.check(result)
+    audit.check(best)
+    assert max(result.lower_bound, best.lower_bound) <= min(result.objective, best.objective) + 1e-5
+    if not any("quadratic_cost" in source for source in content["supply"]["sources"]):
+        assert audit.lower_bound(best.sources_kw) == pytest.approx(best.objective, abs=1e-4)
+    return result, best
 
 
 def stopping_at_any_round_gives_a_feasible_plan(seed, method):

@@ -178,3 +178,29 @@ def on_off_tree(seed, limits=True):
     sources = [{"price_per_kwh": rng.uniform(0.05, 0.3, slots).round(2).tolist(), "min_kw": -50}]
     lane = feeder("lane", *homes[1:], **limit)
     return tree(homes[0], lane, hours=slots * step_h, step_minutes=step_minutes, sources=sources)
+
+
+def tariff_tree(seed, inverted=False, shape=random_tree):
+    """A random tree with tariffs at any level, and rules for some batteries."""
+    content, rng = shape(seed), np.random.default_rng([seed, 1])
+    slots = round(60 * content["horizon"]["hours"] / content["horizon"]["step_minutes"])
+
+    def add(node):
+        if rng.random() < (0.7 if "devices" in node else 0.35):
+            buying = rng.uniform(-0.05, 0.4, slots if rng.random() < 0.7 else 1).round(2)
+            spread = rng.uniform(-0.15 * inverted, 0.2, len(buying)).round(2) * (rng.random() < 0.9)
+            prices = {"import_per_kwh": buying, "export_per_kwh": buying - spread}
+            node["tariff"] = {key: each.squeeze().tolist() for key, each in prices.items()}
+            if rng.random() < 0.4:
+                node["tariff"] |= {
+                    "peak_per_kw": rng.uniform(0, 2),
+                    "peak_from_kw": rng.uniform(0, 4),
+                }
+        for battery in (each for each in node.get("devices", []) if each["type"] == "battery"):
+            battery |= {key: rng.random() < 0.7 for key in ("may_export", "may_charge_from_grid")}
+        for child in node.get("children", []):
+            add(child)
+
+    add(content["tree"])
+    content["tree"]["pack"] = seed % 3 == 0
+    return content

@@ -20,10 +20,10 @@ from bidtree.topology.deployment.failsafe_file import read_failsafes
 from bidtree.topology.errors import InputError, mistake
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.expand import Substitute, horizon_values, to_yaml, values_of
-from bidtree.topology.treefile.loader import read_supply
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader
 from bidtree.topology.treefile.sections import HorizonSettings
+from bidtree.topology.treefile.supply import read_supply
 from bidtree.topology.treefile.tree import Tree
 
 BUNDLE_FORMAT = 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bidtree.agents.devices.battery_rules import battery_rows
 from bidtree.agents.devices.controller import controller_class
 from bidtree.agents.market.figures import peak_to_average
 from bidtree.agents.market.pool import loads_of, summed
@@ -16,6 +17,7 @@ from bidtree.agents.settlement import GRID_EXCEEDED, Account, difference_kwh
 from bidtree.protocol.messages import Attendance, Bid, Vector
 from bidtree.protocol.traffic import Traffic
 from bidtree.topology.results import warnings
+from bidtree.topology.results.bills import bills, summed_up, tariff_cost
 from bidtree.topology.results.grid_figures import GridCheck
 from bidtree.topology.results.levels import levels_in
 from bidtree.topology.results.result import (
@@ -55,7 +57,10 @@ class TreeSums:
 
     def __init__(self, tree: Tree, records: NodeRecords) -> None:
         self._tree, self._records = tree, records
-        self._rounds = any(d.switching for node in tree.root.walk() for d in node.devices)
+        self._rounds = any(
+            any(d.switching for d in node.devices) or (node.tariff and node.tariff.inverted.any())
+            for node in tree.root.walk()
+        )
         self.nodes: dict[str, NodeResult] = {}
         self.warnings: list[str] = []
         self.total = self._add(tree.root, None, Attendance(), pid=0)
@@ -100,7 +105,7 @@ class TreeSums:
         payment = step_h * float(account.price_per_kwh @ total.load_kw)
         rent = step_h * float(account.congestion_per_kwh @ total.load_kw)
         grid = self._checked_grid(node, parts) if node.grid else None
-        grid_overload_kwh = grid.overload_kwh if grid else 0.0
+        further_kwh = grid.overload_kwh if grid else self._beyond_rules_kwh(node, parts)
         if grid:
             # Each child pays at a price of its own.
             children = [self.nodes[child.name] for child in node.children]
@@ -118,7 +123,7 @@ class TreeSums:
             regret=max(payment - total.benefit - least_cost, 0.0),
             import_limit_kw=_if_any(limits.import_kw),
             export_limit_kw=_if_any(limits.export_kw),
-            overload_kwh=step_h * float(np.abs(overload_kw).sum()) + grid_overload_kwh,
+            overload_kwh=step_h * float(np.abs(overload_kw).sum()) + further_kwh,
             unmet_kwh=unmet_kwh,
             silent_rounds=attendance.silent_rounds,
             confirmed=attendance.confirmed,
@@ -126,10 +131,20 @@ class TreeSums:
             bytes_up_per_round=_per_round(records.up.get(name)),
             bytes_down_per_round=_per_round(records.down.get(name)),
             grid=grid,
+            tariff_cost=float(node.tariff.cost(total.load_kw)) if node.tariff else 0.0,
         )
-        penalty = limits.penalty(total.load_kw) + limits.penalty_per_kwh * grid_overload_kwh
-        bound_term = least_cost - limits.rent(account.congestion_per_kwh) - account.grid_rent
-        return Subtotal(Bid(total.load_kw, total.benefit - penalty), bound_term, unmet_kwh, homes)
+        benefit = total.benefit - limits.cost(total.load_kw) - limits.penalty_per_kwh * further_kwh
+        return Subtotal(Bid(total.load_kw, benefit), least_cost - account.rent, unmet_kwh, homes)
+
+    def _beyond_rules_kwh(self, node: Node, devices: list[Subtotal]) -> float:
+        if (rows := battery_rows(node.devices)) is None:
+            return 0.0
+        loads_kw = loads_of(each.plan for each in devices)
+        excess_kw = warnings.beyond_rounding(np.maximum(rows.excess_kw(loads_kw), 0.0), loads_kw)
+        self.warnings += warnings.broken_rules(
+            node, excess_kw.reshape(-1, node.horizon.slots).sum(axis=0)
+        )
+        return node.horizon.step_h * float(excess_kw.sum())
 
     def _checked_grid(self, node: Node, children: list[Subtotal]) -> GridResult:
         accounts, penalty_per_kwh = self._records.accounts, self._tree.market.penalty_per_kwh
@@ -177,6 +192,13 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
     if status in ("optimal", "rounded") and not all(grid.kept for grid in grids):
         status = GRID_EXCEEDED
     before = outcome.uncoordinated
+    alone_kw = _alone_kw(tree.root, records.accounts)
+    paid = bills(tree.root, {n: each.load_kw for n, each in nodes.items()}, outcome.price_per_kwh)
+    paid_alone = bills(tree.root, alone_kw, before.price_per_kwh) if alone_kw else {}
+    nodes = {
+        name: replace(node, bill=paid[name], uncoordinated_bill=paid_alone.get(name))
+        for name, node in nodes.items()
+    }
     late = any(node.silent_rounds and node.confirmed for node in nodes.values())
     return Result(
         status=status,
@@ -206,7 +228,9 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
             before.payment,
             float(before.load_kw.max()),
             peak_to_average(before.load_kw),
+            tariff_cost(tree.root, alone_kw) if alone_kw else None,
         ),
+        tariff_cost=sum(node.tariff_cost for node in nodes.values()),
         history=tuple(history),
         nodes=nodes,
         warnings=(
@@ -229,6 +253,13 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
             for schedule in [records.accounts[node.name].schedules[device.name]]
         ),
     )
+
+
+def _alone_kw(root: Node, accounts: Mapping[str, Account]) -> dict[str, Vector]:
+    """Each node's load without coordination; none at all if some home never bid."""
+    leaves = [accounts[node.name] for node in root.walk() if not node.children]
+    known_kw = {each.name: each.alone_kw for each in leaves if each.alone_kw is not None}
+    return summed_up(root, known_kw) if len(known_kw) == len(leaves) else {}
 
 
 def _if_any(limit_kw: Vector) -> Vector | None:

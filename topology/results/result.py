@@ -57,6 +57,10 @@ class NodeResult:
     bytes_up_per_round: float
     bytes_down_per_round: float
     grid: GridResult | None = None
+    tariff_cost: float = 0.0
+    bill: float = 0.0
+    uncoordinated_bill: float | None = None
+    """None if some home never bid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,7 @@ class Uncoordinated:
     payment: float
     peak_kw: float
     peak_to_average: float | None
+    tariff_cost: float | None = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +114,7 @@ class Result:
     warnings: tuple[str, ...]
     schedules: tuple[DeviceSchedule, ...]
     """Written to `schedules.csv`, not to `result.json`."""
+    tariff_cost: float = 0.0
 
 
 class Interrupted(KeyboardInterrupt):

@@ -31,6 +31,11 @@ def overloads_inside(fleet: Node, overload_kw: Vector) -> Iterator[str]:
         yield f"node {fleet.name!r}: the limits of its streets and homes are exceeded by {amount}."
 
 
+def broken_rules(home: Node, excess_kw: Vector) -> Iterator[str]:
+    if (amount := _amount(home.horizon, excess_kw)) is not None:
+        yield f"node {home.name!r}: a battery exports or charges against its rules by {amount}."
+
+
 def penalty_prices(node: Node, added_per_kwh: Vector, penalty_per_kwh: float) -> Iterator[str]:
     """For a grid that keeps its limits. What they add to the price is by child and slot."""
     highest_per_kwh = np.abs(added_per_kwh).max(axis=0)

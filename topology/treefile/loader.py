@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bidtree.agents.market.supply import CostCurve, Supply
+from bidtree.agents.hosted.packing import slow_homes
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import settings_of
 from bidtree.agents.settings.horizon import Horizon
@@ -23,6 +23,7 @@ from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader, checked
 from bidtree.topology.treefile.sections import HorizonSettings, TreeHeader
+from bidtree.topology.treefile.supply import RETAIL, read_supply, trading_warnings, without_tariff
 from bidtree.topology.treefile.tree import Tree
 from bidtree.topology.treefile.unit_warnings import unit_warnings
 
@@ -113,24 +114,22 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
     block = {key: getattr(tree.market, key) for key in settings_of(MarketSettings)}
     block |= {key: value for key, value in overrides.items() if value is not None}
     market = checked(MarketSettings, block)
-    limited = [node.name for node in tree.root.walk() if node.limits(market) or node.grid]
-    if limited and market.method == "paper":
-        more = f" and {len(limited) - 1} more have" if len(limited) > 1 else " has"
-        message = (
-            f"method paper cannot keep limits, and node {limited[0]!r}{more} one; "
-            "use method nested (--method nested)"
-        )
-        raise mistake(message, *(() if overrides.get("method") else tree.method_place))
+    nodes = list(tree.root.walk()) if market.method == "paper" else []
+    for cannot, names in (
+        (
+            "keep limits",
+            [n.name for n in nodes if replace(n.limits(market), tariff=None) or n.grid],
+        ),
+        ("price a tariff that homes share", [n.name for n in nodes if n.tariff and not n.devices]),
+    ):
+        if names:
+            more = f" and {len(names) - 1} more have" if len(names) > 1 else " has"
+            message = (
+                f"method paper cannot {cannot}, and node {names[0]!r}{more} one; "
+                "use method nested (--method nested)"
+            )
+            raise mistake(message, *(() if overrides.get("method") else tree.method_place))
     return replace(tree, market=market)
-
-
-def read_supply(reader: Reader, place: Place, market: MarketSettings | None) -> Supply | None:
-    supply = reader.read(Supply, place)
-    if supply and reader.opens_files:
-        curve = CostCurve(supply, (market or MarketSettings()).penalty_per_kwh)
-        if cause := curve.unlimited_profit():
-            reader.complain(place, "sources", cause)
-    return supply
 
 
 def _read(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
@@ -158,9 +157,16 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
         if not horizon.stretched_from and (cause := header.schedule.misfit(horizon)):
             reader.complain(top, "schedule", cause)
     market = reader.read(MarketSettings, places["market"])
-    supply = read_supply(reader, places["supply"], market)
+    retail = "supply" not in top.value
+    supply = read_supply(reader, Place(RETAIL) if retail else places["supply"], market)
     nodes = NodeReader(reader, places["templates"])
     root = nodes.root(places["tree"])
+    if retail and root and (unpriced := next(without_tariff(root), None)):
+        message = (
+            f"missing: expected a block with sources, since node {unpriced!r} has no tariff, "
+            "at it or above it"
+        )
+        reader.complain(top, "supply", message)
     if not (header and horizon and market and supply and root):
         return None
     if root.link or any(fault.action == "partition" for fault in root.faults or ()):
@@ -184,6 +190,8 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     root = _with_links(root, header.link) if header.link else root
     warnings = (
         *unit_warnings(market, supply, root),
+        *trading_warnings(supply),
+        *slow_homes(root),
         *failsafe_warnings(root, reader.origins or Origins()),
         *reader.file_cache.warnings,
         *reader.warnings,

@@ -24,6 +24,14 @@ def unit_warnings(market: MarketSettings, supply: Supply, root: Node) -> Iterato
                 f"({market.penalty_per_kwh:g}), so imbalance is cheaper than this source. "
                 "Check the unit: a file of prices per MWh needs one such as unit: EUR/MWh."
             )
+    for node in root.walk():
+        prices = [node.tariff.import_per_kwh, node.tariff.export_per_kwh] if node.tariff else 0.0
+        if (highest := np.abs(prices).max()) > market.penalty_per_kwh:
+            yield (
+                f"node {node.name!r}: a tariff of {highest:g} per kWh is beyond penalty_per_kwh "
+                f"({market.penalty_per_kwh:g}), so it may pay to break limits. "
+                "Check the unit: prices are in whole units of the currency, not in cents."
+            )
     yield from _loads_far_above(root, root.name, np.inf)
     for home in root.walk():
         for device in home.devices:

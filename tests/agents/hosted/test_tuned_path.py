@@ -13,7 +13,7 @@ from bidtree.agents.hosted.cohorts import Cohort, Cohorts
 from bidtree.agents.hosted.rows import PriceRows
 from bidtree.agents.market.pool import net_cost
 from bidtree.agents.solver import banded
-from bidtree.agents.subproblem import Flexibility, Subproblem, checked_bid
+from bidtree.agents.subproblem import Flexibility, Subproblem, checked_bid, home_rows
 from bidtree.protocol.messages import Award, Bid, Prices
 from bidtree.topology.treefile.expand import tree_values
 
@@ -55,7 +55,7 @@ def test_a_home_answers_a_price_exactly_in_every_way(seed):
     if len(price) <= 6:
         limits = node.limits(market)
         bidding = {each.name: Flexibility(partial(checked_bid, each)) for each in node.devices}
-        bids = Subproblem(bidding, limits).at(price).bids.values()
+        bids = Subproblem(bidding, home_rows(node.devices, limits)).at(price).bids.values()
         penalty = limits.penalty(sum(each.load_kw for each in bids))
         assert sum(net_cost(each, price, 0.5) for each in bids) + penalty == optimum
 
