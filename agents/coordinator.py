@@ -147,11 +147,12 @@ class Coordinator(ABC):
         self._congestion_by_round = kept | {prices.round: local.congestion}
         local_per_kwh = prices.price_per_kwh + local.congestion.per_kwh
         if local.guides or roundings or local_per_kwh.ndim > 1:
+            guides = self._meter.guides(local, prices.round)
             self._requests = {
                 name: replace(
                     prices,
                     price_per_kwh=price,
-                    guide=local.guides.get(name),
+                    guide=guides.get(name),
                     rounding=roundings.get(name),
                 )
                 for name, price in self.ledger.by_member(local_per_kwh).items()

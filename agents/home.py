@@ -122,13 +122,13 @@ class Home(Coordinator):
         cost = least_cost(self.node.devices, np.array([a.price_per_kwh for a in awards.values()]))
         return ack, [replace(account, schedules=schedules, least_cost=cost)]
 
-    def alone_kw(self, price_per_kwh: Vector) -> Vector:
-        """Its load if this price were all that it ever heard."""
-        load_kw = summed(self._subproblem().at(price_per_kwh).bids.values()).load_kw
-        if not self._meter.undecided:
-            return load_kw
-        self._commit_sides(load_kw, price_per_kwh)
-        return self.alone_kw(price_per_kwh)
+    def bids_alone(self, price_per_kwh: Vector) -> dict[str, Bid]:
+        """By device, if this price were all that it ever heard."""
+        bids = self._subproblem().at(price_per_kwh).bids
+        if self._meter.undecided:
+            self._commit_sides(summed(bids.values()).load_kw, price_per_kwh)
+            bids = self._subproblem().at(price_per_kwh).bids
+        return {device.name: _whole(device, bids[device.name]) for device in self.node.devices}
 
     def _subproblem(self) -> Subproblem:
         return Subproblem(self._devices, self.ledger.row_set)

@@ -7,10 +7,11 @@ import numpy as np
 
 from bidtree.agents.market.ledger import Ledger
 from bidtree.agents.market.limits import Limits
-from bidtree.agents.market.sides import Response, SideSearch, two_sided
+from bidtree.agents.market.method import LocalPrices
+from bidtree.agents.market.sides import TRIAL_ROUNDS, Response, SideSearch, trying_sides, two_sided
 from bidtree.agents.node import Node
 from bidtree.agents.reach import reach_kw
-from bidtree.protocol.messages import Bids, Vector
+from bidtree.protocol.messages import Bids, Guide, Vector
 
 
 class OwnMeter:
@@ -44,6 +45,14 @@ class OwnMeter:
             ledger.row_set.limits = replace(ledger.true_limits, tariff=tariff.relaxed(known_kw))
             self.lacks_reach = False
             self.undecided = ledger.has_sides = bool(two_sided(tariff, known_kw).any())
+
+    def guides(self, local: LocalPrices, round_: int) -> Mapping[str, Guide]:
+        tariff, added_per_kwh = self._node.tariff, local.congestion.shared_per_kwh
+        if tariff and (self.lacks_reach or self.undecided) and round_ % TRIAL_ROUNDS == 1:
+            return {
+                n: trying_sides(each, tariff, added_per_kwh) for n, each in local.guides.items()
+            }
+        return local.guides
 
     def commit(
         self,

@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidtree.agents.alone import bids_alone
 from bidtree.agents.devices.base import Device, Schedule
-from bidtree.agents.devices.battery_rules import battery_rows
+from bidtree.agents.devices.battery_rules import has_rules
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.devices.unrest import unrest
 from bidtree.agents.grid.limits import row_set_of
-from bidtree.agents.home import Home
 from bidtree.agents.market.pool import summed
 from bidtree.agents.market.row_set import RowSet
 from bidtree.agents.market.rows import Congestion
@@ -26,11 +26,10 @@ from bidtree.agents.market.supply import CostCurve, SupplySolution
 from bidtree.agents.node import Node
 from bidtree.agents.reach import reach_kw
 from bidtree.agents.runtime.outcome import Outcome
-from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settlement import Account, priced_account
 from bidtree.agents.solver.program import Linear, Mark, Program, Solution
 from bidtree.agents.solver.ties import break_ties
-from bidtree.agents.subproblem import checked_bid, home_rows, least_cost
+from bidtree.agents.subproblem import home_rows, least_cost
 from bidtree.protocol.messages import Bid, Vector
 from bidtree.topology.errors import InputError, Problem, RunError
 from bidtree.topology.results.accounting import NodeRecords, TreeSums, build_result
@@ -71,7 +70,8 @@ def _solve(tree: Tree, relaxed: bool = False) -> Result:
         compile_kernel()
     curve = CostCurve(tree.supply, tree.market.penalty_per_kwh)
     opening = curve.opening_offer().price_per_kwh
-    alone_kw = summed_up(tree.root, dict(_alone_kw(tree.root, opening, tree.market)))
+    first_bids = bids_alone(tree.root, opening, tree.market)
+    alone_kw = summed_up(tree.root, {n.name: summed(own.values()).load_kw for n, own in first_bids})
 
     model, search_s = _Model(tree, relaxed, curve), tree.market.deadline_s or SEARCH_S
     # Rows are added, and the problem solved again, until each grid's AC flow agrees with them.
@@ -151,7 +151,7 @@ class _Model:
             if node.tariff and node.tariff.inverted.any():
                 self._reach_kw[node] = reach_kw(node)
                 limits = replace(limits, tariff=node.tariff.relaxed(self._reach_kw[node]))
-            if node.devices and (limits or battery_rows(node.devices)):
+            if node.devices and (limits or has_rules(node.devices)):
                 self._row_sets[node] = home_rows(node.devices, limits)
             elif limits or node.grid:
                 members = len(node.children)
@@ -263,18 +263,6 @@ class _Model:
         # The device adds its states; the benefit stays the solver's own.
         with blaming(device.name):
             return replace(device.follow(plan), benefit=plan.benefit)
-
-
-def _alone_kw(
-    node: Node, price_per_kwh: Vector, market: MarketSettings
-) -> Iterator[tuple[str, Vector]]:
-    """Each home's answer to the opening price. Without tariff or rules, it is its devices'."""
-    if node.devices and (node.tariff or battery_rows(node.devices)):
-        yield node.name, Home(node, market).alone_kw(price_per_kwh)
-    elif node.devices:
-        yield node.name, summed(checked_bid(d, price_per_kwh) for d in node.devices).load_kw
-    for child in node.children:
-        yield from _alone_kw(child, price_per_kwh + node.limits(market).opening_per_kwh(), market)
 
 
 def _require_constraints(devices: list[tuple[Node, Device]]) -> None:

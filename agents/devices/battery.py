@@ -11,12 +11,17 @@ from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, C
 from bidtree.agents.devices.controller import Circumstances, Claim, Label, Reading
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.storage import StoreController, Stores, clip, end_cost
-from bidtree.agents.settings.fields import flag, number
+from bidtree.agents.settings.fields import Setting, number
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Vector
 
 _LEVEL = Label("level_kwh", "stored energy", "kWh")
 _NO_POWER_KW = 0.01
+
+
+def _permission(meaning: str) -> Any:
+    """None where it is left out, since a written default would change a stored bundle's digest."""
+    return Setting("flag", f"{meaning} Default: true.", None).declared()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,9 +41,9 @@ class Battery(BatchedDevice):
         "Cost of each kWh discharged.", "per kWh", default=0.0, least=0
     )
     end_cost_per_kwh: float = end_cost()
-    may_export: bool = flag("If not, it gives only what its own home takes.", default=True)
-    may_charge_from_grid: bool = flag(
-        "If not, it takes only what the panels have beyond the fixed loads.", default=True
+    may_export: bool | None = _permission("If false, it gives only what its own home takes.")
+    may_charge_from_grid: bool | None = _permission(
+        "If false, it takes only what the panels have beyond the fixed loads."
     )
 
     def problems(self) -> Iterator[tuple[str, str]]:

@@ -16,16 +16,22 @@ from bidtree.agents.market.rows import KW_LIMITS, Rows
 
 RULES = {"may_export": "no export", "may_charge_from_grid": "no grid charging"}
 """Each field, with the reason that is published for a setpoint that it holds back."""
+_TRACE_KW = 1e-4
 
 
-def ruled(devices: Sequence[Device], rule: str) -> list[bool]:
-    return [isinstance(each, Battery) and not getattr(each, rule) for each in devices]
+def _ruled(devices: Sequence[Device], rule: str) -> list[bool]:
+    return [isinstance(each, Battery) and getattr(each, rule) is False for each in devices]
+
+
+def has_rules(devices: Sequence[Device]) -> bool:
+    return any(any(_ruled(devices, rule)) for rule in RULES)
 
 
 def battery_rows(devices: Sequence[Device]) -> Rows | None:
-    keeping, solar = (np.array(ruled(devices, rule), dtype=float) for rule in RULES)
-    if not (keeping.any() or solar.any()):
+    """One for each rule and slot."""
+    if not has_rules(devices):
         return None
+    keeping, solar = (np.array(_ruled(devices, rule), dtype=float) for rule in RULES)
     slots = np.arange(devices[0].horizon.slots)
     spare_kw = sum((d.available_kw for d in devices if isinstance(d, Pv)), 0.0 * slots)
     sunny = (spare_kw > sum(d.kw for d in devices if isinstance(d, Load)))[:, None]
@@ -43,21 +49,24 @@ def battery_rows(devices: Sequence[Device]) -> Rows | None:
 
 
 def held_back(
-    devices: Sequence[Device], kw: Mapping[str, float], unforeseen_kw: float
+    devices: Sequence[Device],
+    kw: Mapping[str, float],
+    drawn_kw: Mapping[str, float],
+    unforeseen_kw: float,
 ) -> dict[str, tuple[float, str]]:
-    """In operation: each setpoint that the rules change, with the reason.
+    """In operation: each setpoint in `kw` that the rules change, with the reason.
 
-    `unforeseen_kw` is what the meter shows beyond the setpoints in `kw`.
+    `drawn_kw` is what the devices will draw of them, and the meter shows `unforeseen_kw` besides.
     """
-    house_kw = unforeseen_kw + sum(kw[d.name] for d in devices if not isinstance(d, Battery))
-    fixed_kw = unforeseen_kw + sum(kw[d.name] for d in devices if isinstance(d, Load | Pv))
+    house_kw = unforeseen_kw + sum(drawn_kw[d.name] for d in devices if not isinstance(d, Battery))
+    fixed_kw = unforeseen_kw + sum(drawn_kw[d.name] for d in devices if isinstance(d, Load | Pv))
     changed = {}
     for (rule, reason), sign, room_kw in zip(
         RULES.items(), (-1.0, 1.0), (max(house_kw, 0.0), max(-fixed_kw, 0.0)), strict=True
     ):
-        names = [d.name for d, own in zip(devices, ruled(devices, rule), strict=True) if own]
+        names = [d.name for d, own in zip(devices, _ruled(devices, rule), strict=True) if own]
         excess_kw = sign * sum(kw[name] for name in names) - room_kw
         for name in names:
-            if (cut_kw := min(excess_kw, sign * kw[name])) > 0:
+            if (cut_kw := min(excess_kw, sign * kw[name])) > _TRACE_KW:
                 changed[name], excess_kw = (kw[name] - sign * cut_kw, reason), excess_kw - cut_kw
     return changed

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from bidtree.agents.devices.batch import BatchedDevice
-from bidtree.agents.devices.battery_rules import battery_rows
+from bidtree.agents.devices.battery_rules import has_rules
 from bidtree.agents.devices.engine import compile_kernel
 from bidtree.agents.hosted.cohorts import Cohort
 from bidtree.agents.hosted.feeders import Branch, blocks
@@ -80,7 +80,7 @@ def fits(node: Node) -> bool:
 
 def slowed_by(home: Node) -> str | None:
     """A setting that keeps a home off the tuned path, which its owner would not expect."""
-    return "a battery with rules" if battery_rows(home.devices) else misfit(home)
+    return "a battery with rules" if has_rules(home.devices) else misfit(home)
 
 
 def slow_homes(top: Node) -> Iterator[str]:

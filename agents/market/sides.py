@@ -15,8 +15,10 @@ from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.pool import net_cost
 from bidtree.agents.market.tariff import Slots, Tariff
 from bidtree.agents.solver.program import Indices, Linear, Program
-from bidtree.protocol.messages import Bid, Vector
+from bidtree.protocol.messages import Bid, Guide, Vector
 
+TRIAL_ROUNDS = 4
+"""Until it has chosen, a feeder has its members try sides once in so many rounds."""
 _PASSES, _TRACE_KW, _GAIN = 3, 1e-6, 1e-9
 # Trials times slots, which is about what the search costs.
 _MOST_WORK = 30_000
@@ -33,6 +35,22 @@ def two_sided(tariff: Tariff, reach_kw: Vector) -> Slots:
     """The slots in which there is a choice."""
     slots: Slots = tariff.inverted & (reach_kw[0] < 0) & (reach_kw[1] > 0)
     return slots
+
+
+def by_turns(slots: Slots) -> Slots:
+    """Every other one. A store earns most by turns, which a relaxed plan never shows."""
+    turns: Slots = slots & (np.cumsum(slots) % 2 == 0)
+    return turns
+
+
+def trying_sides(guide: Guide, tariff: Tariff, added_per_kwh: Vector) -> Guide:
+    """A feeder's guide, whose answers show what its members make of either side."""
+    inverted, sides = tariff.inverted, tariff.committed(by_turns(tariff.inverted))
+    return replace(
+        guide,
+        price_per_kwh=guide.price_per_kwh + inverted * (sides.import_per_kwh - added_per_kwh),
+        spread_per_kwh=np.where(inverted, -tariff.spread_per_kwh / 2, guide.spread_per_kwh),
+    )
 
 
 def constrain_sides(program: Program, tariff: Tariff, load_kw: Linear, reach_kw: Vector) -> None:
@@ -66,9 +84,7 @@ class SideSearch:
     def best(self, relaxed_kw: Vector) -> Limits:
         free = two_sided(self._tariff, self.reach_kw)
         forced = self.reach_kw[1] <= 0
-        # A store earns most by turns, which a relaxed plan never shows.
-        by_turns = np.cumsum(free) % 2 == 0
-        starts = [forced | (free & start) for start in (relaxed_kw < -_TRACE_KW, by_turns)]
+        starts = [forced | (free & start) for start in (relaxed_kw < -_TRACE_KW, by_turns(free))]
         trials = _MOST_WORK // (len(free) * len(starts) * _PASSES)
         found = [self._descend(start, np.flatnonzero(free), trials) for start in starts]
         return self._committed(min(found, key=lambda each: each[0])[1])

@@ -11,6 +11,7 @@ from bidtree.agents.devices.controller import Reading, State
 from bidtree.agents.node import Node
 from bidtree.agents.operation.caps import BySlot
 from bidtree.agents.operation.meter import Meter
+from bidtree.agents.operation.peaks import Peaks
 from bidtree.protocol.messages import UNBOUNDED_KW, Vector
 
 Sensor = tuple[str, str]
@@ -66,6 +67,7 @@ class Connection(Member):
             saved.get("meter", {}), sqrt(self.homes) if margin_kw is None else margin_kw
         )
         self.outside_kw: list[float | None] = saved.get("outside_kw", [None, None])
+        self.peaks = Peaks(saved.get("peaks", {}))
         self.session: int = saved.get("session", 0)
         """The latest clearing that it has entered."""
         self.readings: dict[Sensor, Reading] = {
@@ -88,11 +90,12 @@ class Connection(Member):
         self._slot: int | None = None
 
     def saved(self) -> State:
-        return {"meter": self.meter.saved(), "outside_kw": self.outside_kw, "session": self.session}
+        own = {"meter": self.meter.saved(), "outside_kw": self.outside_kw, "session": self.session}
+        return own | ({"peaks": self.peaks.saved()} if self._pays_for_peak else {})
 
     def durable_state(self) -> object:
         """When this changes, the state is worth a write."""
-        return self.outside_kw
+        return self.outside_kw, self.peaks.by_month_kw
 
     def know(self, node: Node) -> None:
         """Take the node's settings for another horizon, which hold from its start."""
@@ -216,6 +219,15 @@ class Connection(Member):
     @abstractmethod
     def _untrimmable_kw(self) -> Vector:
         """By side."""
+
+    @property
+    def _pays_for_peak(self) -> bool:
+        return bool(self.node.tariff and self.node.tariff.peak_per_kw)
+
+    def _note_load(self, from_s: float, to_s: float, modelled_kw: float) -> None:
+        if self._pays_for_peak:
+            kw = modelled_kw if self.meter.reading_kw is None else self.meter.reading_kw
+            self.peaks.note(self.node.horizon, from_s, to_s, kw)
 
     def _ask(self) -> None:
         self.asks_after = self.session

@@ -7,6 +7,7 @@ from math import inf
 
 import numpy as np
 
+from bidtree.agents.devices.battery_rules import RULES, has_rules, held_back
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import (
     Claim,
@@ -86,8 +87,9 @@ class Household(Connection):
 
     def durable_state(self) -> object:
         """Not each setpoint, since those that follow a meter change all the time."""
+        following = ("meter", *RULES.values())
         running = [
-            kw > 0 for name, kw in self.setpoints_kw.items() if self.reasons.get(name) != "meter"
+            kw > 0 for n, kw in self.setpoints_kw.items() if self.reasons.get(n) not in following
         ]
         own = [each.durable_state() for each in self.controllers.values()]
         return super().durable_state(), self.shift, running, own
@@ -302,10 +304,12 @@ class Household(Connection):
         at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw[:, 0]
         room_kw = self.cap_kw[:, 0] - errors_kw
         kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]))
+        self.reasons = {name: self._reason(claims[name], kw[name]) for name in kw}
+        for name, (own_kw, reason) in self._held_back(kw).items():
+            kw[name], self.reasons[name] = own_kw, reason
         setpoints_kw = {name: float(kw[name]) for name in self.controllers}
         self.corrected |= setpoints_kw != self.setpoints_kw
         self.setpoints_kw, self._fitted = setpoints_kw, True
-        self.reasons = {name: self._reason(claims[name], kw[name]) for name in kw}
         self.shortfalls = {}
         lasts_until_s = float(min(self._edge_s, *(claim.until_s for claim in claims.values())))
         for name, claim in claims.items():
@@ -328,6 +332,19 @@ class Household(Connection):
         )
         self.short_kwh = sum(self._short_kwh[name] for name in self.shortfalls)
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
+
+    def _held_back(self, kw: dict[str, float]) -> dict[str, tuple[float, str]]:
+        """What the batteries' rules leave of their setpoints, by what the others will draw."""
+        assert self._claims is not None
+        if not has_rules(self.node.devices):
+            return {}
+        drawn_kw = {
+            name: self._powers[name].drawn_kw(each, kw[name], self.at_s)
+            if each.is_commanded
+            else kw[name]
+            for name, each in self.controllers.items()
+        }
+        return held_back(self.node.devices, kw, drawn_kw, self._claims.error_kw or 0.0)
 
     def _reason(self, claim: Claim, kw: float) -> str:
         if abs(kw - claim.kw) <= NOTICEABLE_KW:
@@ -379,9 +396,9 @@ class Household(Connection):
             power.tell(controller, kw, self.at_s)
 
     def _account(self, from_s: float, to_s: float) -> None:
-        hours, progress = (to_s - from_s) / 3600, self._progress
+        hours, progress, total_kw = (to_s - from_s) / 3600, self._progress, 0.0
         for name, controller in self.controllers.items():
-            kw = self.device_kw(name)
+            total_kw += (kw := self.device_kw(name))
             with blaming(name, self.node.name):
                 premise = controller.plan_premise()
                 controller.note_setpoint(from_s, to_s, self.setpoints_kw.get(name, 0.0))
@@ -391,6 +408,7 @@ class Household(Connection):
             progress.done_kwh[name] = progress.done_kwh.get(name, 0.0) + kw * hours
             if self._claims and (planned_kw := self._claims.as_planned_kw.get(name)) is not None:
                 self._stray(name, (kw - planned_kw) * hours)
+        self._note_load(from_s, to_s, total_kw)
         if self._claims:
             self.meter.note_span(to_s - from_s, self._claims.forecast_kw)
         if self.on_span:

@@ -46,6 +46,7 @@ class Junction(Connection):
 
     def run_to(self, to_s: float) -> None:
         self.meter.note_span(max(to_s - self.at_s, 0.0), forecast_kw=0.0)
+        self._note_load(self.at_s, to_s, self.drawn_kw)
         self.at_s = to_s
 
     def wish(self, at_s: float) -> Wish:

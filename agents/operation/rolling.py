@@ -67,6 +67,11 @@ class Rolling:
             "homes": {name: each.outlook(start_s) for name, each in self.households.items()},
             "prices": self._prices,
             "limits": limits,
+            "peaks_kw": {
+                name: each.peaks.by_month_kw
+                for name, each in self.site.connections.items()
+                if each.peaks.by_month_kw
+            },
             "assumed_kw": {
                 n: each.assumed_kw(shift).tolist() for n, each in self._children.items()
             },
@@ -128,6 +133,10 @@ def as_it_stands(basis: State, node: Node) -> Node:
         node = bidding(node, basis["homes"][node.name])
     if limits := basis.get("limits", {}).get(node.name):
         node = _tightened(node, **limits)
+    if node.tariff:
+        node = replace(
+            node, tariff=node.tariff.by_month(basis.get("peaks_kw", {}).get(node.name, {}))
+        )
     if assumed_kw := basis.get("assumed_kw", {}).get(node.name):
         node = replace(node, fallback_kw=np.maximum(node.fallback_kw, assumed_kw))
     earlier = basis["prices"].get("congestion_per_kwh", {}).get(node.name)

@@ -65,6 +65,12 @@ def _branch(node: Node, head: str, indent: str) -> Iterator[str]:
     for side, limit_kw in (("import", node.import_limit_kw), ("export", node.export_limit_kw)):
         if np.isfinite(limit_kw).any():
             notes.append(f"{side} limit {_span(limit_kw)} kW")
+    if tariff := node.tariff:
+        notes.append(
+            f"buys at {_span(tariff.import_per_kwh)}, sells at {_span(tariff.export_per_kwh)}"
+        )
+        if tariff.peak_per_kw:
+            notes.append(f"{tariff.peak_per_kw:g} per kW of peak above {tariff.peak_from_kw:g} kW")
     if node.bus is not None:
         notes.append(f"bus {node.bus}" + (f", phase {node.phase}" if node.phase else ""))
     if node.fleet:

@@ -85,11 +85,14 @@ def _hygiene_lines(replay: Replay) -> Iterator[str]:
 
 def _control(run: ControlRun) -> Any:
     grids = {name: grid.series() for name, grid in run.grids.items()}
-    return plain(run.totals() | {"load_kw": run.load_kw} | ({"grids": grids} if grids else {}))
+    return plain(
+        run.totals()
+        | {"load_kw": run.load_kw, "bills": run.bills()}
+        | ({"grids": grids} if grids else {})
+    )
 
 
 def _values(replay: Replay) -> dict[str, Any]:
-    foresight = replay.foresight
     return {
         "format": REPLAY_FORMAT,
         "currency": replay.first.currency,
@@ -99,8 +102,7 @@ def _values(replay: Replay) -> dict[str, Any]:
         "warm": replay.warm,
         "clearings": [asdict(each) for each in replay.clearings],
         "controls": {name: _control(run) for name, run in replay.runs.items()},
-        "perfect_foresight": foresight
-        and {"generation_cost": foresight.generation_cost, "load_kw": foresight.load_kw.tolist()},
+        "perfect_foresight": plain(replay.foresight),
         "hygiene": [
             {"home": home, "device": name, "temperature_c": hot_c}
             | {"reached": [time.isoformat() for time in times]}

@@ -23,7 +23,7 @@ _HEADLINES = {
     "round_limit": "Stopped at the round limit",
     "deadline": "Stopped at the deadline",
     "interrupted": "Interrupted, with the best plan so far",
-    "rounded": "Rounded to plans that on/off devices can follow",
+    "rounded": "Rounded to plans that on/off devices and meters can follow",
     "grid_exceeded": "The best plan found, but it exceeds a grid's limits",
     "degraded": "Degraded: some nodes were silent",
 }
@@ -71,10 +71,12 @@ def summary(result: Result, out: Path) -> str:
     if grids and result.lower_bound is not None:
         bound += f" for {linear_model(len(grids))}"
     files = (*_FILES, "grids.json") if grids else _FILES
+    has_tariffs = bool(result.tariff_cost or before.tariff_cost)
     rows = [
         ("", "uncoordinated", "planned", "change"),
         _row(f"generation cost ({money})", before.generation_cost, result.generation_cost),
         _row(f"payment ({money})", before.payment, result.payment),
+        *[_row(f"tariffs ({money})", before.tariff_cost, result.tariff_cost)] * has_tariffs,
         _row("peak (kW)", before.peak_kw, result.peak_kw),
         _row("peak-to-average", before.peak_to_average, result.peak_to_average),
         *_grid_rows(grids),

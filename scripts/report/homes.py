@@ -36,9 +36,11 @@ def _home(page: Page, plan: PlanView, name: str, devices: list[DeviceSchedule]) 
         net_kwh = float(node.load_kw.sum()) * plan.step_minutes / 60
         facts.append(
             f"Below {node.parent}. It {'draws' if net_kwh >= 0 else 'feeds in'} a net "
-            f"{figure(abs(net_kwh), 1)} kWh and {'pays' if node.payment >= 0 else 'earns'} "
-            f"{figure(abs(node.payment))} {plan.currency} at its local price."
+            f"{figure(abs(net_kwh), 1)} kWh, which at its local price is worth "
+            f"{figure(node.payment)} {plan.currency}."
         )
+        if node.bill is not None:
+            facts.append(f"Its bill is {figure(node.bill)} {plan.currency}.")
         if node.unmet_kwh:
             facts.append(f"{figure(node.unmet_kwh)} kWh of its charging cannot be met.")
     if len(devices) > MOST_DEVICES:

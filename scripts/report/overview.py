@@ -51,8 +51,7 @@ def overview(plan: PlanView) -> Html:
     )
     cards = tag(
         "div",
-        _card("Generation cost", money, before.generation_cost, plan.generation_cost),
-        _card("Payment at the root's price", money, before.payment, plan.payment),
+        *(_card(label, money, *figures) for label, figures in _costs(plan).items()),
         _card("Peak load", "kW", before.peak_kw, plan.peak_kw),
         _card("Peak-to-average", "", before.peak_to_average, plan.peak_to_average),
         class_="cards",
@@ -63,16 +62,32 @@ def overview(plan: PlanView) -> Html:
     )
     # In a market the first bids are the homes', and a home answers within its own limit.
     ignored = "any limit" if plan.method == "solve" else "any limit but its home's"
+    follows = "device follows the opening price"
+    if plan.tariff_cost:
+        follows = "home follows the opening price and its tariffs"
     meaning = note(
-        "Uncoordinated is what happens if every device follows the opening price on its own"
+        f"Uncoordinated is what happens if every {follows} on its own"
         f"{f', heedless of {ignored}' if limited else ''}. "
-        "The objective, which adds the devices' own costs and any penalties to the generation "
-        f"cost, is {figure(plan.objective, 4)} {money}. {proof}"
+        "The objective, which adds the devices' own costs and any tariffs and penalties to the "
+        f"generation cost, is {figure(plan.objective, 4)} {money}. {proof}"
     )
     sentences = plan.warnings[:MOST_WARNINGS]
     if count > MOST_WARNINGS:
         sentences.append(f"{count - MOST_WARNINGS:,} more are in result.json.")
     return join(header, cards, meaning, warnings(sentences))
+
+
+def _costs(plan: PlanView) -> dict[str, tuple[float | None, float | None]]:
+    """Without and with coordination. Beside tariffs, a supply that costs nothing is left out."""
+    before = plan.uncoordinated
+    supply: dict[str, tuple[float | None, float | None]] = {
+        "Generation cost": (before.generation_cost, plan.generation_cost),
+        "Payment at the root's price": (before.payment, plan.payment),
+    }
+    if not (plan.tariff_cost or before.tariff_cost):
+        return supply
+    tariffs = {"Tariffs": (before.tariff_cost, plan.tariff_cost)}
+    return (supply if before.generation_cost or plan.generation_cost else {}) | tariffs
 
 
 def profiles(page: Page, plan: PlanView) -> Html:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
+from bidtree.scripts.report.bills import bills
 from bidtree.scripts.report.feeders import feeders
 from bidtree.scripts.report.grid_layout import Layouts, read_layouts
 from bidtree.scripts.report.grids import grids
@@ -36,6 +37,7 @@ def _html(plan: PlanView, sample: Sample, layouts: Layouts) -> str:
         overview(plan),
         grids(page, plan, layouts),
         homes(page, plan, sample),
+        bills(plan),
         profiles(page, plan),
         convergence(page, plan),
         feeders(page, plan),

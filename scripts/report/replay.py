@@ -6,6 +6,7 @@ import numpy as np
 
 from bidtree.agents.devices.controller import Label
 from bidtree.agents.devices.registry import level_label
+from bidtree.scripts.report.bills import bills_section
 from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
 from bidtree.scripts.report.overview import MOST_WARNINGS
@@ -24,8 +25,10 @@ _FORESIGHT = "Perfect foresight"
 
 
 def comparison(replay: Replay) -> list[list[str]]:
+    money, has_tariffs = replay.first.currency, any(n.tariff for n in replay.first.root.walk())
     labels = [
-        Label("generation_cost", "Generation cost", replay.first.currency, decimals=2),
+        Label("generation_cost", "Generation cost", money, decimals=2),
+        *[Label("tariff_cost", "Tariffs", money, decimals=2)] * has_tariffs,
         Label("energy_kwh", "Energy", "kWh"),
         Label("peak_kw", "Peak", "kW"),
         Label("overload_kwh", "Overload", "kWh"),
@@ -44,7 +47,8 @@ def comparison(replay: Replay) -> list[list[str]]:
     rows = [["", *(label for label, _ in _CONTROLS.values())], *rows]
     if foresight := replay.foresight:
         energy_kwh = replay.period.step_h * float(foresight.load_kw.sum())
-        own = [_FORESIGHT, figure(foresight.generation_cost, 2), figure(energy_kwh, 1)]
+        costs = [foresight.generation_cost, *[foresight.tariff_cost] * has_tariffs]
+        own = [_FORESIGHT, *map(figure, costs), figure(energy_kwh, 1)]
         rows = [[*row, cell] for row, cell in zip_longest(rows, own, fillvalue="")]
     return rows
 
@@ -71,6 +75,7 @@ def replay_html(replay: Replay) -> str:
     sample = sample_of(replay.runs["bidtree"].schedules(), period.slots)
     homes = {name: _home(page, devices) for name, devices in sample.homes.items()}
     rounds = Line("rounds", [each.rounds for each in replay.clearings], BLUE, "bars")
+    bills = [replay.runs[name].bills() for name in _CONTROLS]
     across = Across("clearing", np.arange(1.0, len(replay.clearings) + 1))
     return page.html(
         f"bidtree: replay from {period.start:%Y-%m-%d}",
@@ -87,14 +92,20 @@ def replay_html(replay: Replay) -> str:
             table(comparison(replay)),
             note(
                 "With no control, cars charge on arrival, appliances start at once, thermostats "
-                "hold one temperature and batteries rest. On the price alone, each device plans "
-                "as often as bidtree does, for the wholesale price and without regard to limits. "
+                "hold one temperature and batteries rest. On the price alone, each home plans as "
+                "often as bidtree does, for the wholesale price and its tariffs, and without "
+                "regard to limits. "
                 "Cars and stores may end at different levels, so compare the energy as well. "
                 "Peak and overload are of the power at each instant; the charts show slots' means."
             ),
             note("Perfect foresight is one plan for the whole period, from what really happened.")
             if replay.foresight
             else "",
+        ),
+        bills_section(
+            [f"{label} ({replay.first.currency})" for label, _ in _CONTROLS.values()],
+            {home: [each[home] for each in bills] for home in bills[0]},
+            "replay.json",
         ),
         section("load", "Load", page.charts(_loads(replay, replay.first.root.name))),
         section(

@@ -70,12 +70,15 @@ class NodeView(Profile):
     unmet_kwh: float = 0.0
     congestion_rent: float = 0.0
     grid: GridView | None = None
+    bill: float | None = None
+    uncoordinated_bill: float | None = None
 
 
 class Totals(Profile):
     generation_cost: float
     peak_kw: float
     peak_to_average: float | None = None
+    tariff_cost: float | None = None
 
 
 class PlanView(Totals):

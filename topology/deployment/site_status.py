@@ -53,6 +53,8 @@ def _entry(connection: Connection, bridge: "Bridge | None") -> dict[str, Any]:
         "broker": bridge and bridge.state,
         "warnings": list(bridge.sensors.warnings.values()) if bridge else [],
     }
+    if peaks_kw := connection.peaks.by_month_kw:
+        entry["peaks_kw"] = peaks_kw
     if isinstance(connection, Household):
         plan = connection.plan
         slot = plan.slot(connection.at_s) if plan else 0

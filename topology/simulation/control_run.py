@@ -23,10 +23,12 @@ from bidtree.agents.operation.states import check_storable
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.protocol.messages import EXPORT, Vector
+from bidtree.topology.results.bills import bills, tariff_cost
 from bidtree.topology.results.result import DeviceSchedule
 from bidtree.topology.results.warnings import beyond_rounding
 from bidtree.topology.simulation.actual_home import ActualHome
 from bidtree.topology.simulation.grid_record import GridRecord
+from bidtree.topology.simulation.period_prices import PeriodPrices
 from bidtree.topology.treefile.tree import Tree
 
 # A reading changes a setpoint, which changes a reading. That ends after a turn or two.
@@ -144,6 +146,7 @@ class ControlRun:
             for node in self._nodes
             if node.grid
         }
+        self._prices = PeriodPrices(tree.root, period)
         self.peak_kw = -inf
         self.overload_kwh = self.generation_cost = self.imbalance_kwh = 0.0
 
@@ -190,7 +193,9 @@ class ControlRun:
         done = slice(first - shift, last - shift)
         # It is given the whole horizon, with the nearest load that is known.
         served_kw = np.pad(self.load_kw[first:last], (done.start, slots - done.stop), "edge")
-        dispatch, _ = CostCurve(tree.supply, tree.market.penalty_per_kwh).serve(served_kw)
+        dispatch, price = CostCurve(tree.supply, tree.market.penalty_per_kwh).serve(served_kw)
+        self._prices.supply_per_kwh[first:last] = price[done]
+        self._prices.note_tariffs(tree.root, slice(first, last), done)
         inside = np.zeros(slots)
         inside[done] = 1.0
         for source, output_kw in zip(tree.supply.sources, dispatch.output_kw, strict=True):
@@ -201,6 +206,11 @@ class ControlRun:
     @property
     def load_kw(self) -> Vector:
         return self.node_kw[self._root]
+
+    def bills(self) -> dict[str, float]:
+        """By home."""
+        by_node = bills(self._prices.root, self.node_kw, self._prices.supply_per_kwh)
+        return {name: by_node[name] for name in self.homes}
 
     def schedules(self) -> list[DeviceSchedule]:
         return [
@@ -232,6 +242,8 @@ class ControlRun:
             "overload_kwh": self.overload_kwh + sum(g.overload_kwh for g in self.grids.values()),
             "imbalance_kwh": self.imbalance_kwh,
         }
+        if any(node.tariff for node in self._nodes):
+            figures["tariff_cost"] = tariff_cost(self._prices.root, self.node_kw)
         if grids := self.grids.values():
             figures |= {
                 "min_voltage_pu": float(np.fmin.reduce([g.min_voltage_pu for g in grids], None)),

@@ -15,12 +15,16 @@ from bidtree.topology.treefile.tree import Tree
 class Foresight:
     generation_cost: float
     load_kw: Vector
+    tariff_cost: float | None
+    """None where export pays more than import costs, as its plan then has no sides chosen."""
 
 
 def perfect_foresight(period: Tree) -> Foresight:
     """One plan for the whole period, from the actual devices, and with on/off ones free to mix."""
     result = solve_relaxed(replace(period, root=_foreseen(period.root)))
-    return Foresight(result.generation_cost, result.load_kw)
+    inverted = any(node.tariff.inverted.any() for node in period.root.walk() if node.tariff)
+    tariff_cost = None if inverted else result.tariff_cost
+    return Foresight(result.generation_cost, result.load_kw, tariff_cost)
 
 
 def _foreseen(node: Node) -> Node:
@@ -33,4 +37,8 @@ def _foreseen(node: Node) -> Node:
     for name, controller in controllers_of(home, {}, start_s).items():
         with blaming(name, node.name):
             parts += controller.foreseen_parts(start_s)
-    return replace(node, devices=tuple(parts), children=tuple(map(_foreseen, node.children)))
+    children, tariff = (
+        tuple(map(_foreseen, node.children)),
+        node.tariff and node.tariff.by_month({}),
+    )
+    return replace(node, devices=tuple(parts), children=children, tariff=tariff)

@@ -9,6 +9,7 @@ from math import inf
 
 import numpy as np
 
+from bidtree.agents.alone import bids_alone
 from bidtree.agents.clearing import clear_here
 from bidtree.agents.commitment import OnOffCentral
 from bidtree.agents.devices.checks import blaming
@@ -18,7 +19,6 @@ from bidtree.agents.operation.rolling import as_it_stands, node_on, supply_on, w
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.agents.settlement import GRID_EXCEEDED, Account, plan_of
-from bidtree.agents.subproblem import checked_bid
 from bidtree.protocol.messages import Ack, Bid, Vector
 from bidtree.topology.errors import InputError, RunError
 from bidtree.topology.simulation.control_run import NOTICEABLE, SUFFERED, ControlRun
@@ -189,16 +189,16 @@ class Replay:
         )
 
     def _follow_price(self, tree: Tree) -> None:
-        """Each device does what is best for itself at the wholesale price."""
+        """Each home does what is best for itself at the wholesale price and its tariffs."""
         run, price_per_kwh = self.runs["price_alone"], wholesale_per_kwh(tree.supply, tree.market)
         run.settle()
         root, nothing = as_it_stands(run.rolling.basis(tree.horizon), tree.root), 0 * price_per_kwh
         run.rolling.enter_clearing(len(self.clearings) + 1)
         accounts = []
-        for node in root.walk():
+        for node, bids in bids_alone(root, price_per_kwh, tree.market):
             schedules = {}
             for device in node.devices:
                 with blaming(device.name, node.name):
-                    schedules[device.name] = device.follow(checked_bid(device, price_per_kwh))
+                    schedules[device.name] = device.follow(bids[device.name])
             accounts.append(Account(node.name, price_per_kwh, nothing, schedules=schedules))
         run.rolling.adopt(plan_of(root, Ack(0, 0, Bid(nothing, 0.0)), accounts), {})
