@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from bidtree.agents.devices.controller import Circumstances, Claim, ClockStep
-from bidtree.agents.devices.hygiene_plans import GRACE_S
+from bidtree.agents.devices.hygiene_plans import GRACE_S, NEAR_SHARE
 from bidtree.agents.devices.water_heater import HYGIENE_LATE, Hygiene, WaterHeaterController
 from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.messages import Vector
 
 # A plan that comes this close means to get there.
 _NEARLY_C = 1.5
-# A sensor lags and rounds, and must still show the temperature.
+# A sensor must show the temperature despite small surprises, even if that is the tank's `max_c`.
 _MEASURED_MARGIN_C = 0.5
 # Nothing makes the last reading lapse if the sensor is taken out of the tree.
 _LONGEST_SILENCE_S = 2.0 * DAY_S
@@ -90,7 +90,7 @@ class HygieneControl:
         else:
             floor_c = self._floor_c(now, _LOCAL_SHARE if now.planned_kw is None else 1.0)
         if floor_c == hot_c and self._state.get("trusted_s"):
-            floor_c = min(hot_c + _MEASURED_MARGIN_C, self._tank.top_c)
+            floor_c += _MEASURED_MARGIN_C
         return lacking_kwh(floor_c, now) if floor_c > -inf else -inf
 
     def claim(self, claim: Claim, now: Circumstances, needed_kwh: float) -> Claim:
@@ -126,7 +126,7 @@ class HygieneControl:
 
     def _is_near(self, now: Circumstances) -> bool:
         """Whatever the caps, it does not begin the next cycle when the last is barely over."""
-        return self.due_s - now.at_s <= max(self._hygiene.period_s / 2, now.slot_end_s - now.at_s)
+        return self.due_s - now.slot_end_s <= NEAR_SHARE * self._hygiene.period_s
 
     def _floor_c(self, now: Circumstances, share: float) -> float:
         """The coldest that it may end this slot, if it gets a share of the power that is left."""

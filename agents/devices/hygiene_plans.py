@@ -22,6 +22,8 @@ from bidtree.protocol.messages import Bid, Vector
 
 GRACE_S = DAY_S
 """A cycle that is late from the start is placed within this time, which has its cheap hours."""
+NEAR_SHARE = 0.5
+"""Under a schedule, no cycle is made on purpose until only this share of the period is left."""
 
 _Mask = NDArray[np.bool_]
 # A relaxation is solved only roughly, and such a trace is no reason to branch.
@@ -48,6 +50,9 @@ class HygienePlans(Switching):
         self._period = floor(hygiene.period_s / horizon.step_s + _TIE)
         self._hottest_c = self.temperatures_c(np.full(slots, tank.max_kw))
         self._reachable = np.flatnonzero(self._hottest_c >= self.hot_c - _ROUNDING_C)
+        if horizon.shift is not None:
+            # Topping up the last cycle would push the next beyond the horizon, and so look cheap.
+            self._reachable = self._reachable[self._reachable >= due - NEAR_SHARE * self._period]
 
         # Window n begins with slot n. One that full power cannot keep lasts until it can.
         soonest = np.append(self._reachable, slots)[np.searchsorted(self._reachable, range(slots))]

@@ -138,7 +138,7 @@ class WaterHeater(ThermalDevice):
 
     def warnings(self) -> Iterator[str]:
         # Under a schedule, the controller reports what is late.
-        if self._hygiene_plans and self.horizon.shift is None:
+        if self.horizon.shift is None and self._hygiene_plans:
             yield from self._hygiene_plans.warnings()
 
     @staticmethod

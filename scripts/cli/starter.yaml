@@ -42,7 +42,8 @@ tree:
               max_kw: 3
               draw_l_per_h: {"07:00": 60, "08:00": 0, "19:00": 40, "21:00": 0}
               # Saving money keeps a tank lukewarm, which suits legionella. So it must get hot once
-              # a week. Add `last_days_ago: 6` to see a cycle in this plan, with `bidtree run`.
+              # a week, counted from the start. With `last_days_ago: 6`, `bidtree run` plans that
+              # for this day; `bidtree solve` then needs `quadratic_cost: 0`.
               hygiene: {temperature_c: 60, every_days: 7}
             - {type: load, kw: 0.4}
         - name: elm-2
