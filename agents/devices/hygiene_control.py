@@ -11,7 +11,7 @@ import numpy as np
 
 from bidtree.agents.devices.controller import Circumstances, Claim, ClockStep
 from bidtree.agents.devices.hygiene_plans import GRACE_S, NEAR_SHARE
-from bidtree.agents.devices.water_heater import HYGIENE_LATE, Hygiene, WaterHeaterController
+from bidtree.agents.devices.tank import HYGIENE_LATE, Hygiene, Tank, TankController
 from bidtree.agents.settings.horizon import DAY_S
 from bidtree.protocol.messages import Vector
 
@@ -34,8 +34,9 @@ class HygieneControl:
     longer a sensor's word stands above the model's.
     """
 
-    def __init__(self, controller: WaterHeaterController, hygiene: Hygiene, at_s: float) -> None:
-        self._controller, self._tank, self._hygiene = controller, controller.device, hygiene
+    def __init__(self, controller: TankController[Any], hygiene: Hygiene, at_s: float) -> None:
+        self._controller, self._hygiene = controller, hygiene
+        self._tank: Tank = controller.device
         is_new = "hygiene" not in controller.state
         self._state: dict[str, Any] = controller.state.setdefault("hygiene", {})
         if is_new:

@@ -11,7 +11,7 @@ from math import inf
 
 import numpy as np
 
-from bidtree.agents.devices.water_heater import TankStep, WaterHeater
+from bidtree.agents.devices.tank import Tank, TankStep
 from bidtree.protocol.messages import Vector
 
 Curve = list[tuple[float, float]]
@@ -21,7 +21,7 @@ _SAME_C = 1e-11
 
 
 def costs_if_hot(
-    tank: WaterHeater,
+    tank: Tank,
     steps: Sequence[TankStep],
     price_per_kwh: Vector,
     floors_c: Vector,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bidtree.agents.devices.hygiene_costs import costs_if_hot
 from bidtree.agents.devices.switching import Commitment, Switching
-from bidtree.agents.devices.water_heater import Hygiene, WaterHeater
+from bidtree.agents.devices.tank import Hygiene, Tank
 from bidtree.agents.settings.horizon import DAY_S
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
@@ -33,7 +33,7 @@ _FORBIDDING = 1e4
 _TIE = 1e-9
 
 
-def plans_if_due(tank: WaterHeater, hygiene: Hygiene) -> "HygienePlans | None":
+def plans_if_due(tank: Tank, hygiene: Hygiene) -> "HygienePlans | None":
     is_hot = hygiene.is_reached(tank.initial_c)
     due_s = hygiene.period_s - (0.0 if is_hot else hygiene.last_days_ago * DAY_S)
     # A slot that ends beyond the horizon may be in time too.
@@ -42,7 +42,7 @@ def plans_if_due(tank: WaterHeater, hygiene: Hygiene) -> "HygienePlans | None":
 
 
 class HygienePlans(Switching):
-    def __init__(self, tank: WaterHeater, hygiene: Hygiene, due: int) -> None:
+    def __init__(self, tank: Tank, hygiene: Hygiene, due: int) -> None:
         """`due` is the last slot that ends in time for the first cycle."""
         self.tank, self.hot_c, self._due = tank, hygiene.temperature_c, due
         horizon, slots = tank.horizon, tank.horizon.slots

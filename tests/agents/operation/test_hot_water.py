@@ -139,6 +139,14 @@ def test_a_cycle_that_the_fuse_prevents_is_reported_ahead_and_counted():
     assert own.home.states[TANK]["hygiene_late_h"] == pytest.approx(3)
 
 
+def test_a_cycle_does_not_count_while_setpoints_cannot_reach_the_tank():
+    own = Watched(hygienic(last_days_ago=6.9))
+    own.home.reachable = False
+    assert own.until(5).due_in_days() < 0
+    own.home.reachable = True
+    assert own.until(6).hot_h == [6]
+
+
 def test_a_reading_counts_as_a_cycle():
     own = Watched(hygienic(last_days_ago=6)).until(2)
     own.home.measure((TANK, "temperature"), 61)
