@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidtree.agents.devices.switching import Switching
+from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.pool import loads_of, pattern_label, summed
 from bidtree.agents.market.room import RoomCost
 from bidtree.agents.market.row_set import RowSet
@@ -56,8 +57,7 @@ class Branching:
         switching: Mapping[str, Switching],
         row_set: RowSet,
     ) -> None:
-        self._devices, self._switching = devices, switching
-        self._row_set, self._limits = row_set, row_set.limits
+        self._devices, self._switching, self._row_set = devices, switching, row_set
         self._latest: tuple[bytes, Iterator[Found], Found] | None = None
 
     def within(self, pattern: Pattern, cost: RoomCost) -> Proposal:
@@ -93,6 +93,10 @@ class Branching:
 
     def release(self) -> None:
         self._latest = None
+
+    @property
+    def _limits(self) -> Limits:
+        return self._row_set.limits
 
     def _search(self, cost: RoomCost) -> Iterator[Found]:
         """The best so far, after each node. It plunges from the most promising node to a plan."""

@@ -30,7 +30,7 @@ class Coordinator(ABC):
         self._awarded: tuple[Award, Recipe] | None = None
         self._first_kw: Vector | None = None
         """Each member's answer to the first price."""
-        self._meter = OwnMeter(node, ledger)
+        self._meter, self._has_committed = OwnMeter(node, ledger), False
 
     def bid(self, prices: Prices) -> Bids:
         """A whole round, where all members are hosted."""
@@ -130,6 +130,9 @@ class Coordinator(ABC):
         recipe = self.ledger.unfold(rounding.weights)
         if self._meter.undecided and self._first_kw is not None:
             self._choose_sides(self.ledger.bid(recipe).load_kw if recipe else self._first_kw.sum(0))
+        elif self.ledger.has_sides and self._has_committed and recipe and not rounding.commit:
+            self._meter.follow(self.ledger.bid(recipe).load_kw)
+        self._has_committed = rounding.commit
         for pool in self.ledger.pools.values():
             pool.number_afresh()
         if rounding.commit:

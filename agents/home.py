@@ -52,7 +52,8 @@ class Home(Coordinator):
         fallbacks_kw = dict.fromkeys(self._devices, np.zeros(node.horizon.slots))
         row_set = home_rows(node.devices, node.limits(market))
         super().__init__(node, Ledger(fallbacks_kw, row_set, epoch))
-        self._branching = self._new_branching()
+        switching = {device.name: device.switching for device in node.devices if device.switching}
+        self._branching = Branching(dict(self._devices), switching, row_set)
         self._patterns: dict[int, Pattern] = {}
         """Of the bids made in a search, by number."""
         self._proposed: list[Proposal] = []
@@ -133,10 +134,6 @@ class Home(Coordinator):
     def _subproblem(self) -> Subproblem:
         return Subproblem(self._devices, self.ledger.row_set)
 
-    def _new_branching(self) -> Branching:
-        switching = {each.name: each.switching for each in self.node.devices if each.switching}
-        return Branching(dict(self._devices), switching, self.ledger.row_set)
-
     def _choose_sides(self, relaxed_kw: Vector) -> None:
         """It can ask its devices whatever it likes."""
         self._commit_sides(relaxed_kw, self._prices.price_per_kwh)
@@ -152,7 +149,6 @@ class Home(Coordinator):
             return Response(summed(answer.bids.values()), answer.congestion.shared_per_kwh)
 
         self._meter.commit(relaxed_kw, price, respond, partial(least_cost, self.node.devices))
-        self._branching = self._new_branching()
 
     def _answers(self) -> list[Answer]:
         prices, subproblem = self._prices, self._subproblem()

@@ -61,8 +61,19 @@ class OwnMeter:
         respond: Callable[[Limits], Response],
         least_cost: Callable[[Vector], float],
     ) -> None:
-        """Choose its sides for the rest of the clearing."""
         ledger, known_kw = self._ledger, self.reach_kw
         assert known_kw is not None
         search = SideSearch(ledger.true_limits, known_kw, price_per_kwh, respond, least_cost)
         ledger.row_set.limits, self.undecided = search.best(relaxed_kw), False
+
+    def follow(self, load_kw: Vector) -> None:
+        """Take the sides on which a committed plan has come to lie, which costs that plan no more.
+
+        Where it rests, the other side costs it nothing either, and may offer something new.
+        """
+        ledger, tariff, held = self._ledger, self._node.tariff, self._ledger.limits.tariff
+        assert tariff is not None
+        assert held is not None
+        other = held.import_per_kwh < tariff.export_per_kwh
+        exporting = np.where(np.abs(load_kw) > 1e-3, load_kw < 0, other)
+        ledger.row_set.limits = replace(ledger.true_limits, tariff=tariff.committed(exporting))

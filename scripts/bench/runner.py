@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bidtree.scripts.bench import grids, on_off, oven, spawn, towns
+from bidtree.scripts.bench import grids, on_off, oven, spawn, tariffs, towns
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
 from bidtree.scripts.text import aligned, plural
 
@@ -22,6 +22,7 @@ _SUITES = SUITES | {
     "on-off": on_off.excess_over_solve,
     "oven": oven.neighbour_gives_way,
     "grid": grids.on_real_networks,
+    "tariffs": tariffs.excess_over_solve,
 }
 _TIMING_WIDTHS = (28, 22, 9, 9, 21, 10)
 

@@ -42,6 +42,7 @@ _SUITES = (
     "on-off",
     "oven",
     "grid",
+    "tariffs",
     "trees",
 )
 _schedules_option = click.option(

@@ -164,3 +164,13 @@ def test_needed_releases_only_what_the_parent_has_heard_and_dropped():
         number for number in (8, 16, 100, 2999, 3000, 3001, 3007, 3008, 9999) if number in needed
     ]
     assert kept == [16, 100, 3000, 3007, 3008, 9999]
+
+
+def test_a_reach_is_sent_only_on_request_and_must_be_in_order():
+    asking = replace(MESSAGES["prices"], asks_reach=True)
+    told = replace(MESSAGES["bids"], reach_kw=np.array([[-1.0, 0.0], [2.0, 3.0]]))
+    assert CODEC.decode(CODEC.encode(asking)).asks_reach
+    assert fields(told)["reach_kw"] == vector(-1, 0, 2, 3)
+    assert CODEC.decode(CODEC.encode(told)).reach_kw.tolist() == told.reach_kw.tolist()
+    with pytest.raises(RejectedError, match="least above its most"):
+        CODEC.decode(changed("bids", reach_kw=vector(2, 3, -1, 0)))

@@ -1,6 +1,7 @@
 """Whole simulated trees, on more seeds and for more rounds than the quick tests have time for."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -13,7 +14,7 @@ from bidtree.scripts.bench.on_off_trees import SHAPES
 
 from support import properties
 from support.faults import play_all
-from support.trees import random_tree
+from support.trees import on_off_tree, random_tree, tariff_tree
 
 
 @pytest.mark.parametrize("seed", range(10, 25))
@@ -35,6 +36,22 @@ def test_stopping_at_any_round(seed, method):
 @pytest.mark.parametrize("seed", range(4, 40))
 def test_random_on_off_trees(seed):
     properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed)
+
+
+@pytest.mark.parametrize("seed", range(6, 30))
+def test_random_tariffs(seed):
+    properties.tariffs_reach_the_optimum(seed)
+
+
+@pytest.mark.parametrize("seed", range(6, 14))
+def test_random_export_prices_above_import_prices(seed):
+    properties.export_above_import_gives_a_true_cost_and_a_true_bound(seed)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_on_off_devices_under_random_tariffs(seed):
+    shape = partial(tariff_tree, shape=on_off_tree)
+    properties.on_off_plans_can_be_followed_and_bracket_the_exact_optimum(seed, shape)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

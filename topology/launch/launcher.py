@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from bidtree.agents.feeder import coordinator_for
 from bidtree.agents.fleet.schedules import CohortSchedules
-from bidtree.agents.hosted.packing import prepare
+from bidtree.agents.hosted.packing import prepare, slowed_by
 from bidtree.agents.market.figures import Round
 from bidtree.agents.node import Node
 from bidtree.agents.runtime.journal import Journal
@@ -40,6 +40,8 @@ STARTING_PATIENCE_S = 60.0
 FLEET_WORK_S, PACK_WORK_S, FUSE_WORK_S = 20e-6, 500e-6, 500e-6
 """Added to the round timeout for each hosted home and slot, so work is not taken for silence.
 The last comes on top for a home with a limit, which may solve a program for each of its bids."""
+SLOW_WORK_S = 8e-3
+"""Likewise for a home whose tariff or battery keeps it off the tuned path."""
 STREET_WORK_S = 2e-3
 """Likewise for each of a fleet's streets, whose master is slow where its limit binds all day."""
 GRID_WORK_S = 20e-3
@@ -312,4 +314,5 @@ def _work_per_slot_s(process: Node) -> float:
     )
     generated = sum(fleet.homes for fleet in fleets)
     homes_s = FLEET_WORK_S * generated + PACK_WORK_S * len(listed) + FUSE_WORK_S * fused
+    homes_s += SLOW_WORK_S * sum(bool(slowed_by(home)) for home in listed)
     return grids_s + homes_s + STREET_WORK_S * sum(len(fleet.streets) for fleet in fleets)
