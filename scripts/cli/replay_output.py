@@ -85,11 +85,7 @@ def _hygiene_lines(replay: Replay) -> Iterator[str]:
 
 def _control(run: ControlRun) -> Any:
     grids = {name: grid.series() for name, grid in run.grids.items()}
-    return plain(
-        run.totals()
-        | {"load_kw": run.load_kw, "bills": run.bills()}
-        | ({"grids": grids} if grids else {})
-    )
+    return plain(run.totals() | {"load_kw": run.load_kw} | ({"grids": grids} if grids else {}))
 
 
 def _values(replay: Replay) -> dict[str, Any]:
@@ -102,6 +98,8 @@ def _values(replay: Replay) -> dict[str, Any]:
         "warm": replay.warm,
         "clearings": [asdict(each) for each in replay.clearings],
         "controls": {name: _control(run) for name, run in replay.runs.items()},
+        "tariff_cost": {name: run.tariff_cost() for name, run in replay.runs.items()},
+        "bills": {name: run.bills() for name, run in replay.runs.items()},
         "perfect_foresight": plain(replay.foresight),
         "hygiene": [
             {"home": home, "device": name, "temperature_c": hot_c}

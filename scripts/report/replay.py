@@ -28,7 +28,6 @@ def comparison(replay: Replay) -> list[list[str]]:
     money, has_tariffs = replay.first.currency, any(n.tariff for n in replay.first.root.walk())
     labels = [
         Label("generation_cost", "Generation cost", money, decimals=2),
-        *[Label("tariff_cost", "Tariffs", money, decimals=2)] * has_tariffs,
         Label("energy_kwh", "Energy", "kWh"),
         Label("peak_kw", "Peak", "kW"),
         Label("overload_kwh", "Overload", "kWh"),
@@ -44,11 +43,14 @@ def comparison(replay: Replay) -> list[list[str]]:
         ]
     totals = [replay.runs[name].totals() for name in _CONTROLS]
     rows = [[str(each), *(figure(t[each.key], each.decimals) for t in totals)] for each in labels]
+    if has_tariffs:
+        costs = [replay.runs[name].tariff_cost() for name in _CONTROLS]
+        rows.insert(1, [f"Tariffs ({money})", *map(figure, costs)])
     rows = [["", *(label for label, _ in _CONTROLS.values())], *rows]
     if foresight := replay.foresight:
         energy_kwh = replay.period.step_h * float(foresight.load_kw.sum())
-        costs = [foresight.generation_cost, *[foresight.tariff_cost] * has_tariffs]
-        own = [_FORESIGHT, *map(figure, costs), figure(energy_kwh, 1)]
+        paid = [foresight.generation_cost, *[foresight.tariff_cost] * has_tariffs]
+        own = [_FORESIGHT, *map(figure, paid), figure(energy_kwh, 1)]
         rows = [[*row, cell] for row, cell in zip_longest(rows, own, fillvalue="")]
     return rows
 

@@ -182,7 +182,7 @@ def test_random_tariffs_reach_the_optimum(seed):
     properties.tariffs_reach_the_optimum(seed)
 
 
-@pytest.mark.parametrize("seed", (2, 3, 5))
+@pytest.mark.parametrize("seed", [2, 3, 5])
 def test_random_high_export_prices_give_a_true_cost_and_a_true_bound(seed):
     properties.export_above_import_gives_a_true_cost_and_a_true_bound(seed)
 

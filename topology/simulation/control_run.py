@@ -207,6 +207,9 @@ class ControlRun:
     def load_kw(self) -> Vector:
         return self.node_kw[self._root]
 
+    def tariff_cost(self) -> float:
+        return tariff_cost(self._prices.root, self.node_kw)
+
     def bills(self) -> dict[str, float]:
         """By home."""
         by_node = bills(self._prices.root, self.node_kw, self._prices.supply_per_kwh)
@@ -242,8 +245,6 @@ class ControlRun:
             "overload_kwh": self.overload_kwh + sum(g.overload_kwh for g in self.grids.values()),
             "imbalance_kwh": self.imbalance_kwh,
         }
-        if any(node.tariff for node in self._nodes):
-            figures["tariff_cost"] = tariff_cost(self._prices.root, self.node_kw)
         if grids := self.grids.values():
             figures |= {
                 "min_voltage_pu": float(np.fmin.reduce([g.min_voltage_pu for g in grids], None)),

@@ -40,11 +40,11 @@ def test_a_months_peak_carries_over_and_is_forgotten_in_the_next(tmp_path, level
     # The oven has paid for 4 kW in January. February begins in the third night.
     assert nights_kw[1].max() == pytest.approx(4, abs=0.01)
     assert nights_kw[2:, 12:].max() == pytest.approx(2, abs=0.01)
-    load_kw, own = np.array(replay["controls"]["bidtree"]["load_kw"]), replay["controls"]["bidtree"]
+    load_kw, paid = np.array(replay["controls"]["bidtree"]["load_kw"]), replay["tariff_cost"]
     energy_cost = np.tile([0.3] * 13 + [0.1] * 5 + [0.3] * 6, 4) @ load_kw
-    assert own["tariff_cost"] == pytest.approx(energy_cost + 5 * 2, abs=0.1)
-    assert own["bills"] == {"h": pytest.approx(own["tariff_cost"])}
-    assert replay["controls"]["no_control"]["tariff_cost"] == pytest.approx(80 * 0.3 + 5 * 9 * 2)
+    assert paid["bidtree"] == pytest.approx(energy_cost + 5 * 2, abs=0.1)
+    assert replay["bills"]["bidtree"] == {"h": pytest.approx(paid["bidtree"])}
+    assert paid["no_control"] == pytest.approx(80 * 0.3 + 5 * 9 * 2)
 
 
 def test_a_peak_is_a_slots_mean_and_survives_a_restart_and_a_wrong_clock():
