@@ -31,7 +31,7 @@ def _parts_kw(top: Node) -> Iterator[Vector]:
 
 def _of_device(device: Device) -> Vector:
     slots = device.horizon.slots
-    if isinstance(device, BatchedDevice) and device.switching is None:
+    if isinstance(device, BatchedDevice):
         return _of_form(device.batch([device]).form, slots)
     # Any other shows it by its bids, when nothing could be dearer than a slot, and nothing cheaper.
     spikes = [

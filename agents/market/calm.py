@@ -216,6 +216,8 @@ class _Group:
         costs = step_h * self._flexible_kw @ price - self._benefits
         costs -= np.minimum.reduceat(costs, self._firsts)[self._members]
         size = max(step_h * size_kw * float(np.abs(price).max()), float(costs.max()) * 1e-3, 1e-9)
+        # Under tariffs the price may be 0, and the whole bill is in the benefit.
+        size = max(size, 0.1 * float(np.abs(self._benefits).max()))
         costs = np.where(costs > _TIE * size, costs / size, 0.0)
         sums = self._members == np.arange(len(self._names))[:, None]
         slots = self._flexible_kw.any(axis=0) & (

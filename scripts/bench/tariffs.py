@@ -9,7 +9,7 @@ import bidtree
 from bidtree.scripts.bench.instances import Content
 from bidtree.scripts.bench.suites import Bench, Finding, Measurement
 
-_TREES = 5
+_TREES = 6
 _NIGHTS = {"tariff": {"import_per_kwh": {"23:30": 0.07, "05:30": 0.27}, "export_per_kwh": 0.15}}
 _HOURS = (12 + np.arange(48) / 2) % 24
 

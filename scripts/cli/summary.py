@@ -72,10 +72,13 @@ def summary(result: Result, out: Path) -> str:
         bound += f" for {linear_model(len(grids))}"
     files = (*_FILES, "grids.json") if grids else _FILES
     has_tariffs = bool(result.tariff_cost or before.tariff_cost)
-    rows = [
-        ("", "uncoordinated", "planned", "change"),
+    supply = [
         _row(f"generation cost ({money})", before.generation_cost, result.generation_cost),
         _row(f"payment ({money})", before.payment, result.payment),
+    ]
+    rows = [
+        ("", "uncoordinated", "planned", "change"),
+        *(supply if before.generation_cost or result.generation_cost or not has_tariffs else ()),
         *[_row(f"tariffs ({money})", before.tariff_cost, result.tariff_cost)] * has_tariffs,
         _row("peak (kW)", before.peak_kw, result.peak_kw),
         _row("peak-to-average", before.peak_to_average, result.peak_to_average),

@@ -103,8 +103,9 @@ def profiles(page: Page, plan: PlanView) -> Html:
     ]
     charts = [
         Chart("Load of the whole tree", load, "load (kW)"),
-        Chart("Marginal price of that load", price, f"price ({plan.price_unit})"),
     ]
+    if plan.price_per_kwh.any() or not plan.tariff_cost:
+        charts.append(Chart("Marginal price of that load", price, f"price ({plan.price_unit})"))
     if len(plan.sources_kw) > 1:
         largest = sorted(plan.sources_kw.items(), key=lambda each: -abs(each[1]).sum())
         lines = [

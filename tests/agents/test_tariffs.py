@@ -13,7 +13,7 @@ from bidtree.topology.treefile.expand import to_yaml, tree_values
 from support import properties
 from support.audit import Audit
 from support.grid_streets import grid_street, grid_tree, street_grid
-from support.paths import public_data
+from support.paths import EXAMPLES, public_data
 from support.simulation import clear
 from support.trees import feeder, home, random_device, tree
 
@@ -99,6 +99,12 @@ def test_a_feeder_proves_nothing_until_its_children_have_told_their_reach():
     content = at_level("lane", {"import_per_kwh": 0.1, "export_per_kwh": 0.3}, STORE)
     result = clear(content)
     assert [each.lower_bound is None for each in result.history[:2]] == [True, False]
+
+
+def test_a_household_by_itself_keeps_its_own_calm_plan_after_one_round():
+    result = clear(bidtree.load(EXAMPLES / "household.yaml"))
+    assert (result.status, result.rounds) == ("optimal", 1)
+    assert result.load_kw == pytest.approx(result.uncoordinated.load_kw)
 
 
 def test_a_tariff_reaches_no_other_process():
