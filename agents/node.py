@@ -1,12 +1,12 @@
 """What a tree file says about each node."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from ipaddress import ip_address
 from itertools import islice, pairwise
 from math import inf
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from bidtree.agents.fleet.generator import Fleet
 from bidtree.agents.grid.network import PHASES, Attachment, Grid
 from bidtree.agents.market.limits import Limits
 from bidtree.agents.market.tariff import Tariff
+from bidtree.agents.settings.amperes import fuse_field, fuses_in_kw, phases_field, volts_field
 from bidtree.agents.settings.broker import Broker
 from bidtree.agents.settings.faults import Fault
 from bidtree.agents.settings.fields import (
-    Settings,
+    Restatable,
     flag,
     integer,
     optional_choice,
@@ -41,7 +42,7 @@ Role = Literal["central", "feeder", "fleet", "home"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Node(Settings):
+class Node(Restatable):
     """A coordinator, with `children` below it or, in a home, `devices`."""
 
     horizon: Horizon
@@ -52,6 +53,10 @@ class Node(Settings):
     export_limit_kw: Vector = series(
         "Most power fed in by everything below.", "kW", default=inf, least=0, unlimited=inf
     )
+    import_limit_amps: float | None = fuse_field("Its fuse, on each phase.", "import_limit_kw")
+    export_limit_amps: float | None = fuse_field("The same for feeding in.", "export_limit_kw")
+    phases: int | None = phases_field("How many its limits in amperes are for.")
+    volts: float | None = volts_field()
     tariff: Tariff | None = section("What it pays at its own meter.", Tariff, default=None)
     grid: Grid | None = section("The network that its children are on.", Grid, default=None)
     bus: int | None = integer("Its bus in its parent's `grid`, by index.", default=None, least=0)
@@ -95,6 +100,9 @@ class Node(Settings):
     """For `replay`: those of its devices that differ from the forecast, as they really are."""
     warm_congestion_per_kwh: Vector | float = 0.0
     """The price of its limit in the first round, from an earlier clearing."""
+
+    def restated(self, given: Set[str]) -> Self:
+        return replace(self, **fuses_in_kw(self)) if self.phases or self.volts else self
 
     def problems(self) -> Iterator[tuple[str, str]]:
         for key, read in (("address", parse_address), ("listen", ip_address)):

@@ -3,18 +3,22 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from bidtree.agents.devices.controller import Circumstances, Claim
 from bidtree.agents.devices.uptake import Uptake
+from bidtree.agents.settings.amperes import rounded_down, rounded_up
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 
 TRACE_KWH, TRACE_KW = 1e-6, 1e-7
 # One power counts as above another by this factor.
 _CLEARLY = 1.1
+# The next ampere up is not worth setting for less.
+_BRIEF_S = 60.0
 
 
 class Stay(NamedTuple):
@@ -47,15 +51,21 @@ class Charger:
         horizon: Horizon,
         max_kw: Vector,
         min_kw: float,
+        step_kw: float,
         margin_s: float,
         uptake: Uptake,
         tried_kw: float | None,
     ) -> None:
-        """`tried_kw` is the highest setpoint at which the car's power was measured, if it is."""
+        """Setpoints are whole multiples of `step_kw`, unless that is 0.
+
+        `tried_kw` is the highest setpoint at which the car's power was measured, if it is.
+        """
         self._horizon, self._start_s = horizon, horizon.start.timestamp()
-        self._max_kw, self._min_kw, self._margin_s = max_kw, min_kw, margin_s
+        self._max_kw: Vector = rounded_down(max_kw, step_kw)
+        self.min_kw = float(rounded_up(min_kw, step_kw))
+        self._step_kw, self._margin_s = step_kw, margin_s
         self._uptake, self._tried_kw = uptake, tried_kw
-        self.fastest_kw: Vector = np.minimum(max_kw * uptake.share, uptake.ceiling_kw)
+        self.fastest_kw: Vector = np.minimum(self._max_kw * uptake.share, uptake.ceiling_kw)
         """What the car takes at most, in each slot of the horizon."""
 
     def most_kwh(self, from_s: float, to_s: float) -> float:
@@ -83,7 +93,8 @@ class Charger:
         charging = (planned_kw > TRACE_KW) & (hours > 0)
         kw = planned_kw * self._horizon.step_h / np.where(charging, hours, 1.0) / self._uptake.share
         most_kw = self._horizon.ahead(self._max_kw, at_s, len(hours))
-        return np.where(charging, np.minimum(np.maximum(kw, self._min_kw), most_kw), 0.0)
+        kw = np.maximum(kw, self.min_kw)
+        return np.where(charging, np.minimum(kw, most_kw), 0.0)
 
     def waiting(self, stay: Stay, now: Circumstances, idle: Claim) -> Claim:
         """The claim with what the caps leave beyond the stay's need."""
@@ -97,18 +108,20 @@ class Charger:
             need=f"to be full by {depart:%H:%M}",
         )
 
+    def hurrying(
+        self, stay: Stay, now: Circumstances, until_s: float, kwh: float, reason: str
+    ) -> Claim:
+        """So much is wanted at once. Its slack stays true, so a neighbour with less goes first."""
+        flat_out = self._flat_out(stay, now, until_s)
+        kw = self._uptake.of(flat_out.kw)
+        planned_kwh = max(float(now.ahead_kw[0]) * self._horizon.step_h - now.done_kwh, 0.0)
+        taken_kwh = max(min(kwh, kw * (until_s - now.at_s) / 3600), TRACE_KWH)
+        as_planned_kw = kw * min(planned_kwh / taken_kwh, 1.0)
+        return replace(flat_out, kwh=kwh, urgent=True, reason=reason, as_planned_kw=as_planned_kw)
+
     def charging(self, stay: Stay, now: Circumstances, until_s: float) -> Claim:
-        fastest_kw = self._now(self.fastest_kw, now)
-        slack_s = self._slack_s(stay, now.at_s) - self._margin_s
-        flat_out = Claim(
-            kw=self._setpoint_kw(fastest_kw, now),
-            until_s=until_s,
-            min_kw=min(self._min_kw, self._now(self._max_kw, now)),
-            kwh=stay.left_kwh,
-            slack_s=slack_s,
-            insists=True,
-        )
-        flat_out = self.waiting(stay, now, flat_out)
+        flat_out = self._flat_out(stay, now, until_s)
+        fastest_kw, slack_s = self._now(self.fastest_kw, now), flat_out.slack_s
         if now.planned_kw is None:
             return replace(flat_out, urgent=slack_s <= 0 or flat_out.spare_kwh < 0)
         placed = self._placed(stay, now)
@@ -119,6 +132,18 @@ class Charger:
             return replace(flat_out, urgent=True, reason=reason, as_planned_kw=planned_kw)
         return self._following(placed, planned_kw, now, flat_out)
 
+    def _flat_out(self, stay: Stay, now: Circumstances, until_s: float) -> Claim:
+        claim = Claim(
+            kw=self._setpoint_kw(self._now(self.fastest_kw, now), now),
+            until_s=until_s,
+            min_kw=min(self.min_kw, self._now(self._max_kw, now)),
+            step_kw=self._step_kw,
+            kwh=stay.left_kwh,
+            slack_s=self._slack_s(stay, now.at_s) - self._margin_s,
+            insists=True,
+        )
+        return self.waiting(stay, now, claim)
+
     def _following(
         self, placed: _Placed, planned_kw: float, now: Circumstances, flat_out: Claim
     ) -> Claim:
@@ -128,13 +153,13 @@ class Charger:
         kw = fastest_kw if urgent else planned_kw + placed.extra_kwh[0] / hours
         if now.patient and kw > (patient_kw := max(planned_kw, uptake.of(now.last_kw))):
             kw, urgent = patient_kw, False
-        setpoint_kw, reason = 0.0, ""
+        setpoint_kw, reason, until_s = 0.0, "", flat_out.until_s
         if kw * hours > TRACE_KWH:
-            setpoint_kw = self._setpoint_kw(kw, now)
+            setpoint_kw, lasts_s = self._between_steps(kw, hours, now)
+            until_s = min(until_s, now.at_s + lasts_s)
             reason = "catching up" if kw > _CLEARLY * planned_kw else ""
             if (trial_kw := self._trial_kw(placed, now)) > _CLEARLY * setpoint_kw:
                 setpoint_kw, reason = trial_kw, "trial"
-        until_s = flat_out.until_s
         if (idle_kw := fastest_kw - uptake.of(setpoint_kw)) > TRACE_KW:
             until_s = min(until_s, now.at_s + flat_out.slack_s * self.fastest_kw.max() / idle_kw)
         return replace(
@@ -149,10 +174,24 @@ class Charger:
             extra_kw=placed.extra_kwh / self._horizon.step_h / uptake.share,
         )
 
+    def _between_steps(self, kw: float, hours: float, now: Circumstances) -> tuple[float, float]:
+        """A setpoint for this mean, and its seconds. It takes the step above and then the one
+        below, because a car minds a stop more than a change."""
+        upper_kw = self._setpoint_kw(kw, now)
+        lower_kw = upper_kw - self._step_kw
+        low_kw, high_kw = self._uptake.of(lower_kw), self._uptake.of(upper_kw)
+        if lower_kw < max(self.min_kw, self._step_kw) - TRACE_KW or not low_kw < kw < high_kw:
+            return upper_kw, inf
+        upper_s = 3600 * hours * (kw - low_kw) / (high_kw - low_kw)
+        if upper_s < _BRIEF_S:
+            return lower_kw, inf
+        return upper_kw, upper_s if upper_s < 3600 * hours - _BRIEF_S else inf
+
     def _trial_kw(self, placed: _Placed, now: Circumstances) -> float:
         """A ceiling shows only above it, and is better found now than when the plan needs more."""
         later_kw = placed.planned_kwh[1:] / np.maximum(placed.hours[1:], TRACE_KWH)
-        trial_kw = min(float(later_kw.max()) / self._uptake.share, self._now(self._max_kw, now))
+        wanted_kw = float(rounded_up(later_kw.max() / self._uptake.share, self._step_kw))
+        trial_kw = min(wanted_kw, self._now(self._max_kw, now))
         untried = self._tried_kw is not None and trial_kw > _CLEARLY * self._tried_kw
         return trial_kw if untried else 0.0
 
@@ -173,7 +212,8 @@ class Charger:
         """Of a span: its hours in each slot, what the car could take in them, and after them."""
         horizon, slots, share = self._horizon, len(now.top_kw), self._uptake.share
         hours = self._hours(now.at_s, from_s, to_s, slots)
-        top_kw = np.where(now.top_kw < self._min_kw - TRACE_KW, 0.0, now.top_kw * share)
+        top_kw = rounded_down(now.top_kw, self._step_kw)
+        top_kw = np.where(top_kw < self.min_kw - TRACE_KW, 0.0, top_kw * share)
         most_kw = np.minimum(horizon.ahead(self.fastest_kw, now.at_s, slots), top_kw)
         room_kwh = np.minimum(most_kw * hours, now.room_kw * share * horizon.step_h)
         end_s = now.slot_end_s + (slots - 1) * horizon.step_s
@@ -195,7 +235,8 @@ class Charger:
     def _setpoint_kw(self, kw: float, now: Circumstances) -> float:
         """A ceiling leaves more to the neighbours, but only a measured one may hold it back."""
         setpoint_kw = self._uptake.setpoint_for(kw, trusted=self._tried_kw is not None)
-        return min(max(setpoint_kw, self._min_kw), self._now(self._max_kw, now))
+        setpoint_kw = float(rounded_up(max(setpoint_kw, self.min_kw), self._step_kw))
+        return min(setpoint_kw, self._now(self._max_kw, now))
 
     def _now(self, series: Vector, now: Circumstances) -> float:
         return float(series[int((now.at_s - self._start_s) // self._horizon.step_s) % len(series)])

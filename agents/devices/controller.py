@@ -24,6 +24,9 @@ State = dict[str, Any]
 OFF_PLAN_KWH = 1.0
 """A device that is this far from what the latest clearing expected has left its plan."""
 
+CRUMB_KWH = 0.02
+"""No real device is started for less."""
+
 _ANY_PRICE, _MOST_UNRATED_KW = 1e6, 100.0
 # A clock may step by decades.
 _LONGEST_GAP_S = 2 * DAY_S
@@ -178,6 +181,8 @@ class Claim:
     """How far a cap may lower it, and an export cap raise it."""
     min_kw: float = 0.0
     """It takes nothing rather than less."""
+    step_kw: float = 0.0
+    """It takes only whole steps of this size, such as amperes. Its other powers are such too."""
     rests: bool = True
     """Whether it stays off for a while once a cap has stopped it."""
     kwh: float = inf

@@ -1,6 +1,6 @@
 """An electric car: equations 13 to 15 of the paper. It gets each stay's energy once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, partial
@@ -9,35 +9,53 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bidtree.agents.devices.base import Device, Matrix
+from bidtree.agents.devices.at_once import reached_s, split
+from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
-from bidtree.agents.devices.charger import TRACE_KW, TRACE_KWH, Charger, Stay
-from bidtree.agents.devices.controller import (
-    Circumstances,
-    Claim,
-    ClockStep,
-    Controller,
-    Label,
-    Reading,
-)
+from bidtree.agents.devices.car_battery import FULL_PERCENT, USUAL_EFFICIENCY, CarBattery
+from bidtree.agents.devices.charger import Stay
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.form import Form
 from bidtree.agents.devices.kernel import NEED
 from bidtree.agents.devices.minimum_power import BoundedNeed, MinimumPower
-from bidtree.agents.devices.stays import Presence, Stays
 from bidtree.agents.devices.switching import Switching
-from bidtree.agents.devices.uptake import UptakeEvidence
+from bidtree.agents.settings.amperes import (
+    phases_field,
+    power_kw,
+    rounded_down,
+    rounded_up,
+    volts_field,
+)
 from bidtree.agents.settings.days import Days, skips_days
-from bidtree.agents.settings.fields import Settings, moment, number, records, series, weekdays
+from bidtree.agents.settings.fields import (
+    Restatable,
+    Settings,
+    integer,
+    moment,
+    number,
+    records,
+    related,
+    series,
+    weekdays,
+)
 from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
 from bidtree.agents.settings.windows import problems_of_days, windows_s
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Vector
 
 _ROUNDING_KWH = 1e-9
-_MARGIN_MINUTES = 15.0
-_LONGEST_STAY_S = 366 * DAY_S
-_PLUG_WORDS = {"plugged": "on", "connected": "on", "unplugged": "off", "disconnected": "off"}
+MARGIN_MINUTES = 15.0
+_USUAL_MIN_AMPS = 6
+"""The least that a charger can offer under IEC 61851."""
+
+
+def _percent(meaning: str, **relations: str) -> Any:
+    return related(number(meaning, "%", default=None, least=0, most=100), **relations)
+
+
+def _amps(meaning: str, instead_of: str) -> Any:
+    declared = integer(meaning, "A", default=None, least=0)
+    return related(declared, instead_of=instead_of, needs="phases")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +65,10 @@ class ListedStay(Settings):
     arrive: datetime = moment("The date and time at which the car is plugged in.")
     depart: datetime = moment("The date and time at which it leaves.")
     energy_kwh: float = number("Energy wanted in this stay, at the meter.", "kWh", least=0)
+    arrival_percent: float | None = _percent("Its level on arrival.", instead_of="energy_kwh")
+    target_percent: float | None = _percent("The level wanted. Default: the car's.")
+    at_once_kwh: float = 0.0
+    """Of that energy, what a controller wants at once."""
 
     def problems(self) -> Iterator[tuple[str, str]]:
         undated = [key for key in ("arrive", "depart") if isinstance(getattr(self, key), Clock)]
@@ -83,13 +105,13 @@ class Cars(Batch):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Ev(BatchedDevice):
+class Ev(BatchedDevice, Restatable):
     """An electric car, which takes its energy in the cheapest slots while it is plugged in."""
 
     max_kw: Vector = series("The charger's power.", "kW", least=0)
     energy_kwh: float | None = number(
         "Energy wanted, at the meter; each day if the times are clock times. "
-        "Needed unless `sessions` is given.",
+        "Needed unless `sessions` or `arrival_percent` is given.",
         "kWh",
         default=None,
         least=0,
@@ -114,17 +136,81 @@ class Ev(BatchedDevice):
     )
     margin_minutes: float | None = number(
         "Under a schedule: how long before it leaves it aims to be full. "
-        f"Default: {_MARGIN_MINUTES:g}.",
+        f"Default: {MARGIN_MINUTES:g}.",
         "min",
         default=None,
         least=0,
     )
+    capacity_kwh: float | None = number(
+        "The usable size of its battery, which percentages need.", "kWh", default=None, above=0
+    )
+    efficiency: float | None = related(
+        number(
+            f"The share of the meter's energy that is stored. Default: {USUAL_EFFICIENCY:g}.",
+            default=None,
+            above=0,
+            most=1,
+        ),
+        needs="capacity_kwh",
+    )
+    arrival_percent: float | None = _percent(
+        "Its level on arrival.", instead_of="energy_kwh", needs="capacity_kwh"
+    )
+    target_percent: float | None = _percent(
+        "The level wanted when it leaves. Default: 100.", needs="capacity_kwh"
+    )
+    min_percent: float | None = _percent(
+        "Up to this level it is charged at once, whatever the price.", needs="capacity_kwh"
+    )
+    phases: int | None = phases_field(
+        "How many it charges on. With this, its setpoint is in whole amperes, and published so too."
+    )
+    volts: float | None = related(volts_field(), needs="phases")
+    max_amps: int | None = _amps("The charger's current on each phase.", instead_of="max_kw")
+    min_amps: int | None = _amps(
+        f"Its least current. Default, with `phases`: {_USUAL_MIN_AMPS}.", instead_of="min_kw"
+    )
+    room_kw: Vector | float = np.inf
+    """What the limits above it leave for charging at once."""
 
-    ALTERNATIVES: ClassVar = ({"sessions"}, {"energy_kwh", "arrive", "depart", "days"})
+    ALTERNATIVES: ClassVar = (
+        {"sessions"},
+        {"energy_kwh", "arrival_percent", "arrive", "depart", "days"},
+    )
     """Ways to say the same. If `actual` uses one, the other is not inherited."""
+
+    def restated(self, given: Set[str]) -> Self:
+        changes: dict[str, Any] = {}
+        if self.max_amps is not None:
+            max_kw = power_kw(self.max_amps, self.phases, self.volts)
+            changes.update(max_amps=None, max_kw=np.full_like(self.max_kw, max_kw))
+        if self.phases and "min_kw" not in given:
+            amps = _USUAL_MIN_AMPS if self.min_amps is None else self.min_amps
+            changes.update(min_amps=None, min_kw=power_kw(amps, self.phases, self.volts))
+        if self.battery and any(s.arrival_percent is not None for s in self.sessions or ()):
+            changes["sessions"] = tuple(replace(s, **self._in_kwh(s)) for s in self.sessions or ())
+        changes |= self._in_kwh(self)
+        return replace(self, **changes) if changes else self
+
+    def _in_kwh(self, stay: "ListedStay | Ev") -> dict[str, Any]:
+        """The target stays, to show that the need follows from it."""
+        if stay.arrival_percent is None or self.battery is None:
+            return {}
+        targets = stay.target_percent, self.target_percent, FULL_PERCENT
+        target_percent = next(each for each in targets if each is not None)
+        kwh = max(self.battery.needed_kwh(stay.arrival_percent, target_percent), 0.0)
+        return {"arrival_percent": None, "energy_kwh": kwh, "target_percent": target_percent}
 
     def problems(self) -> Iterator[tuple[str, str]]:
         yield from self._problems_of_stays()
+        if self.target_percent is not None and (self.min_percent or 0.0) > self.target_percent:
+            yield "min_percent", f"expected at most target_percent ({self.target_percent:g})"
+        if step_kw := self.kw_per_amp:
+            least_kw = max(rounded_up(self.min_kw, step_kw), step_kw)
+            for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < least_kw - 1e-6)][:1]:
+                amps = f"{least_kw / step_kw:.0f} A, but this is only {most_kw / step_kw:.3g} A"
+                yield "max_kw", f"its least current is {amps}; check phases and min_amps"
+                return
         for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < self.min_kw)][:1]:
             yield "min_kw", f"expected at most max_kw ({most_kw:g})"
 
@@ -133,6 +219,9 @@ class Ev(BatchedDevice):
             for key in ("energy_kwh", "arrive", "depart"):
                 if getattr(self, key) is not None:
                     yield key, "belongs inside each entry of sessions, not beside them"
+            levels = (each for s in self.sessions for each in (s.arrival_percent, s.target_percent))
+            if self.capacity_kwh is None and any(each is not None for each in levels):
+                yield "sessions", "a percentage needs the car's capacity_kwh, its battery's size"
             if self.days:
                 yield "days", "belongs to a routine of clock times; sessions have their dates"
             in_order = sorted(self.sessions, key=lambda stay: stay.arrive.timestamp())
@@ -141,7 +230,7 @@ class Ev(BatchedDevice):
                     when = f"{second.arrive:%Y-%m-%d %H:%M}"
                     yield "sessions", f"the stay from {when} begins before the previous one ends"
             return
-        if self.energy_kwh is None:
+        if self.energy_kwh is None and self.arrival_percent is None:
             yield "energy_kwh", "missing: expected the energy wanted (kWh), or a list of sessions"
         arrive, depart = self.arrive, self.depart
         yield from problems_of_days(self.days, arrive=arrive, depart=depart)
@@ -200,11 +289,12 @@ class Ev(BatchedDevice):
     def constrain(self, program: Program) -> Linear:
         loads_kw = [Linear.fixed(np.zeros(self.horizon.slots))]
         for need in self.needs:
-            least_kw = need.most_kw if need.unmet_kwh else 0.0
+            flat_out = need.energy_kwh > need.most_kw.sum() * self.horizon.step_h - _ROUNDING_KWH
+            least_kw = need.most_kw if flat_out and need.energy_kwh else 0.0
             most_kw = need.most_kw if need.energy_kwh else 0.0
             load_kw = program.variables(self.horizon.slots, least_kw, most_kw)
             program.equal(load_kw.total() * self.horizon.step_h, need.energy_kwh)
-            if self.min_kw and need.energy_kwh and not need.unmet_kwh:
+            if self.min_kw and need.energy_kwh and not flat_out:
                 plugged = need.most_kw > 0
                 on, early = (program.switches(int(plugged.sum())) for _ in range(2))
                 program.at_most(load_kw[plugged], need.most_kw[plugged] * on)
@@ -227,6 +317,38 @@ class Ev(BatchedDevice):
     def _least_kw(self, need: Need) -> Vector:
         """Plugged in for too little of a slot to average the minimum, it takes all of that."""
         return np.minimum(need.most_kw, self.min_kw)
+
+    @property
+    def kw_per_amp(self) -> float:
+        """0 if its power has no steps."""
+        return power_kw(1, self.phases, self.volts)
+
+    @property
+    def battery(self) -> CarBattery | None:
+        if self.capacity_kwh is None:
+            return None
+        efficiency = self.efficiency or USUAL_EFFICIENCY
+        return CarBattery(self.capacity_kwh, efficiency, self.min_percent or 0.0)
+
+    def target_percent_of(self, stay: Stay) -> float | None:
+        """That of the session at its time, or else the car's."""
+        own = (percent for listed, percent in self._targets if listed.overlaps(*stay[:2]))
+        return next(own, self.target_percent)
+
+    @property
+    def hurries(self) -> bool:
+        """Whether some energy is wanted at once."""
+        may = self.min_percent or any(stay.at_once_kwh for stay in self.sessions or ())
+        return bool(may) and any(at_once_kwh for _, at_once_kwh in self._in_horizon())
+
+    @cached_property
+    def at_once_kw(self) -> Vector:
+        """The load of that energy."""
+        shares = (
+            self.horizon.share(stay.arrive_s, reached_s(self.horizon, stay, kwh, self._pace_kw))
+            for stay, kwh in self._in_horizon()
+        )
+        return self._pace_kw * sum(shares, 0.0)
 
     @property
     def unmet_kwh(self) -> float:
@@ -257,21 +379,50 @@ class Ev(BatchedDevice):
         listed = self.sessions or ()
         return [Stay(s.arrive.timestamp(), s.depart.timestamp(), s.energy_kwh) for s in listed]
 
+    @cached_property
+    def _targets(self) -> list[tuple[Stay, float]]:
+        both = zip(self._listed, self.sessions or (), strict=True)
+        return [(stay, s.target_percent) for stay, s in both if s.target_percent is not None]
+
+    @property
+    def _pace_kw(self) -> Vector:
+        pace_kw = np.minimum(self.max_kw, rounded_down(self.room_kw, self.kw_per_amp))
+        return np.where(pace_kw < self.min_kw - 1e-9, 0.0, pace_kw)
+
     def _plugged(self) -> Iterator[tuple[Vector, float, float]]:
         """For each stay: the share of each slot plugged in, its uncut length and its energy."""
         horizon, arrive, depart = self.horizon, self.arrive, self.depart
-        if self.energy_kwh is None or skips_days(self.days):
-            start_s = horizon.start.timestamp()
-            for from_s, to_s, kwh in self.stays(start_s, start_s + horizon.length_s):
-                yield horizon.share(from_s - start_s, to_s - start_s), to_s - from_s, kwh
-        elif isinstance(arrive, Clock) and isinstance(depart, Clock):
+        is_daily = not (skips_days(self.days) or self.hurries)
+        if isinstance(arrive, Clock) and isinstance(depart, Clock) and is_daily:
             days = _routines(horizon, np.array([arrive.seconds]), np.array([depart.seconds]))
             for plugged_s, stay_s in zip(*days, strict=True):
-                yield plugged_s[0] / horizon.step_s, stay_s[0], self.energy_kwh
+                yield plugged_s[0] / horizon.step_s, stay_s[0], self.energy_kwh or 0.0
+            return
+        for stay, at_once_kwh in self._in_horizon():
+            parts = [stay]
+            if at_once_kwh:
+                at_s = reached_s(horizon, stay, at_once_kwh, self._pace_kw)
+                parts = split(horizon, stay, at_once_kwh, at_s, self.max_kw)
+            for from_s, to_s, kwh in parts:
+                yield horizon.share(from_s, to_s), to_s - from_s, kwh
+
+    def _in_horizon(self) -> Iterator[tuple[Stay, float]]:
+        """Each stay, timed from the horizon's start, and the energy that it wants at once."""
+        horizon, start_s, battery = self.horizon, self.horizon.start.timestamp(), self.battery
+        if self.energy_kwh is None:
+            stays = self._listed
+        elif isinstance(self.arrive, Clock) and isinstance(self.depart, Clock):
+            stays = self.stays(start_s, start_s + horizon.length_s)
         else:
-            from_s = horizon.time_s(arrive, default_s=0.0, after_s=0.0)
-            to_s = horizon.time_s(depart, default_s=horizon.length_s, after_s=1.0)
-            yield horizon.share(from_s, to_s), to_s - from_s, self.energy_kwh
+            from_s = horizon.time_s(self.arrive, default_s=0.0, after_s=0.0)
+            to_s = horizon.time_s(self.depart, default_s=horizon.length_s, after_s=1.0)
+            stays = [Stay(start_s + from_s, start_s + to_s, self.energy_kwh)]
+        for n, stay in enumerate(stays):
+            if stay.overlaps(start_s, start_s + horizon.length_s):
+                kwh = self.sessions[n].at_once_kwh if self.sessions else 0.0
+                if battery and battery.min_percent:
+                    kwh = battery.at_once_kwh(stay.left_kwh, self.target_percent_of(stay))
+                yield Stay(stay.arrive_s - start_s, stay.depart_s - start_s, stay.left_kwh), kwh
 
 
 def _routines(horizon: Horizon, arrive_s: Vector, depart_s: Vector) -> tuple[Matrix, Matrix]:
@@ -286,162 +437,3 @@ def _reachable(most_kw: Matrix, wanted_kwh: Any, step_h: float) -> tuple[Matrix,
     energy_kwh = np.minimum(wanted_kwh, most_kw.sum(axis=-1) * step_h)
     unmet_kwh = wanted_kwh - energy_kwh
     return energy_kwh, unmet_kwh * (unmet_kwh > _ROUNDING_KWH)
-
-
-class EvController(Controller[Ev], controls=Ev):
-    """`Stays` and `UptakeEvidence` explain its state."""
-
-    readings = (
-        Reading("plugged", kind="flag", synonyms=_PLUG_WORDS, perishable=False),
-        Reading("energy_needed", "kWh", least=0, most=1000),
-        Reading("departure", kind="time", perishable=False),
-    )
-    total_labels = (Label("unmet_kwh", "Charge missing at departure", "kWh"),)
-
-    def priority(self, at_s: float) -> int:
-        return 3
-
-    def planned(self, at_s: float) -> Device:
-        return self._bidding(at_s, self._charger())
-
-    def foreseen_parts(self, at_s: float) -> list[Device]:
-        return [self._bidding(at_s, self._charger(margin_minutes=0.0))]
-
-    def claim_now(self, now: Circumstances) -> Claim:
-        at_s, edge_s = now.at_s, now.slot_end_s
-        stays = self._stays.within(
-            at_s, edge_s + (len(now.ahead_kw) - 1) * self.device.horizon.step_s
-        )
-        here = bool(stays) and stays[0].arrive_s <= at_s and not self._is_away
-        changes_s = (each_s for stay in stays for each_s in stay[:2] if each_s > at_s)
-        idle = Claim(kw=0.0, until_s=min(edge_s, next(changes_s, edge_s)), as_planned_kw=0.0)
-        if (now.planned_kw or 0.0) > TRACE_KW:
-            idle = replace(idle, reason="full" if here else "away")
-        if not stays or stays[0].left_kwh <= TRACE_KWH:
-            return idle
-        if here:
-            return self._charger().charging(stays[0], now, idle.until_s)
-        return idle if stays[0].arrive_s <= at_s else self._charger().waiting(stays[0], now, idle)
-
-    def claim_ahead(self, at_s: float, planned_kw: Vector) -> tuple[Vector, Vector]:
-        nothing_kw = np.zeros_like(planned_kw)
-        if planned_kw.max() <= TRACE_KW:
-            return nothing_kw, nothing_kw
-        stays = self._stays.within(at_s, at_s + len(planned_kw) * self.device.horizon.step_s)
-        return nothing_kw, self._charger().peaks_kw(stays, at_s, planned_kw)
-
-    def undelivered_kw(self, at_s: float, kw: float) -> float:
-        return 0.0
-
-    def stored_kwh(self, at_s: float) -> float:
-        stays = {self._stays.coming(at_s), *self._stays.within(at_s, at_s + DAY_S)}
-        return -sum(stay.left_kwh for stay in stays)
-
-    def plan_premise(self) -> object:
-        if (visit := self._stays.visit) is None or visit.left_kwh <= TRACE_KWH:
-            return None
-        fastest_kw = self.uptake_kw(float(self.device.max_kw.max()))
-        plugged = self._stays.presence in (Presence.PLUGGED, Presence.WAS_PLUGGED)
-        return plugged, round(visit.depart_s), round(fastest_kw)
-
-    def rated_kw(self) -> tuple[float, float]:
-        return 0.0, float(self.device.max_kw.max())
-
-    def uptake_kw(self, setpoint_kw: float) -> float:
-        return self._evidence.uptake.of(setpoint_kw)
-
-    def note_setpoint(self, from_s: float, to_s: float, kw: float) -> None:
-        self._evidence.note_setpoint(kw, (to_s - from_s) / 3600)
-
-    def note_power(self, setpoint_kw: float, kw: float | None, at_s: float) -> None:
-        self._evidence.note_power(setpoint_kw, kw, self._stays.coming(at_s).left_kwh)
-
-    def simulated_kw(self, setpoint_kw: float, at_s: float, until_s: float) -> tuple[float, float]:
-        for stay in self._stays.within(at_s, until_s)[:1]:
-            if at_s < stay.arrive_s:
-                return 0.0, stay.arrive_s
-            until_s = min(until_s, stay.depart_s)
-            kw = min(setpoint_kw, self.at(self.device.max_kw, at_s))
-            if stay.left_kwh > TRACE_KWH and kw > max(self.device.min_kw - TRACE_KW, 0.0):
-                return kw, min(until_s, at_s + 3600 * stay.left_kwh / kw)
-        return 0.0, until_s
-
-    def simulated_readings(self, at_s: float) -> Mapping[str, float]:
-        for stay in self._stays.within(at_s, at_s + 1):
-            if stay.arrive_s <= at_s:
-                return {"plugged": 1, "departure": stay.depart_s, "energy_needed": stay.left_kwh}
-        return {"plugged": 0}
-
-    def advance(self, from_s: float, to_s: float, kw: float) -> None:
-        if missing_kwh := self._stays.charge(from_s, to_s, kw * (to_s - from_s) / 3600):
-            self.count("unmet_kwh", missing_kwh)
-
-    def step_clock(self, step: ClockStep) -> None:
-        self._stays.step_clock(step)
-
-    def measure(self, reading: str, value: float, at_s: float) -> None:
-        if reading == "plugged":
-            (self._stays.plug_in if value else self._stays.unplug)(at_s)
-        elif reading == "energy_needed":
-            self._stays.tell_need(value, at_s)
-        elif at_s < value < at_s + _LONGEST_STAY_S:
-            self._stays.tell_departure(value, at_s)
-        else:
-            raise ValueError("it is in the past, or over a year away")
-
-    def lapse(self, reading: str, at_s: float) -> None:
-        (self._stays.lose_sight if reading == "plugged" else self._stays.forget_announcement)(at_s)
-
-    def durable_state(self) -> object:
-        visit = self._stays.visit
-        return self._stays.presence, self.state.get("told_kwh"), visit and visit[:2]
-
-    @cached_property
-    def _stays(self) -> Stays:
-        return Stays(self.state, self.device.stays, self.device.horizon)
-
-    @property
-    def _is_away(self) -> bool:
-        return self._stays.presence is Presence.AWAY
-
-    def _bidding(self, at_s: float, charger: Charger) -> Ev:
-        listed = []
-        for stay in self._stays.within(max(at_s, self.start_s), self.end_s):
-            from_s = max(stay.arrive_s, at_s, self.start_s)
-            if self._is_away and stay.arrive_s <= at_s:
-                if (stay := self._awaited(stay, from_s, charger)).left_kwh <= 0:
-                    continue
-                from_s = stay.arrive_s
-            due_s = charger.due_s(stay, from_s)
-            to_s, whole_kwh = min(due_s, self.end_s), charger.most_kwh(from_s, due_s)
-            if whole_kwh <= TRACE_KWH or from_s >= to_s:
-                continue
-            # Of a stay that the horizon cuts, this share leaves a rest that still fits.
-            kwh = stay.left_kwh * charger.most_kwh(from_s, to_s) / whole_kwh
-            arrive, depart = self.local(from_s), self.local(to_s)
-            listed.append(ListedStay(arrive=arrive, depart=depart, energy_kwh=kwh))
-        stays = tuple(each for each in listed if each.energy_kwh > TRACE_KWH)
-        most_kw = charger.fastest_kw
-        min_kw = min(self.uptake_kw(self.device.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
-        car = replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
-        return replace(car, days=None, max_kw=most_kw, min_kw=min_kw)
-
-    def _awaited(self, stay: Stay, at_s: float, charger: Charger) -> Stay:
-        """A car that is late is expected with the next slot, or its neighbours would leave it none
-        of the night. In the second half of its stay, it is less and less likely to come."""
-        from_s = self.device.horizon.edge_after_s(at_s + 1)
-        share = min(2 * (stay.depart_s - from_s) / (stay.depart_s - stay.arrive_s), 1.0)
-        kwh = min(share * stay.left_kwh, charger.most_kwh(from_s, stay.depart_s) / 2)
-        return Stay(from_s, stay.depart_s, kwh)
-
-    def _charger(self, margin_minutes: float | None = None) -> Charger:
-        car, evidence = self.device, self._evidence
-        given = (margin_minutes, car.margin_minutes, _MARGIN_MINUTES)
-        margin_s = 60 * next(each for each in given if each is not None)
-        return Charger(
-            car.horizon, car.max_kw, car.min_kw, margin_s, evidence.uptake, evidence.tried_kw
-        )
-
-    @cached_property
-    def _evidence(self) -> UptakeEvidence:
-        return UptakeEvidence(self.state)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from bidtree.agents.devices import ev_controller  # noqa: F401 - it enters itself as it is imported
 from bidtree.agents.devices.appliance import Appliance
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery

@@ -11,12 +11,15 @@ of the usual ones that it overlaps.
 
 WAS_PLUGGED also goes to AWAY on `off`, and WAS_AWAY to PLUGGED on `on`. When its time of departure
 passes, a visit ends, unless the car is PLUGGED: then it lasts until the next departure.
+
+A need is negative while the car is above its target, so that raising the target again asks only
+for what is missing.
 """
 
 from collections.abc import Callable
 from datetime import datetime
 from enum import StrEnum, auto
-from math import ceil, inf
+from math import ceil, inf, isclose
 from typing import NamedTuple
 
 from bidtree.agents.devices.charger import TRACE_KWH, Stay
@@ -54,6 +57,10 @@ class _Ended(NamedTuple):
     resumes_until_s: float
     seen: bool
     """Whether the car was seen to be gone."""
+
+
+def _less(left_kwh: float, charged_kwh: float) -> float:
+    return max(left_kwh - charged_kwh, min(left_kwh, 0.0))
 
 
 class Stays:
@@ -100,6 +107,17 @@ class Stays:
         unforeseen = Stay(at_s, at_s + self._horizon.length_s, 0.0)
         return self.visit or next(iter(self._usual(at_s, at_s + DAY_S)), unforeseen)
 
+    def present(self, at_s: float) -> Stay | None:
+        """The stay that is under way, as far as anybody knows."""
+        begun = (stay for stay in self.within(at_s, at_s + 1) if stay.arrive_s <= at_s)
+        return None if self.presence is Presence.AWAY else next(begun, None)
+
+    def begin_early(self, at_s: float) -> None:
+        """The owner wants power now, so the car is here unless its plug says otherwise."""
+        if self.presence is not Presence.AWAY:
+            stay = self.coming(at_s)
+            self._date(stay._replace(arrive_s=min(stay.arrive_s, at_s)), at_s)
+
     def plug_in(self, at_s: float) -> None:
         before, self._state["presence"] = self.presence, Presence.PLUGGED.value
         if before in (Presence.AWAY, Presence.WAS_AWAY):
@@ -135,19 +153,38 @@ class Stays:
         arrive_s = visit.arrive_s if visit.arrive_s < depart_s else at_s
         self._date(Stay(arrive_s, depart_s, visit.left_kwh), at_s)
 
-    def tell_need(self, kwh: float, at_s: float) -> None:
+    def tell_need(self, kwh: float, at_s: float, resolution_kwh: float = 0.0) -> None:
         """A sender that repeats its figure does not ask for that energy again."""
         told_kwh, ended = self._state.get("told_kwh"), self._ended
         if told_kwh is None and ended and at_s <= ended.resumes_until_s:
             told_kwh = ended.told_kwh
-        if kwh == told_kwh:
+        if told_kwh is not None and isclose(kwh, told_kwh, rel_tol=0.0, abs_tol=1e-10):
             return
         if self.visit is None:
             self._date(self.coming(at_s), at_s)
         self._state.update(visit=[*self._state["visit"][:2], kwh], told_kwh=kwh)
-        UptakeEvidence(self._state).note_countdown(kwh)
+        UptakeEvidence(self._state).note_countdown(kwh, resolution_kwh)
         if self.presence is Presence.PLUGGED:
             self._confirm(at_s)
+
+    def raise_needs(self, usual_kwh: float, told_kwh: float) -> None:
+        """The target has moved: by one amount for the usual needs, and one for those told."""
+
+        def raised(left_kwh: float, figure_kwh: float | None) -> tuple[float, float | None]:
+            if figure_kwh is None:
+                return left_kwh + usual_kwh, None
+            return left_kwh + told_kwh, figure_kwh + told_kwh
+
+        state = self._state
+        for name in {"left_kwh", "left_at_unplugging_kwh"} & state.keys():
+            state[name] = {key: kwh + usual_kwh for key, kwh in state[name].items()}
+        if visit := self.visit:
+            left_kwh, state["told_kwh"] = raised(visit.left_kwh, state.get("told_kwh"))
+            state["visit"] = list(visit._replace(left_kwh=left_kwh))
+        if ended := self._ended:
+            left_kwh, figure_kwh = raised(ended.left_kwh, ended.told_kwh)
+            state["ended"] = list(ended._replace(left_kwh=left_kwh, told_kwh=figure_kwh))
+        UptakeEvidence(state).restart_countdown()
 
     def forget_announcement(self, at_s: float) -> None:
         """A visit that has begun carries on from what was measured; one to come is the usual."""
@@ -158,7 +195,7 @@ class Stays:
         """Let time pass. Returns what was missing in the stays that have ended."""
         missing_kwh, stays_on = 0.0, self.presence is Presence.PLUGGED
         for stay in self.within(from_s, to_s):
-            charged = stay._replace(left_kwh=max(stay.left_kwh - kwh, 0.0))
+            charged = stay._replace(left_kwh=_less(stay.left_kwh, kwh))
             if stay.depart_s <= to_s and not stays_on and charged.left_kwh > TRACE_KWH:
                 missing_kwh += charged.left_kwh
             if stay == self.visit:
@@ -166,7 +203,7 @@ class Stays:
             elif kwh:
                 self._keep(charged)
         if kwh and (ended := self._ended) and not ended.seen:
-            self._state["ended"] = list(ended._replace(left_kwh=max(ended.left_kwh - kwh, 0.0)))
+            self._state["ended"] = list(ended._replace(left_kwh=_less(ended.left_kwh, kwh)))
         self._pass_departure(to_s)
         return missing_kwh
 

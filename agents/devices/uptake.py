@@ -89,7 +89,7 @@ class UptakeEvidence:
         self._state["tried_kw"] = max(self.tried_kw or 0.0, setpoint_kw * (kw > 0))
         self._learn(setpoint_kw, kw, left_kwh)
 
-    def note_countdown(self, left_kwh: float) -> None:
+    def note_countdown(self, left_kwh: float, resolution_kwh: float) -> None:
         offered_kwh, hours, before_kwh = self._state.get("offered") or (0.0, 0.0, -1.0)
         if hours and 0 < left_kwh <= before_kwh and self.tried_kw is None:
             if not self._state.get("has_fallen"):
@@ -99,8 +99,13 @@ class UptakeEvidence:
             off_kwh = abs(taken_kwh - self.uptake.of(setpoint_kw) * hours)
             if off_kwh < _COUNTDOWN_OFF_KWH and offered_kwh < _COUNTDOWN_FOR_KWH:
                 return
+            if resolution_kwh > _SURPRISE * offered_kwh / 2:
+                return  # whole percents alone could make it seem slow
             self._learn(setpoint_kw, taken_kwh / hours, left_kwh)
         self._state["offered"] = [0.0, 0.0, left_kwh]
+
+    def restart_countdown(self) -> None:
+        self._state["offered"] = None
 
     def end_stay(self) -> None:
         self._state.update(offered=None, has_fallen=False, uptake=self._state.get("usual_uptake"))

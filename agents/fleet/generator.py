@@ -1,10 +1,10 @@
 """Generated homes, from chosen and not measured distributions: see docs/guides/fleets.md."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Set
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import inf
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,8 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.batch import BatchedDevice, Columns
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.registry import BUILT_IN
-from bidtree.agents.settings.fields import Settings, integer, number, series, settings_of
+from bidtree.agents.settings.amperes import fuse_field, fuses_in_kw, phases_field, volts_field
+from bidtree.agents.settings.fields import Restatable, integer, number, series, settings_of
 from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.protocol.messages import Vector
 
@@ -53,7 +54,7 @@ class FleetDevices:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Fleet(Settings):
+class Fleet(Restatable):
     """Generated homes, all different, hosted in one process. They are named `NODE-1` and so on."""
 
     shorthand = "homes"
@@ -86,6 +87,12 @@ class Fleet(Settings):
         least=0,
         unlimited=inf,
     )
+    fuse_amps: float | None = fuse_field("Each home's fuse, on each phase.", "fuse_kw")
+    phases: int | None = phases_field("How many `fuse_amps` is for.")
+    volts: float | None = volts_field()
+
+    def restated(self, given: Set[str]) -> Self:
+        return replace(self, **fuses_in_kw(self))
 
     def problems(self) -> Iterator[tuple[str, str]]:
         if self.street_limit_kw is not None and self.homes_per_street is None:

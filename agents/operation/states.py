@@ -10,6 +10,7 @@ from typing import Any
 from bidtree.agents.devices.checks import DeviceError, blaming
 from bidtree.agents.devices.controller import Controller, State, controller_class
 from bidtree.agents.node import Node
+from bidtree.agents.pacing import paced
 
 
 def controllers_of(home: Node, states: dict[str, State], at_s: float) -> dict[str, Controller[Any]]:
@@ -30,7 +31,7 @@ def bidding(home: Node, outlook: State) -> Node:
     for name, controller in controllers_of(home, deepcopy(outlook["states"]), at_s).items():
         with blaming(name, home.name):
             parts += controller.planned_parts(at_s)
-    return replace(home, devices=tuple(parts))
+    return paced(replace(home, devices=tuple(parts)))
 
 
 def check_storable(home: str, controllers: Mapping[str, Controller[Any]]) -> None:

@@ -5,6 +5,7 @@ from math import inf
 
 from bidtree.agents.devices.controller import Claim
 from bidtree.agents.operation.caps import ROUNDING_KW, TRACE_KW
+from bidtree.agents.settings.amperes import rounded_down
 
 
 def untrimmed_kw(claim: Claim) -> float:
@@ -30,7 +31,8 @@ def trimmed(claims: Mapping[str, Claim], import_kw: float, export_kw: float) -> 
                 kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
                 served.append(name)
         for name in served:
-            step_kw = min(claims[name].kw - kw[name], room_kw if room_kw > TRACE_KW else 0.0)
+            whole_kw = rounded_down(room_kw, claims[name].step_kw) if room_kw > TRACE_KW else 0.0
+            step_kw = min(claims[name].kw - kw[name], whole_kw)
             kw[name], room_kw = kw[name] + step_kw, room_kw - step_kw
     last_first = list(reversed(list(claims)))
     for name in last_first:

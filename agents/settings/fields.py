@@ -4,10 +4,10 @@ Each helper declares a dataclass field. The tree loader derives its checks and m
 these declarations, so a node needs no validation library to use the classes.
 """
 
-from collections.abc import Iterator
-from dataclasses import MISSING, dataclass, field, fields
+from collections.abc import Iterator, Set
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cache
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 Kind = Literal[
     "number",
@@ -41,6 +41,10 @@ class Setting:
     holds: "type[Settings] | None" = None
     longest: int = 200
     """The most characters of a text."""
+    instead_of: str | None = None
+    """The field that it gives in other terms. A block has only one of the two."""
+    needs: str | None = None
+    """A field without which it means nothing."""
 
     @property
     def required(self) -> bool:
@@ -65,6 +69,20 @@ class Settings:
         return iter(())
 
 
+class Restatable(Settings):
+    """Has fields that stand in for others, which are 0 or their default until it is restated."""
+
+    def restated(self, given: Set[str]) -> Self:
+        """With no stand-in left. `given` are the keys of its block."""
+        raise NotImplementedError
+
+
+def displaced(holder: Any, keys: Set[str]) -> set[str]:
+    """The fields that say in other terms what those keys say."""
+    pairs = [{key, s.instead_of} for key, s in settings_of(holder).items() if s.instead_of]
+    return {key for pair in pairs if pair & keys for key in pair - keys}
+
+
 def settings_of(holder: Any) -> dict[str, Setting]:
     """The declared fields of a `Settings` class or instance."""
     return _declared(holder if isinstance(holder, type) else type(holder))
@@ -73,6 +91,13 @@ def settings_of(holder: Any) -> dict[str, Setting]:
 @cache
 def _declared(holder: type) -> dict[str, Setting]:
     return {f.name: f.metadata["setting"] for f in fields(holder) if "setting" in f.metadata}
+
+
+def related(declared: Any, *, instead_of: str | None = None, needs: str | None = None) -> Any:
+    """Declare a field as another helper does, and how it depends on others."""
+    setting = declared.metadata["setting"]
+    meaning = setting.meaning + f" In place of `{instead_of}`." * bool(instead_of)
+    return replace(setting, meaning=meaning, instead_of=instead_of, needs=needs).declared()
 
 
 def number(

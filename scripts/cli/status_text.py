@@ -25,6 +25,8 @@ _REASONS = {
     "resting": "resting after a stop",
     "meter": "following the meter",
     "deadline": "at its last chance",
+    "minimum": "charging to its minimum",
+    "charge now": "charging now, as asked",
     "comfort": "returning to its temperature band",
     "trial": "trying the power that its plan will need",
     "full": "needs no more",

@@ -6,6 +6,7 @@ from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.node import Node
 from bidtree.agents.operation.states import controllers_of
+from bidtree.agents.pacing import paced
 from bidtree.protocol.messages import Vector
 from bidtree.topology.centralised import solve_relaxed
 from bidtree.topology.treefile.tree import Tree
@@ -21,7 +22,7 @@ class Foresight:
 
 def perfect_foresight(period: Tree) -> Foresight:
     """One plan for the whole period, from the actual devices, and with on/off ones free to mix."""
-    result = solve_relaxed(replace(period, root=_foreseen(period.root)))
+    result = solve_relaxed(replace(period, root=paced(_foreseen(period.root))))
     inverted = any(node.tariff.inverted.any() for node in period.root.walk() if node.tariff)
     tariff_cost = None if inverted else result.tariff_cost
     return Foresight(result.generation_cost, result.load_kw, tariff_cost)

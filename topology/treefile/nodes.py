@@ -11,6 +11,7 @@ from bidtree.agents.devices.controller_checks import controller_mistakes
 from bidtree.agents.devices.registry import device_class, type_names
 from bidtree.agents.grid.network import Grid
 from bidtree.agents.node import Node
+from bidtree.agents.pacing import paced
 from bidtree.agents.settings.fields import settings_of
 from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.homes import HomeRows, Row
@@ -53,11 +54,12 @@ class NodeReader:
         root = self._node(place, level=1)
         for top in self._siblings[0]:
             _refuse_connection(self._reader, top, "the root has no parent whose grid it is on")
-        return root
+        return root and paced(root)
 
     def subtree(self, place: Place) -> Node | None:
         """A node that has a parent elsewhere, and so may be a home."""
-        return self._node(place, level=2)
+        node = self._node(place, level=2)
+        return node and paced(node)
 
     def _count(self, place: Place, nodes: int, devices: int = 0) -> None:
         self._nodes += nodes
@@ -272,7 +274,7 @@ class NodeReader:
         ways = getattr(device, "ALTERNATIVES", ())
         used = [way for way in ways if way & set(place.value)]
         replaced = {key for way in ways if used and way not in used for key in way}
-        block = over(without(entry.value, *replaced), place.value)
+        block = over(without(entry.value, *replaced), place.value, type(device))
         opens_files, warnings = reader.opens_files, list(reader.warnings)
         reader.opens_files &= reader.reads_actual
         actual = reader.read(

@@ -13,7 +13,7 @@ import numpy as np
 
 from bidtree.agents.devices.ev import ListedStay, LoggedStays
 from bidtree.agents.grid.network import Grid
-from bidtree.agents.settings.fields import Setting, Settings, settings_of
+from bidtree.agents.settings.fields import Restatable, Setting, Settings, displaced, settings_of
 from bidtree.agents.settings.horizon import Horizon
 from bidtree.protocol.messages import Vector
 from bidtree.topology.errors import InputError, Problem
@@ -124,7 +124,7 @@ class Reader:
         """
         if not self.is_block(place):
             return None
-        values, complete = self._fields(_settings_of(cls), place, others)
+        values, complete = self._fields(cls, place, others)
         values |= given
         if "horizon" in cast(Any, cls).__dataclass_fields__:
             if self.horizon is None:
@@ -137,21 +137,25 @@ class Reader:
                 self.complain(place, key, message)
             return None
         built = cls(**values)
+        if isinstance(built, Restatable):
+            built = built.restated({k for k, v in place.value.items() if not _is_null(v)})
         if isinstance(built, Grid) and find_spec("power_grid_model") is None:
             self.complain(place, None, _MISSING_EXTRA)
         judged = self.opens_files or "horizon" not in values
         problems = list(built.problems()) if judged else []
         for key, message in problems:
-            self.complain(place, key, message)
+            given_as = [other for other in displaced(cls, {key}) if other in place.value]
+            self.complain(place, given_as[0] if given_as else key, message)
         if problems:
             return None
         self.warnings += [f"{place.where}: {warning}." for warning in built.warnings()]
         return built
 
     def _fields(
-        self, settings: dict[str, Setting], place: Place, others: Sequence[str]
+        self, cls: type[Settings], place: Place, others: Sequence[str]
     ) -> tuple[dict[str, Any], bool]:
         """The values that could be read, and whether the block was free of mistakes."""
+        settings = _settings_of(cls)
         block = {
             str(key): value
             for key, value in place.value.items()
@@ -167,12 +171,21 @@ class Reader:
             if key not in block:
                 if meant and key in meant.values():
                     continue  # it is misspelt, which is one mistake and not two
-                if setting.required:
+                if setting.required and key not in displaced(cls, block.keys()):
                     mistakes[key] = f"missing: expected {wanted(setting)}"
                     continue
+                value = 0.0 if setting.required else value
                 if setting.kind != "series" or value is None:
                     values[key] = value
                     continue
+            elif setting.instead_of in block:
+                mistakes[key] = f"give either {setting.instead_of} or {key}, not both"
+                continue
+            elif setting.needs and setting.needs not in (*block, *meant.values()):
+                mistakes[key] = (
+                    f"needs {setting.needs} beside it: {wanted(settings[setting.needs])}"
+                )
+                continue
             try:
                 values[key] = self._convert(value, key, setting, place)
             except _ReportedError:
@@ -331,6 +344,10 @@ def _contradictions(cls: type[Settings], values: dict[str, Any]) -> list[tuple[s
 
 def _left_out(value: Any, setting: Setting | None) -> bool:
     """Whether an optional field is given as null. As a name, `null` is a name."""
-    if setting is None or not (value is None or (isinstance(value, str) and value in NULL)):
+    if setting is None or not _is_null(value):
         return False
     return not setting.required and (value is None or setting.kind != "text")
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value in NULL)

@@ -81,11 +81,19 @@ class _SchemaBuilder:
 
     def block(self, cls: type[Settings]) -> Schema:
         settings = settings_of(cls)
+        stand_ins = {each.instead_of: key for key, each in settings.items() if each.instead_of}
+        required = [key for key, setting in settings.items() if setting.required]
+        either = [
+            {"anyOf": [{"required": [key]}, {"required": [stand_ins[key]]}]}
+            for key in required
+            if key in stand_ins
+        ]
         return {
             "description": (cls.__doc__ or "").strip().partition("\n")[0],
             "type": "object",
             "properties": {key: self._field(setting) for key, setting in settings.items()},
-            "required": [key for key, setting in settings.items() if setting.required],
+            "required": [key for key in required if key not in stand_ins],
+            **({"allOf": either} if either else {}),
             "additionalProperties": False,
         }
 
@@ -102,7 +110,8 @@ class _SchemaBuilder:
             block["properties"] |= {"type": {"const": name}, "actual": actual}
             is_type = {"properties": {"type": {"const": name}}, "required": ["type"]}
             device["allOf"].append({"if": is_type, "then": _ref(cls.__name__)})
-            whole["allOf"].append({"if": is_type, "then": {"required": block.pop("required")}})
+            needed = {key: block.pop(key) for key in ("required", "allOf") if key in block}
+            whole["allOf"].append({"if": is_type, "then": needed})
         device["properties"] = {"type": {"enum": list(BUILT_IN)}}
 
         node = self.block(Node)

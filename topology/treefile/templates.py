@@ -4,6 +4,9 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from bidtree.agents.devices.registry import BUILT_IN
+from bidtree.agents.node import Node
+from bidtree.agents.settings.fields import Settings, displaced
 from bidtree.topology.parsing.validation import mismatch, suggestion
 from bidtree.topology.treefile.document import Block, Items, line_of
 from bidtree.topology.treefile.reader import Place, Reader
@@ -65,7 +68,10 @@ def without(block: Mapping[str, Any], *keys: str) -> Block:
     return Block.of(block, {key: value for key, value in block.items() if key not in keys})
 
 
-def over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
+def over(base: Mapping[str, Any], own: Mapping[str, Any], cls: type[Settings] | None) -> Block:
+    """A key also replaces the one that says the same in other terms, as amperes do kW."""
+    if cls and (replaced := displaced(cls, own.keys())):
+        base = without(base, *replaced)
     block = Block.of(own, {**base, **own})
     block.lines = getattr(base, "lines", {}) | block.lines
     return block
@@ -73,7 +79,7 @@ def over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
 
 def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     """A device changes the template's one of the same name, or else of the same type."""
-    block, below, above = over(base, own), base.get("devices"), own.get("devices")
+    block, below, above = over(base, own, Node), base.get("devices"), own.get("devices")
     if not isinstance(below, list | tuple) or not isinstance(above, list | tuple):
         return block
     devices = block["devices"] = Items.of(below, below)
@@ -81,7 +87,8 @@ def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
     for position, device in enumerate(above):
         same = (n for n, other in unchanged.items() if _is_same_device(device, other))
         if (n := next(same, None)) is not None:
-            devices[n] = over(unchanged.pop(n), device)
+            kind = BUILT_IN.get(str(device.get("type", unchanged[n].get("type"))))
+            devices[n] = over(unchanged.pop(n), device, kind)
         else:
             devices.append(device)
         if line := line_of(above, position):

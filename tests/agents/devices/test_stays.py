@@ -15,6 +15,9 @@ from support.trees import home, tree
 
 ROUTINE = {"type": "ev", "max_kw": 4, "energy_kwh": 12, "arrive": "18:00", "depart": "07:00"}
 NO_ROUTINE = {"type": "ev", "max_kw": 4, "sessions": []}
+# A percent is half a kWh at the meter, so this routine needs 12 kWh too.
+BATTERY = {"capacity_kwh": 45, "target_percent": 80, "min_percent": 30}
+IN_PERCENT = ROUTINE | BATTERY | {"energy_kwh": None, "arrival_percent": 56}
 REPEAT_S, HOUR_S, DAY_S = 1800, 3600, 86_400
 
 
@@ -137,13 +140,71 @@ def test_an_owner_who_asks_for_less_does_not_make_the_car_seem_slow():
     assert own.offered_kwh(9 * HOUR_S) == pytest.approx(10)
 
 
-@pytest.mark.parametrize("seed", range(40))
+def test_a_level_counts_once_the_car_is_here():
+    own = Garage(IN_PERCENT)
+    own.tell(plugged="off", level=80)
+    assert own.planned() == [("16 06:45", 12)]
+    own.tell(level="40 %")
+    own.tell(plugged="on")
+    assert own.planned() == [("16 06:45", 20)]
+
+
+def test_a_target_moves_the_routines_need_only_if_that_has_a_target():
+    with_target, without = Garage(IN_PERCENT), Garage(ROUTINE | {"capacity_kwh": 45})
+    for own in (with_target, without):
+        own.tell(target=70)
+    assert [own.planned()[0][1] for own in (with_target, without)] == [7, 12]
+
+
+def test_a_need_in_kwh_outranks_a_level_and_a_target():
+    own = Garage(IN_PERCENT, "18:00")
+    own.tell(plugged="on", level=20, energy_needed=5)
+    own.offered_kwh(HOUR_S)
+    own.tell(target=100)
+    assert own.offered_kwh(9 * HOUR_S) == pytest.approx(1)
+
+
+def test_wishes_that_are_not_repeated_hold_for_their_stay_only():
+    own = Garage(IN_PERCENT, "18:00")
+    own.say("ev/target", "100")
+    own.say("ev/charge_now", "on")
+    assert own.offered_kwh(3 * HOUR_S) == pytest.approx(12)
+    assert own.home.reasons["ev"] == "charge now"
+    assert own.offered_kwh(16 * HOUR_S) == pytest.approx(10)
+    # The broker hands over the retained switch again, long after the car has left.
+    own.say("ev/charge_now", "on", retained=True)
+    assert own.offered_kwh(5.5 * HOUR_S) == pytest.approx(2)
+    assert own.home.reasons["ev"] == "local"
+    assert own.offered_kwh(12 * HOUR_S) == pytest.approx(10)
+
+
+def test_charge_now_brings_the_routine_forward_for_a_car_without_a_plug_sensor():
+    own = Garage(ROUTINE)
+    own.tell(charge_now="on")
+    assert (own.offered_kwh(3 * HOUR_S), own.offered_kwh(20 * HOUR_S)) == pytest.approx((12, 0))
+
+
+def test_whole_percents_that_come_late_do_not_make_the_car_seem_slow():
+    own, charged_kwh = Garage(NO_ROUTINE | {"capacity_kwh": 90}), 0.0
+    own.tell(plugged="on", level=10)
+    for minutes in [2, 27, 2, 29, 1, 28] * 3:
+        charged_kwh += own.offered_kwh(60 * minutes)
+        own.tell(level=10 + int(charged_kwh))
+        assert own.home.controllers["ev"].uptake_kw(4) == 4
+
+
+@pytest.mark.parametrize("seed", range(60))
 def test_no_need_is_lost_and_none_is_charged_twice(seed):
-    """The owner's figure is set by hand, counts down, or is missing, so the routine's stands."""
+    """The owner's figure is set by hand, counts down, or is missing, so the routine's stands.
+    It is a need, or a level with a target."""
     rng = random.Random(seed)
-    sender = rng.choice(["hand", "countdown", "plug only"])
-    own = Garage(ROUTINE if sender == "plug only" else rng.choice([ROUTINE, NO_ROUTINE]))
-    owed_kwh = 0.0
+    sender, in_percent = rng.choice(["hand", "countdown", "plug only"]), seed % 2
+    cars = [IN_PERCENT, NO_ROUTINE | BATTERY] if in_percent else [ROUTINE, NO_ROUTINE]
+    own = Garage(cars[0] if sender == "plug only" else rng.choice(cars))
+    owed_kwh, target = 0.0, 80
+
+    def figure(kwh):
+        return {"level": target - 2 * kwh} if in_percent else {"energy_needed": max(kwh, 0)}
 
     def tell(**readings):
         own.tell(**dict(rng.sample(sorted(readings.items()), len(readings))))
@@ -153,35 +214,43 @@ def test_no_need_is_lost_and_none_is_charged_twice(seed):
         for span_s in [REPEAT_S] * int(seconds // REPEAT_S) + [seconds % REPEAT_S]:
             kwh = own.offered_kwh(span_s)
             # Whatever is owed is offered at full power, and nothing else.
-            due_kwh = min(owed_kwh, 4 * span_s / HOUR_S) * (own.repeated["plugged"] == "on")
+            due_kwh = min(max(owed_kwh, 0), 4 * span_s / HOUR_S)
+            due_kwh *= own.repeated["plugged"] == "on"
             assert kwh == pytest.approx(due_kwh, abs=1e-3)
             owed_kwh -= kwh
             if sender == "countdown":
-                own.tell(energy_needed=f"{max(owed_kwh, 0):.9f}")
+                own.tell(**{name: f"{value:.9f}" for name, value in figure(owed_kwh).items()})
 
     def ask(kwh, **others):
         nonlocal owed_kwh
         owed_kwh = kwh
-        tell(energy_needed=kwh, **others)
+        tell(**figure(kwh), **others)
 
     def come_home():
         nonlocal owed_kwh
         if sender == "plug only":
-            owed_kwh = 12
+            owed_kwh = (target - 56) / 2
             tell(plugged="on")
         else:
             # A figure that is set by hand may well be the same as yesterday's.
-            ask(rng.choice([8, 30]), plugged="on")
+            ask(rng.choice([8, 25]), plugged="on")
 
     owed_kwh = 12
     tell(plugged="on") if sender == "plug only" else ask(30, plugged="on")
     for _ in range(14):
-        match rng.choice(["wait", "wait", "departure", "need", "move", "trip", "restart", "clock"]):
+        changes = ["departure", "need", "target", "target", "switch", "move", "trip", "restart"]
+        match rng.choice(["wait", "wait", "wait", "clock", *changes]):
             case "wait":
                 wait(rng.choice([5, 700, 2 * HOUR_S, 9 * HOUR_S]))
             case "departure" if sender != "plug only":
                 tell(departure=f"{rng.randrange(24):02}:{rng.choice([0, 25]):02}")
-            case "need" if sender != "plug only":
+            case "target" if in_percent:
+                before, target = target, rng.choice([50, 65, 80, 100])
+                owed_kwh += (target - before) / 2
+                tell(target=target)
+            case "switch":
+                tell(charge_now=rng.choice(["on", "off"]))
+            case "need" if sender != "plug only" and not in_percent:
                 # Two lower figures would be the countdown of a slow car.
                 ask(round(float(own.repeated["energy_needed"]) + rng.uniform(1, 9), 3))
             case "move":
@@ -199,4 +268,4 @@ def test_no_need_is_lost_and_none_is_charged_twice(seed):
                 seconds = rng.choice([-1, 1]) * rng.choice([60, 5 * HOUR_S, DAY_S])
                 own.step_clock(seconds)
                 own.step_clock(-seconds)
-    wait(owed_kwh / 4 * HOUR_S + HOUR_S)
+    wait(max(owed_kwh, 0) / 4 * HOUR_S + HOUR_S)
