@@ -45,14 +45,22 @@ def node_processes(launcher_pid):
     return {
         line[line.index(marker) + 1]: child
         for child in psutil.Process(launcher_pid).children(recursive=True)
-        if marker in (line := child.cmdline())
+        if marker in (line := _command_line(child))
     }
 
 
 def prepared_process(launcher_pid):
     marker = "bidtree.topology.launch.prepared_process"
-    (found,) = (c for c in psutil.Process(launcher_pid).children() if marker in c.cmdline())
+    (found,) = (c for c in psutil.Process(launcher_pid).children() if marker in _command_line(c))
     return found
+
+
+def _command_line(process):
+    """The caller's other children may end at any time."""
+    try:
+        return process.cmdline()
+    except psutil.NoSuchProcess:
+        return []
 
 
 def still_running(processes, timeout_s=20):

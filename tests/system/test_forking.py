@@ -1,5 +1,6 @@
 """What nodes share with the prepared process, and what they do not."""
 
+import gc
 import json
 import os
 from contextlib import closing
@@ -79,6 +80,7 @@ def test_numba_is_loaded_once_and_only_for_nodes_that_need_it():
 
 def test_a_run_leaves_no_descriptor_or_child_in_its_caller():
     checked, caller = bidtree.from_dict(tree(street(2))), psutil.Process()
+    gc.collect()  # or what earlier tests left may be closed during the run
     before = caller.num_fds(), caller.children()
     bidtree.run(checked)
     assert (caller.num_fds(), caller.children()) == before
@@ -88,7 +90,8 @@ def test_waiting_for_the_prepared_process_counts_as_progress(tmp_path):
     checked, forker = bidtree.from_dict(tree()), Forker()
     with closing(forker):
         processes = Processes(forker, Folders(tmp_path).make())
-        (prepared := prepared_process(os.getpid())).suspend()
+        # By its pid: just after its start, a process has no command line to be found by.
+        (prepared := psutil.Process(forker._process.pid)).suspend()
         root = checked.root.own_part()
         processes.spawn(Assignment(root, checked.market, checked.supply, False, None, None, {}))
         assert [list(processes.events(0)) for _ in range(2)] == [[("central", Queued())]] * 2
