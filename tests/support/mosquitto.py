@@ -49,12 +49,14 @@ class Mosquitto:
         client.connect(self.host, PORT + 1)
         client.subscribe("#")
         client.loop_start()
+        self._thread = client._thread
         assert subscribed.wait(60)
 
     def stop(self):
         if self._process:
             self._client.disconnect()
-            self._client.loop_stop()
+            # That ends paho's thread, and `loop_stop` raises if it ends at the wrong moment.
+            self._thread.join()
             self._process.kill()
             self._process.communicate()
             self._process = self._client = None

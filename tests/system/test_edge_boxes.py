@@ -92,8 +92,10 @@ def test_a_tree_whose_clocks_step_clears_again_and_credits_nothing(field, clock)
     field.start("central", "a")
     field.agreed(["a"])
     for when in (("18:00", 16), ("19:00", 15)):
+        since = len(field.logs["a"])
         clock.step(*when)
+        stepped = field.logged("a", "the clock has stepped", since)
         start = f"2025-01-{when[1]}T{when[0]}"
         field.until(lambda start=start: field.plan("a")["times"][0].startswith(start))
     assert sum(field.plan("a")["schedules"][0]["kw"]) == pytest.approx(8, abs=0.05)
-    assert field.logged("a", "the clock has stepped")["by_s"] == pytest.approx(-82_800, abs=60)
+    assert stepped["by_s"] == pytest.approx(-82_800, abs=60)

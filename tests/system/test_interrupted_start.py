@@ -70,11 +70,13 @@ def test_an_interrupt_is_not_lost_in_a_finaliser(tmp_path, moment):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_the_prepared_process_starts_before_the_tree_is_read_and_ends_with_it(tmp_path, number):
     os.mkfifo(tmp_path / "tree.yaml")
-    # Opening the pipe waits for the launcher to open it too.
-    with started("run", "tree.yaml", cwd=tmp_path) as process, (tmp_path / "tree.yaml").open("w"):
-        prepared = prepared_process(process.pid)
-        prepared.suspend()
-        process.send_signal(number)
+    with started("run", "tree.yaml", cwd=tmp_path) as process:
+        # Opening the pipe waits for the launcher to open it too. It is closed again because
+        # Python acts on a signal that comes just before a read only once the read is over.
+        with (tmp_path / "tree.yaml").open("w"):
+            prepared = prepared_process(process.pid)
+            prepared.suspend()
+            process.send_signal(number)
         errors = process.communicate()[1]
     assert not still_running([prepared])
     if number == signal.SIGINT:

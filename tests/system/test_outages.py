@@ -183,7 +183,11 @@ def test_across_network_namespaces_a_cut_link_heals_and_the_optimum_is_reached(t
     with hosts() as spaces:
         prefixes = {name: ["ip", "netns", "exec", space] for name, space in spaces.items()}
         with gated_field(tmp_path, "10.77.0.1", "10.77.1.1", prefixes) as field:
-            with held_at(field, "bid", lambda: field.start(*reversed(NODES))):
+            # The root waits only 3 s, and would clear without a node that is slower to start.
+            field.start(*NODES[1:])
+            for name in NODES[1:]:
+                field.logged(name, "started")
+            with held_at(field, "bid", lambda: field.start("central")):
                 ip("-n", spaces["lane"], "link", "set", "to-b", "down")
             field.logged("central", "cleared", status="degraded")
             assert field.plan("central")["attendance"]["b"]["confirmed"] is False
