@@ -8,7 +8,6 @@ import random
 import struct
 import time
 import zlib
-from contextlib import suppress
 from hashlib import blake2b
 
 import msgpack
@@ -105,12 +104,16 @@ class Home:
             step = dict(zip(("session", "round", "award"), self.step, strict=True))
             revision = self.reply["revision"] if step["award"] else 0
             hello = {"step": step, "welcomed": welcomed, "missing": 0, "revision": revision}
-            self.send({"type": "hello"} | hello)
-            self.hello_s, self.said_welcomed, self.hello_wanted = now_s, welcomed, False
+            sent = self.send({"type": "hello"} | hello)
+            self.hello_s, self.said_welcomed, self.hello_wanted = now_s, welcomed, not sent
 
     def send(self, message):
-        with suppress(zmq.Again):
+        """Whether it could: the way up may connect later than the way down."""
+        try:
             self.up.send(self.topic + msgpack.packb(self.header | message), zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
 
     def hear(self, message):
         if not self.header.items() <= message.items():

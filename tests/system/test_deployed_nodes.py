@@ -51,7 +51,7 @@ def test_systemd_accepts_the_units(tmp_path):
 
 
 def status_of(field, name):
-    return json.loads(commands.bidtree("status", field.folder / name, "--json").stdout)
+    return json.loads(commands.invoke("status", field.folder / name, "--json").stdout)
 
 
 @on_linux
@@ -63,7 +63,7 @@ def test_status_and_metrics_follow_a_home_that_joins_late(tmp_path):
         held.bind(("127.0.0.1", 0))
         port = held.getsockname()[1]
         field.deploy(town(host=host, round_timeout_s=2))
-        assert "No plan has been confirmed" in commands.bidtree("status", tmp_path / "a").stdout
+        assert "No plan has been confirmed" in commands.invoke("status", tmp_path / "a").stdout
         field.start("a")
         field.start("lane", options=["--metrics", str(port)])
         field.logged("a", "started")
@@ -72,7 +72,7 @@ def test_status_and_metrics_follow_a_home_that_joins_late(tmp_path):
         cleared = field.logged("central", "cleared")
         assert (cleared["status"], cleared["lower_bound"]) == ("degraded", None)
         assert status_of(field, "lane")["live"]["children"]["b"]["state"] == "never seen"
-        text = commands.bidtree("status", tmp_path / "central").stdout
+        text = commands.invoke("status", tmp_path / "central").stdout
         assert "1 below it not connected" in text
         assert "node 'b' was silent or late in" in text
 
@@ -92,7 +92,7 @@ def test_status_and_metrics_follow_a_home_that_joins_late(tmp_path):
         assert field.processes["a"].wait() == 0
         stopped = status_of(field, "a")
         assert (stopped["process"], stopped["plan"]["session"]) == ("stopped", plan["session"])
-        assert "ev kW" in commands.bidtree("status", tmp_path / "a").stdout
+        assert "ev kW" in commands.invoke("status", tmp_path / "a").stdout
 
 
 @on_linux
