@@ -91,7 +91,7 @@ class Connection(Member):
 
     def saved(self) -> State:
         own = {"meter": self.meter.saved(), "outside_kw": self.outside_kw, "session": self.session}
-        return own | ({"peaks": self.peaks.saved()} if self._pays_for_peak else {})
+        return own | ({"peaks": self.peaks.saved()} if self.pays_for_peak else {})
 
     def durable_state(self) -> object:
         """When this changes, the state is worth a write."""
@@ -221,13 +221,31 @@ class Connection(Member):
         """By side."""
 
     @property
-    def _pays_for_peak(self) -> bool:
+    def pays_for_peak(self) -> bool:
         return bool(self.node.tariff and self.node.tariff.peak_per_kw)
 
     def _note_load(self, from_s: float, to_s: float, modelled_kw: float) -> None:
-        if self._pays_for_peak:
-            kw = modelled_kw if self.meter.reading_kw is None else self.meter.reading_kw
-            self.peaks.note(self.node.horizon, from_s, to_s, kw)
+        if self.pays_for_peak:
+            self.peaks.note(self.node.horizon, from_s, to_s, self._load_kw(modelled_kw))
+
+    def _peak_room_kw(self, needed_kw: float) -> float:
+        """The most to draw now for the sake of its peak. What cannot wait always has room."""
+        if not (self.node.tariff and self.pays_for_peak and self.keeps_limits):
+            return inf
+        from_kw = self.node.tariff.peak_from_kw
+        return max(self.peaks.room_kw(self.node.horizon, self.at_s, from_kw), needed_kw)
+
+    def _watch_peak(self, modelled_kw: float) -> None:
+        if self.node.tariff and self.pays_for_peak and self.keeps_limits:
+            from_kw, kw = (
+                self.node.tariff.peak_from_kw,
+                max(self._load_kw(modelled_kw), modelled_kw),
+            )
+            due_s = self.peaks.due_s(self.node.horizon, self.at_s, from_kw, kw)
+            self.until_s = min(self.until_s, due_s)
+
+    def _load_kw(self, modelled_kw: float) -> float:
+        return modelled_kw if self.meter.reading_kw is None else self.meter.reading_kw
 
     def _ask(self) -> None:
         self.asks_after = self.session

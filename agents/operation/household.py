@@ -31,7 +31,7 @@ from bidtree.agents.operation.meter import DEADBAND_KW
 from bidtree.agents.operation.progress import Progress
 from bidtree.agents.operation.states import check_storable, controllers_of
 from bidtree.agents.operation.trimming import trimmed, untrimmed_kw
-from bidtree.protocol.messages import EXPORT, IMPORT, Vector
+from bidtree.protocol.messages import EXPORT, IMPORT, NEEDED, Vector
 
 POWER = "power"
 """The reading that every device has."""
@@ -43,6 +43,7 @@ _INSTANT_S, _NOTICEABLE_KWH = 1e-5, 0.05
 _LEEWAY, _LEEWAY_KW = 2.0, 0.5
 # A step of the clock undoes the last if their sizes are within this share.
 _SAME_STEP = 0.1
+_STOPPING = ("cap", "limit", "peak")
 _OTHER_LOAD_KW = 200.0
 """A home's meter that shows more beside its devices is in watts."""
 
@@ -302,9 +303,13 @@ class Household(Connection):
     def _fit(self) -> None:
         assert self._claims is not None
         at_s, claims, errors_kw = self.at_s, self._claims.by_device, self._claims.errors_kw[:, 0]
-        room_kw = self.cap_kw[:, 0] - errors_kw
-        kw = trimmed(claims, float(room_kw[IMPORT]), float(room_kw[EXPORT]))
-        self.reasons = {name: self._reason(claims[name], kw[name]) for name in kw}
+        import_kw, export_kw = (self.cap_kw[:, 0] - errors_kw).tolist()
+        # A battery gives what it has before the peak rises.
+        reserve_kw = sum(max(untrimmed_kw(each) - each.least_kw, 0.0) for each in claims.values())
+        needed_kw = self._wish.rungs_kw[NEEDED, IMPORT, 0] - reserve_kw
+        peak_kw = float(self._peak_room_kw(needed_kw) - errors_kw[IMPORT])
+        kw = trimmed(claims, min(import_kw, peak_kw), export_kw)
+        self.reasons = {n: self._reason(claims[n], kw[n], peak_kw < import_kw) for n in kw}
         for name, (own_kw, reason) in self._held_back(kw).items():
             kw[name], self.reasons[name] = own_kw, reason
         setpoints_kw = {name: float(kw[name]) for name in self.controllers}
@@ -330,6 +335,7 @@ class Household(Connection):
         self.drawn_kw = min(
             total_kw + (self._claims.error_kw or 0.0), float(self.limits_kw[IMPORT, 0])
         )
+        self._watch_peak(self.drawn_kw)
         self.short_kwh = sum(self._short_kwh[name] for name in self.shortfalls)
         self.unforeseen_kw = self.meter.errors_ahead_kw()[IMPORT]
 
@@ -346,10 +352,12 @@ class Household(Connection):
         }
         return held_back(self.node.devices, kw, drawn_kw, self._claims.error_kw or 0.0)
 
-    def _reason(self, claim: Claim, kw: float) -> str:
+    def _reason(self, claim: Claim, kw: float, for_peak: bool) -> str:
         if abs(kw - claim.kw) <= NOTICEABLE_KW:
             return claim.reason or self.control
         side = IMPORT if kw < claim.kw else EXPORT
+        if for_peak and side == IMPORT:
+            return "peak"
         own = self.limits_kw[side, 0] <= self.cap.since(self.shift)[side, 0]
         cause = "limit" if own and claim.min_kw < inf else "cap"
         return cause if side == IMPORT else f"export {cause}"
@@ -387,7 +395,7 @@ class Household(Connection):
             kw, power = self.setpoints_kw.get(name, 0.0), self._powers[name]
             if kw == power.setpoint.value:
                 continue
-            stopped = power.setpoint.value > 0 >= kw and self.reasons.get(name) in ("cap", "limit")
+            stopped = power.setpoint.value > 0 >= kw and self.reasons.get(name) in _STOPPING
             # Caps change hands between slots, which is no reason to stay off.
             from_edge_s = abs((self._edge_s - self.at_s + step_s / 2) % step_s - step_s / 2)
             if stopped and from_edge_s > self.lag_s:

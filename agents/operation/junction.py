@@ -16,7 +16,7 @@ from bidtree.agents.operation.connection import QUARTER_S, Connection, Member, W
 from bidtree.agents.operation.grid_caps import GridDivision
 from bidtree.agents.operation.linked_child import LinkedChild
 from bidtree.agents.operation.meter import Recent
-from bidtree.protocol.messages import IMPORT, LEAST, NEAR_SLOTS, WANTED, Vector
+from bidtree.protocol.messages import IMPORT, LEAST, NEAR_SLOTS, NEEDED, WANTED, Vector
 
 REPORTS_WITHIN_S = 1.5
 """A meter shows a charger's start before its home can report it, so a reading waits this long."""
@@ -76,7 +76,8 @@ class Junction(Connection):
 
     def hold(self, cap_kw: Vector, at_s: float) -> None:
         self.cap = BySlot(self.shift, cap_kw)
-        cap_kw = self.cap_kw
+        cap_kw, needed_kw = self.cap_kw, self._wish.rungs_kw[NEEDED, IMPORT, 0]
+        cap_kw[IMPORT, 0] = min(cap_kw[IMPORT, 0], self._peak_room_kw(needed_kw))
         inputs = self._wish, cap_kw.tobytes()
         if inputs != self._divided:
             self._divided = inputs
@@ -85,6 +86,7 @@ class Junction(Connection):
             if share_kw is not None:
                 member.hold(share_kw, at_s)
         self._sum_up()
+        self._watch_peak(self.drawn_kw)
 
     def taken_kw(self) -> Vector:
         """The most that all below it may draw by the caps that they may believe they hold."""

@@ -68,7 +68,7 @@ class Rolling:
             "prices": self._prices,
             "limits": limits,
             "peaks_kw": {
-                name: each.peaks.by_month_kw
+                name: each.peaks.free_kw
                 for name, each in self.site.connections.items()
                 if each.peaks.by_month_kw
             },
@@ -88,6 +88,14 @@ class Rolling:
             price = np.asarray(prices_per_kwh.get(name, plan["price_per_kwh"])).tolist()
             step_s = plan["step_minutes"] * 60
             household.adopt(Plan(start_s, step_s, renewal_s, loads_kw[name], price))
+        for each in self.site.connections.values():
+            if each.pays_for_peak:
+                below_kw = [
+                    kw for n in each.node.walk() for kw in loads_kw.get(n.name, {}).values()
+                ]
+                own_kw = plan["load_kw"] if each is self.site.top else np.sum(below_kw, axis=0)
+                each.peaks.expect(plan["times"], own_kw)
+                each.reconsider()
 
     def recall(self, plan: Mapping[str, Any]) -> None:
         """The last that was confirmed before a restart, which may have come before its adoption."""

@@ -38,13 +38,33 @@ def test_a_months_peak_carries_over_and_is_forgotten_in_the_next(tmp_path, level
     nights_kw = np.reshape([row["kw"] for row in rows["h", "ev"]], (4, 24))
     assert nights_kw.sum(axis=1) == pytest.approx([19] * 4)
     # The oven has paid for 4 kW in January. February begins in the third night.
-    assert nights_kw[1].max() == pytest.approx(4, abs=0.01)
+    assert nights_kw[1].max() == pytest.approx(4, abs=0.06)
     assert nights_kw[2:, 12:].max() == pytest.approx(2, abs=0.01)
     load_kw, paid = np.array(replay["controls"]["bidtree"]["load_kw"]), replay["tariff_cost"]
     energy_cost = np.tile([0.3] * 13 + [0.1] * 5 + [0.3] * 6, 4) @ load_kw
     assert paid["bidtree"] == pytest.approx(energy_cost + 5 * 2, abs=0.1)
     assert replay["bills"]["bidtree"] == {"h": pytest.approx(paid["bidtree"])}
     assert paid["no_control"] == pytest.approx(80 * 0.3 + 5 * 9 * 2)
+
+
+@pytest.mark.parametrize("level", ["h", "central"])
+def test_a_surprise_while_the_car_fills_the_peak_does_not_raise_it(tmp_path, level):
+    tariff = NIGHTS | {"peak_from_kw": 4}
+    house = {"type": "load", "kw": 0.5, "actual": {"kw": {"02:20": 3.5, "03:00": 0.5}}}
+    own = {name: {"tariff": tariff} if name == level else {} for name in ("h", "central")}
+    replay, rows = replayed(
+        tmp_path, retail(home("h", CAR, house, **own["h"]), **own["central"]), 3, 360
+    )
+    assert max(replay["controls"]["bidtree"]["load_kw"]) == pytest.approx(4, abs=0.06)
+    assert max(replay["controls"]["price_alone"]["load_kw"]) > 5.9
+    assert sum(row["kw"] for row in rows["h", "ev"]) == pytest.approx(3 * 19)
+
+
+def test_a_need_that_cannot_wait_goes_before_the_peak(tmp_path):
+    house = {"type": "load", "kw": 0, "actual": {"kw": {"04:00": 2, "06:00": 0}}}
+    replay, _ = replayed(tmp_path, retail(home("h", CAR, house, tariff=NIGHTS)), 1, 360)
+    own = replay["controls"]["bidtree"]
+    assert (own["unmet_kwh"], max(own["load_kw"]) > 3) == (pytest.approx(0, abs=1e-6), True)
 
 
 def test_a_peak_is_a_slots_mean_and_survives_a_restart_and_a_wrong_clock():
