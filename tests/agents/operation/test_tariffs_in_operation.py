@@ -53,7 +53,10 @@ def test_a_surprise_while_the_car_fills_the_peak_does_not_raise_it(tmp_path, lev
     house = {"type": "load", "kw": 0.5, "actual": {"kw": {"02:20": 3.5, "03:00": 0.5}}}
     own = {name: {"tariff": tariff} if name == level else {} for name in ("h", "central")}
     replay, rows = replayed(
-        tmp_path, retail(home("h", CAR, house, **own["h"]), **own["central"]), 3, 360
+        tmp_path,
+        retail(home("h", CAR | {"depart": "08:00"}, house, **own["h"]), **own["central"]),
+        3,
+        360,
     )
     assert max(replay["controls"]["bidtree"]["load_kw"]) == pytest.approx(4, abs=0.06)
     assert max(replay["controls"]["price_alone"]["load_kw"]) > 5.9
