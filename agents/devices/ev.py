@@ -243,6 +243,9 @@ class Ev(BatchedDevice, Restatable):
             yield "depart", "arrive and depart must both be clock times or both have a date"
 
     def warnings(self) -> Iterator[str]:
+        for key in ("target_percent", "min_percent"):
+            if 0 < (percent := getattr(self, key) or 0) <= 1:
+                yield f"{key} is only {percent:g} %; for {100 * percent:g} %, write that number"
         if self.horizon.shift is not None:
             return  # what a rolling horizon cuts off is left to the next
         if self.unmet_kwh:

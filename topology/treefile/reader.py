@@ -207,6 +207,8 @@ class Reader:
         """The typed form of one field's value."""
         match setting.kind:
             case "number":
+                if setting.unit == "%" and isinstance(value, str) and value.endswith("%"):
+                    value = value.removesuffix("%")
                 return in_range(to_number(value), setting)
             case "integer":
                 number = in_range(to_number(value), setting)

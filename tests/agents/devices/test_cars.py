@@ -69,7 +69,9 @@ class Planned(Sensed):
 
 def test_percentages_become_energy_at_the_meter():
     car = {"type": "ev", "max_kw": 11, "capacity_kwh": 60, "efficiency": 0.8}
-    assert device_of(car | {"arrival_percent": 60}).energy_kwh == pytest.approx(30)
+    assert device_of(car | {"arrival_percent": "60 %"}).energy_kwh == pytest.approx(30)
+    shares = device_of(car | {"arrival_percent": 0.2, "target_percent": 0.8})
+    assert list(shares.warnings()) == ["target_percent is only 0.8 %; for 80 %, write that number"]
     stays = [
         {"arrive": f"2025-01-15T{hour}:00", "depart": f"2025-01-15T{hour + 2}:00"} | need
         for hour, need in {
