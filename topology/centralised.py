@@ -118,9 +118,10 @@ def _with_whole_numbers(
 
     if len(relaxed.squares):
         message = (
-            "solve handles on/off devices only where all costs are linear, and this tree has a "
-            f"quadratic one. What it can offer is a bound: no plan costs less than {bound:,.6f} "
-            f"{tree.currency}. `bidtree run` gives a plan that the devices can follow."
+            "solve handles on/off devices, and tanks whose hygiene cycle is due, only where all "
+            "costs are linear, and this tree has a quadratic one. What it can offer is a bound: "
+            f"no plan costs less than {bound:,.6f} {tree.currency}. `bidtree run` gives a plan "
+            "that the devices can follow."
         )
         raise InputError([Problem(message)])
     try:

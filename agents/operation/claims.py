@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidtree.agents.devices.checks import blaming
-from bidtree.agents.devices.controller import Circumstances, Claim, Controller
+from bidtree.agents.devices.controller import CRUMB_KWH, Circumstances, Claim, Controller
 from bidtree.agents.node import Node
 from bidtree.agents.operation.connection import QUARTER_S, Wish
 from bidtree.agents.operation.meter import DEADBAND_KW, Meter
@@ -16,8 +16,8 @@ from bidtree.agents.operation.progress import Progress
 from bidtree.agents.operation.trimming import untrimmed_kw
 from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, MOST, NEEDED, WANTED, Vector
 
-# No real device is started for less, or told to change by less than this share.
-_CRUMB_KWH, _STEP = 0.02, 0.1
+# No real device is told to change by less than this share.
+_STEP = 0.1
 
 Steady = Callable[[str, Claim], Claim]
 """Has the last word on a device's claim."""
@@ -149,7 +149,7 @@ def sparing(claim: Claim, earlier: Claim | None, told_kw: float) -> Claim:
     """A real device is spared crumbs and small changes."""
     if claim.kw <= max(claim.least_kw, 0.0) or claim.reason == "meter":
         return claim
-    if not told_kw and claim.kwh < _CRUMB_KWH:
+    if not told_kw and claim.kwh < CRUMB_KWH:
         return replace(claim, kw=0.0)
     if earlier is None or claim.urgent or earlier.kw <= 0 or earlier.kw < claim.min_kw:
         return claim

@@ -54,7 +54,7 @@ def tree_schema() -> Schema:
         },
         "tree": _ref("Node"),
     }
-    top["required"] = ["supply", "tree"]
+    top["required"] = ["tree"]
     builder.add_nodes()
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
