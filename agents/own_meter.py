@@ -13,6 +13,8 @@ from bidtree.agents.node import Node
 from bidtree.agents.reach import reach_kw
 from bidtree.protocol.messages import Bids, Guide, Vector
 
+_RESTING_KW = 1e-3
+
 
 class OwnMeter:
     def __init__(self, node: Node, ledger: Ledger) -> None:
@@ -74,6 +76,8 @@ class OwnMeter:
         ledger, tariff, held = self._ledger, self._node.tariff, self._ledger.limits.tariff
         assert tariff is not None
         assert held is not None
-        other = held.import_per_kwh < tariff.export_per_kwh
-        exporting = np.where(np.abs(load_kw) > 1e-3, load_kw < 0, other)
+        known_kw = self.reach_kw
+        assert known_kw is not None
+        other = (held.import_per_kwh == tariff.export_per_kwh) ^ two_sided(tariff, known_kw)
+        exporting = np.where(np.abs(load_kw) > _RESTING_KW, load_kw < 0, other)
         ledger.row_set.limits = replace(ledger.true_limits, tariff=tariff.committed(exporting))

@@ -134,7 +134,7 @@ def with_market(tree: Tree, **overrides: Any) -> Tree:
 
 def _read(content: Any, reader: Reader, moved: Horizon | None = None) -> Tree:
     if not isinstance(content, Mapping):
-        message = mismatch("a tree file with the keys supply and tree", content)
+        message = mismatch("a tree file with the key tree, and usually supply", content)
         raise mistake(message, reader.file, line_of(content))
     with suppress(GiveUpError):
         tree = _tree(Place(content, line=line_of(content)), reader, moved)
