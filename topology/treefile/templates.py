@@ -1,10 +1,11 @@
 """Templates for similar nodes, and the `<placeholders>` that tell them apart."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bidtree.agents.devices.registry import BUILT_IN
+from bidtree.agents.market.tariff import Tariff
 from bidtree.agents.node import Node
 from bidtree.agents.settings.fields import Settings, displaced
 from bidtree.topology.parsing.validation import mismatch, suggestion
@@ -78,11 +79,18 @@ def over(base: Mapping[str, Any], own: Mapping[str, Any], cls: type[Settings] | 
 
 
 def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
+    """The tariff and the devices are merged. Any other key is replaced whole."""
+    block = over(base, own, Node)
+    if all(isinstance(each.get("tariff"), Mapping) for each in (base, own)):
+        block["tariff"] = over(base["tariff"], own["tariff"], Tariff)
+    if all(isinstance(each.get("devices"), list | tuple) for each in (base, own)):
+        block["devices"] = _devices_over(base["devices"], own["devices"])
+    return block
+
+
+def _devices_over(below: Sequence[Any], above: Sequence[Any]) -> Items:
     """A device changes the template's one of the same name, or else of the same type."""
-    block, below, above = over(base, own, Node), base.get("devices"), own.get("devices")
-    if not isinstance(below, list | tuple) or not isinstance(above, list | tuple):
-        return block
-    devices = block["devices"] = Items.of(below, below)
+    devices = Items.of(below, below)
     unchanged = {n: device for n, device in enumerate(below) if isinstance(device, Mapping)}
     for position, device in enumerate(above):
         same = (n for n, other in unchanged.items() if _is_same_device(device, other))
@@ -93,7 +101,7 @@ def _node_over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Block:
             devices.append(device)
         if line := line_of(above, position):
             devices.lines[len(devices) - 1 if n is None else n] = line
-    return block
+    return devices
 
 
 def _is_same_device(device: Any, other: Mapping[str, Any]) -> bool:
