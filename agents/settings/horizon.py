@@ -25,6 +25,19 @@ class Clock:
         return f"{hours:02}:{minutes:02}" + (f":{seconds:02}" if seconds else "")
 
 
+def local_to_unix_s(local: datetime) -> float:
+    """When the local clock first shows this time or jumps past it, in Unix seconds."""
+    # Of a skipped time, the two folds lie on either side of the jump, the second one first.
+    before_s, after_s = local.replace(fold=1).timestamp(), local.replace(fold=0).timestamp()
+    while after_s - before_s > 1:
+        middle_s = (before_s + after_s) // 2
+        if datetime.fromtimestamp(middle_s, local.tzinfo) < local:
+            before_s = middle_s
+        else:
+            after_s = middle_s
+    return after_s
+
+
 @dataclass(frozen=True)
 class Horizon:
     """Equal slots of elapsed time from `start`, whose time zone is the local one."""
@@ -116,7 +129,9 @@ class Horizon:
         """The first time, not before `after_s`, at which the local clock shows `clock`."""
         midnight = self.at(after_s).replace(hour=0, minute=0, second=0, microsecond=0)
         today_s, tomorrow_s = (
-            self.elapsed_s(midnight + timedelta(days=day, seconds=clock.seconds)) for day in (0, 1)
+            local_to_unix_s(midnight + timedelta(days=day, seconds=clock.seconds))
+            - self.start.timestamp()
+            for day in (0, 1)
         )
         return today_s if today_s >= after_s else tomorrow_s
 

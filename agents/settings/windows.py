@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 
 from bidtree.agents.settings.days import WEEK, Days
-from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon
+from bidtree.agents.settings.horizon import DAY_S, Clock, Horizon, local_to_unix_s
 
 Time = Clock | datetime | None
 
@@ -37,7 +37,7 @@ def windows_s(
         # These sums go by the wall clock, which is what a routine follows.
         begins = (first + timedelta(days=n) for n in range(-1, int(to_s - from_s) // DAY_S + 3))
         spans_s = [
-            (begin.timestamp(), (begin + length).timestamp())
+            (local_to_unix_s(begin), local_to_unix_s(begin + length))
             for begin in begins
             if WEEK[begin.weekday()] in (days or WEEK)
         ]
