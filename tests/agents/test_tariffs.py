@@ -95,6 +95,14 @@ def test_a_battery_buys_and_sells_by_turns_and_never_at_once(plan, level):
     Audit(content).check(result)
 
 
+@both_ways
+def test_uncoordinated_figures_agree_where_export_pays_more(plan):
+    tariff = {"import_per_kwh": 0.07, "export_per_kwh": 0.15}
+    result = plan(retail(home("h", STORE, load(1, 1), tariff=tariff), hours=2))
+    assert result.uncoordinated.load_kw == pytest.approx([4, -2], abs=1e-6)
+    assert result.uncoordinated.tariff_cost == pytest.approx(-0.02, abs=1e-6)
+
+
 def test_a_feeder_proves_nothing_until_its_children_have_told_their_reach():
     content = at_level("lane", {"import_per_kwh": 0.1, "export_per_kwh": 0.3}, STORE)
     result = clear(content)

@@ -193,6 +193,9 @@ def build_result(tree: Tree, method: str, outcome: Outcome, records: NodeRecords
         status = GRID_EXCEEDED
     before = outcome.uncoordinated
     alone_kw = _alone_kw(tree.root, records.accounts)
+    if alone_kw and any(n.tariff and n.tariff.inverted.any() for n in tree.root.walk()):
+        # The root's first bids rest on relaxed tariffs, which no home would follow by itself.
+        before = curve.figures(alone_kw[tree.root.name])
     paid = bills(tree.root, {n: each.load_kw for n, each in nodes.items()}, outcome.price_per_kwh)
     paid_alone = bills(tree.root, alone_kw, before.price_per_kwh) if alone_kw else {}
     nodes = {
