@@ -203,8 +203,10 @@ class Ev(BatchedDevice, Restatable):
 
     def problems(self) -> Iterator[tuple[str, str]]:
         yield from self._problems_of_stays()
-        if self.target_percent is not None and (self.min_percent or 0.0) > self.target_percent:
-            yield "min_percent", f"expected at most target_percent ({self.target_percent:g})"
+        targets = [self.target_percent, *(stay.target_percent for stay in self.sessions or ())]
+        lowest_percent = min((each for each in targets if each is not None), default=FULL_PERCENT)
+        if (self.min_percent or 0.0) > lowest_percent:
+            yield "min_percent", f"expected at most target_percent ({lowest_percent:g})"
         if step_kw := self.kw_per_amp:
             least_kw = max(rounded_up(self.min_kw, step_kw), step_kw)
             for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < least_kw - 1e-6)][:1]:
@@ -365,7 +367,7 @@ class Ev(BatchedDevice, Restatable):
             if not plugged_share.any():
                 continue
             wanted_kwh = stay_kwh * plugged_share.sum() * self.horizon.step_minutes * 60 / stay_s
-            most_kw = self.max_kw * plugged_share
+            most_kw = self._settable_kw * plugged_share
             energy_kwh, unmet_kwh = _reachable(most_kw, wanted_kwh, self.horizon.step_h)
             needs.append(Need(most_kw, float(energy_kwh), float(unmet_kwh)))
         return needs
@@ -388,8 +390,14 @@ class Ev(BatchedDevice, Restatable):
         return [(stay, s.target_percent) for stay, s in both if s.target_percent is not None]
 
     @property
+    def _settable_kw(self) -> Vector:
+        """The most in whole amperes."""
+        settable_kw: Vector = np.minimum(self.max_kw, rounded_down(self.max_kw, self.kw_per_amp))
+        return settable_kw
+
+    @property
     def _pace_kw(self) -> Vector:
-        pace_kw = np.minimum(self.max_kw, rounded_down(self.room_kw, self.kw_per_amp))
+        pace_kw = np.minimum(self._settable_kw, rounded_down(self.room_kw, self.kw_per_amp))
         return np.where(pace_kw < self.min_kw - 1e-9, 0.0, pace_kw)
 
     def _plugged(self) -> Iterator[tuple[Vector, float, float]]:
@@ -405,7 +413,7 @@ class Ev(BatchedDevice, Restatable):
             parts = [stay]
             if at_once_kwh:
                 at_s = reached_s(horizon, stay, at_once_kwh, self._pace_kw)
-                parts = split(horizon, stay, at_once_kwh, at_s, self.max_kw)
+                parts = split(horizon, stay, at_once_kwh, at_s, self._settable_kw)
             for from_s, to_s, kwh in parts:
                 yield horizon.share(from_s, to_s), to_s - from_s, kwh
 

@@ -203,8 +203,10 @@ class EvController(Controller[Ev], controls=Ev):
         most_kw = charger.fastest_kw
         min_kw = min(self.uptake_kw(charger.min_kw), most_kw[most_kw > 0].min(initial=np.inf))
         car = replace(self.device, sessions=stays, energy_kwh=None, arrive=None, depart=None)
-        car = replace(car, days=None, min_percent=None, room_kw=self._room_kw(at_s))
-        return replace(car, max_kw=most_kw, min_kw=min_kw)
+        room_kw = rounded_down(self._room_kw(at_s), car.kw_per_amp)
+        car = replace(car, days=None, min_percent=None, room_kw=room_kw)
+        # What it has been seen to take need not be whole amperes.
+        return replace(car, max_kw=most_kw, min_kw=min_kw, phases=None)
 
     def _room_kw(self, at_s: float) -> Vector | float:
         """A home knows the limits above it only by its cap. To bid for more at once than that

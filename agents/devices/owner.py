@@ -53,6 +53,8 @@ class Owner:
             raise ValueError("a percentage needs the car's capacity_kwh in the tree file")
         elif reading == LEVEL:
             state["level_percent"] = value
+        elif 0 < value <= 1:
+            raise ValueError(f"it is only {value:g} %; for {100 * value:g} %, send that number")
         else:
             self._aim(value, at_s)
         if reading in state.get("stale", ()):

@@ -9,8 +9,9 @@ of the usual ones that it overlaps.
                       v   |                v  |
                    WAS_PLUGGED           WAS_AWAY
 
-WAS_PLUGGED also goes to AWAY on `off`, and WAS_AWAY to PLUGGED on `on`. When its time of departure
-passes, a visit ends, unless the car is PLUGGED: then it lasts until the next departure.
+WAS_PLUGGED also goes to AWAY on `off`, and WAS_AWAY to PLUGGED on `on`. "Charge now" shows the car
+for a moment, so it takes UNSENSED and WAS_AWAY to WAS_PLUGGED. When its time of departure passes, a
+visit ends, unless the car is PLUGGED: then it lasts until the next departure.
 
 A need is negative while the car is above its target, so that raising the target again asks only
 for what is missing.
@@ -117,6 +118,8 @@ class Stays:
         if self.presence is not Presence.AWAY:
             stay = self.coming(at_s)
             self._date(stay._replace(arrive_s=min(stay.arrive_s, at_s)), at_s)
+            if self.presence is not Presence.PLUGGED:
+                self._state["presence"] = Presence.WAS_PLUGGED.value
 
     def plug_in(self, at_s: float) -> None:
         before, self._state["presence"] = self.presence, Presence.PLUGGED.value

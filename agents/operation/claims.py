@@ -10,6 +10,7 @@ import numpy as np
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import CRUMB_KWH, Circumstances, Claim, Controller
 from bidtree.agents.node import Node
+from bidtree.agents.operation.caps import TRACE_KW
 from bidtree.agents.operation.connection import QUARTER_S, Wish
 from bidtree.agents.operation.meter import DEADBAND_KW, Meter
 from bidtree.agents.operation.progress import Progress
@@ -19,7 +20,7 @@ from bidtree.protocol.messages import EXPORT, IMPORT, LEAST, MOST, NEEDED, WANTE
 # No real device is told to change by less than this share.
 _STEP = 0.1
 
-Steady = Callable[[str, Claim], Claim]
+Steady = Callable[[str, Claim, Circumstances], Claim]
 """Has the last word on a device's claim."""
 
 
@@ -80,7 +81,7 @@ class Claims:
                 unplanned_kw=None if self.error_kw is None else unplanned_kw,
             )
             with blaming(name, self._home.name):
-                claim = self.by_device[name] = steady(name, controller.claim_now(now))
+                claim = self.by_device[name] = steady(name, controller.claim_now(now), now)
             as_planned_kw = mean_kw if claim.as_planned_kw is None else claim.as_planned_kw
             if now.planned_kw is not None and name not in self._fixed:
                 self.as_planned_kw[name] = as_planned_kw
@@ -145,12 +146,16 @@ class Claims:
         return rungs_kw
 
 
-def sparing(claim: Claim, earlier: Claim | None, told_kw: float) -> Claim:
+def sparing(claim: Claim, earlier: Claim | None, now: Circumstances, step_h: float) -> Claim:
     """A real device is spared crumbs and small changes."""
     if claim.kw <= max(claim.least_kw, 0.0) or claim.reason == "meter":
         return claim
-    if not told_kw and claim.kwh < CRUMB_KWH:
-        return replace(claim, kw=0.0)
+    if not now.last_kw and claim.kwh < CRUMB_KWH:
+        # In short slots a whole run is made of crumbs.
+        later_kw = now.ahead_kw[1:]
+        run_kwh = step_h * later_kw[np.logical_and.accumulate(later_kw > TRACE_KW)].sum()
+        if claim.kwh + run_kwh < CRUMB_KWH:
+            return replace(claim, kw=0.0)
     if earlier is None or claim.urgent or earlier.kw <= 0 or earlier.kw < claim.min_kw:
         return claim
     small = abs(earlier.kw - claim.kw) < max(DEADBAND_KW, _STEP * earlier.kw)

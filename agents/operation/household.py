@@ -10,6 +10,7 @@ import numpy as np
 from bidtree.agents.devices.battery_rules import RULES, has_rules, held_back
 from bidtree.agents.devices.checks import blaming
 from bidtree.agents.devices.controller import (
+    Circumstances,
     Claim,
     ClockStep,
     Plan,
@@ -68,6 +69,7 @@ class Household(Connection):
         self._claims: Claims | None = None
         self._wish: Wish
         self._short_kwh: dict[str, float] = {}
+        self._short_needs: dict[str, str] = {}
         self._fitted, self._review_s = True, -inf
         self.shortfalls: dict[str, str] = {}
         """By device: a sentence about a need that cannot be met."""
@@ -278,7 +280,7 @@ class Household(Connection):
         told_kw = {name: power.setpoint.value for name, power in self._powers.items()}
         earlier = self._claims.by_device if self._claims and slot == self._slot else {}
 
-        def steady(name: str, claim: Claim) -> Claim:
+        def steady(name: str, claim: Claim, now: Circumstances) -> Claim:
             if not self.reachable:
                 kw = self.controllers[name].undelivered_kw(at_s, claim.kw)
                 return replace(claim, kw=kw, least_kw=kw, most_kw=kw, urgent=False)
@@ -287,7 +289,8 @@ class Household(Connection):
                 # It asks for nothing meanwhile, so that a neighbour can have its share.
                 until_s, kw = min(claim.until_s, rests_until_s), untrimmed_kw(claim)
                 return replace(claim, kw=kw, until_s=until_s, reason="resting", insists=False)
-            return sparing(claim, earlier.get(name), told_kw[name]) if self.lag_s else claim
+            step_h = self.node.horizon.step_h
+            return sparing(claim, earlier.get(name), now, step_h) if self.lag_s else claim
 
         self._claims = Claims(self.node, self.controllers, self._progress, self.meter, at_s)
         self._claims.gather(self.limits_kw[IMPORT], self.cap_kw[IMPORT], told_kw, steady)
@@ -366,10 +369,9 @@ class Household(Connection):
         short_kwh = max(lost_kw, 0.0) * (self._edge_s - self.at_s) / 3600 - claim.spare_kwh
         if self.at_s < self._progress.patient_until_s:
             # The caps are about to change, so they neither raise a warning nor lift one.
-            short_kwh = max(
-                claim.beyond_reach_kwh, self._short_kwh.get(name, 0.0) if claim.need else 0.0
-            )
-        self._short_kwh[name] = float(short_kwh)
+            same_need = claim.need and claim.need == self._short_needs.get(name)
+            short_kwh = max(claim.beyond_reach_kwh, self._short_kwh[name] if same_need else 0.0)
+        self._short_kwh[name], self._short_needs[name] = float(short_kwh), claim.need
         if short_kwh > _NOTICEABLE_KWH:
             self.shortfalls[name] = f"{name} gets {short_kwh:.1f} kWh too little {claim.need}."
 

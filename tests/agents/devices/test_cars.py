@@ -100,6 +100,11 @@ def test_percentages_become_energy_at_the_meter():
             "max_kw: 4, capacity_kwh: 50, energy_kwh: 9, min_percent: 90, target_percent: 80",
             "at most target_percent (80)",
         ),
+        (
+            "max_kw: 4, capacity_kwh: 50, min_percent: 40, sessions: [{arrive: 2025-01-15, "
+            "depart: 2025-01-16, arrival_percent: 5, target_percent: 30}]",
+            "at most target_percent (30)",
+        ),
         ("energy_kwh: 9, max_kw: 4, max_amps: 16, phases: 1", "either max_kw or max_amps"),
         ("energy_kwh: 9, max_kw: 4, min_kw: 2, min_amps: 6, phases: 1", "either min_kw or min_a"),
         ("energy_kwh: 9, max_amps: 16", "max_amps: needs phases"),
@@ -216,6 +221,59 @@ def test_charge_now_overrides_the_plan_asks_for_another_and_bids_for_it():
     own.say("ev/charge_now", "off")
     assert own.charged_kwh(at("15:00")) == 0
     assert own.charged_kwh(at("19:00")) == pytest.approx(8)
+
+
+@pytest.mark.parametrize("once_seen_away", [False, True])
+def test_unplugging_ends_a_stay_that_charge_now_began(once_seen_away):
+    own = Planned(BATTERY | {"max_kw": 4, "sessions": []}, [0] * 7)
+    if once_seen_away:
+        own.say("ev/plugged", "off")
+        own.charged_kwh(at("13:00"))
+    own.say("ev/level", "10")
+    own.say("ev/charge_now", "on")
+    assert own.charged_kwh(own.home.at_s + 900) == pytest.approx(1)
+    own.say("ev/plugged", "off")
+    assert own.charged_kwh(at("15:00")) == 0
+    (car,) = bidding(own.home.node, own.home.outlook(at("15:00"))).devices
+    assert (car.needs, own.charged_kwh(at("19:00"))) == ([], 0)
+
+
+def test_a_target_that_is_sent_as_a_share_is_not_used():
+    own = Planned(LOW, [3] * 7)
+    own.say("ev/target", "0.8")
+    assert "for 80 %, send that number" in own.warned[0]
+    assert own.charged_kwh(at("19:00")) == pytest.approx(15)
+
+
+@pytest.mark.parametrize("plan", [clear, bidtree.solve])
+def test_a_plan_counts_on_whole_amperes_at_most(plan):
+    car = {"type": "ev", "max_kw": 11, "phases": 3, "energy_kwh": 43}
+    result = plan(bidtree.from_dict(tree(home("a", car), hours=4)))
+    assert result.load_kw == pytest.approx([10.35] * 4)
+    assert result.unmet_kwh == pytest.approx(1.6)
+
+
+@pytest.mark.parametrize(("planned_kw", "setpoint_kw"), [([0.5] * 60, 0.5), ([0.5] + [0] * 59, 0)])
+def test_a_real_car_starts_for_a_run_of_crumbs_but_not_for_one(planned_kw, setpoint_kw):
+    car = {"type": "ev", "max_kw": 4, "energy_kwh": sum(planned_kw) / 60}
+    node = bidtree.from_dict(tree(home("a", car), hours=1, step_minutes=1)).root.children[0]
+    own = Household(node, at("12:00"), lag_s=10)
+    own.adopt(Plan(at("12:00"), 60, at("13:00"), {"ev": planned_kw}, [0.1] * 60))
+    own.run_to(at("12:00") + 1)
+    assert own.setpoints_kw["ev"] == pytest.approx(setpoint_kw)
+
+
+@pytest.mark.parametrize("days", [{}, {"days": "sun"}])
+@pytest.mark.parametrize(
+    ("arrive", "depart", "kwh"), [("02:30", "03:15", 1), ("01:00", "02:30", 4)]
+)
+def test_a_skipped_clock_time_is_the_moment_of_the_change(tmp_path, days, arrive, depart, kwh):
+    car = {"type": "ev", "max_kw": 4, "energy_kwh": 9, "arrive": arrive, "depart": depart} | days
+    content = tree(home("a", car))
+    content["horizon"] = {"start": "2025-03-29T12:00", "timezone": "Europe/Oslo", "hours": 24}
+    assert bidtree.solve(bidtree.from_dict(content)).unmet_kwh == pytest.approx(9 - kwh)
+    _, rows = replayed(tmp_path, content, days=1, every_minutes=720)
+    assert sum(row["kw"] for row in rows["a", "ev"]) == pytest.approx(kwh)
 
 
 def test_a_car_bids_for_no_more_at_once_than_its_cap_has_granted():

@@ -18,7 +18,7 @@ from bidtree.agents.operation.mqtt.topics import Topics
 from support.commands import invoke, write_tree
 from support.day import house
 from support.hygiene import NIGHT_PRICES, SHOWERED
-from support.operation import at, replayed
+from support.operation import Sensed, at, replayed
 from support.paths import public_data
 from support.trees import feeder, home, tree
 
@@ -137,6 +137,15 @@ def test_a_cycle_that_the_fuse_prevents_is_reported_ahead_and_counted():
         warning = own.until(hours).home.warnings()[TANK]
         assert "too little to reach 60 °C for hygiene by 2025-01-16 00:00" in warning
     assert own.home.states[TANK]["hygiene_late_h"] == pytest.approx(3)
+
+
+def test_the_warning_of_a_cycle_ends_when_the_tank_is_hot():
+    own = Watched(hygienic(last_days_ago=6.5), import_limit_kw=0.1).until(1)
+    sensed = Sensed(own.home)
+    assert "for hygiene" in own.home.warnings()[TANK]
+    own.home.enter_clearing(1)
+    sensed.say(f"{TANK}/temperature", "64")
+    assert TANK not in own.until(1.001).home.warnings()
 
 
 def test_a_cycle_does_not_count_while_setpoints_cannot_reach_the_tank():
