@@ -23,7 +23,7 @@ from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader, checked
 from bidtree.topology.treefile.sections import HorizonSettings, TreeHeader
-from bidtree.topology.treefile.supply import RETAIL, read_supply, trading_warnings, without_tariff
+from bidtree.topology.treefile.supply import RETAIL, read_supply, require_tariffs, trading_warnings
 from bidtree.topology.treefile.tree import Tree
 from bidtree.topology.treefile.unit_warnings import unit_warnings
 
@@ -161,12 +161,8 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     supply = read_supply(reader, Place(RETAIL) if retail else places["supply"], market)
     nodes = NodeReader(reader, places["templates"])
     root = nodes.root(places["tree"])
-    if retail and root and (unpriced := next(without_tariff(root), None)):
-        message = (
-            f"missing: expected a block with sources, since node {unpriced!r} has no tariff, "
-            "at it or above it"
-        )
-        reader.complain(top, "supply", message)
+    if retail and root:
+        require_tariffs(reader, top, root, nodes)
     if not (header and horizon and market and supply and root):
         return None
     if root.link or any(fault.action == "partition" for fault in root.faults or ()):

@@ -41,7 +41,9 @@ class NodeReader:
         self._table_failed = False
         self._siblings: list[list[Place]] = [[]]
         """For each level that is being read, its nodes so far, with their templates applied."""
-        self.has_actual = False
+        self.has_actual = self.has_tariff = False
+        self.home_lines: dict[str, int | None] = {}
+        """Of homes and fleets, by name. A feeder whose children all have mistakes is not one."""
 
     def root(self, place: Place) -> Node | None:
         # Counting first refuses an oversized tree before any work is spent on it.
@@ -90,6 +92,9 @@ class NodeReader:
             )
             place = replace(place, value=block)
 
+        self.has_tariff |= place.value.get("tariff") not in (None, *NULL)
+        if "devices" in place.value or "fleet" in place.value:
+            self.home_lines[str(name)] = place.line
         has_listed = str(name) in self._listed
         self._siblings[-1].append(place)
         self._siblings.append([])

@@ -8,6 +8,7 @@ from bidtree.agents.market.supply import CostCurve, Supply
 from bidtree.agents.node import Node
 from bidtree.agents.settings.market import MarketSettings
 from bidtree.agents.settings.periods import periods
+from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.reader import Place, Reader
 
 RETAIL = {"sources": [{"name": "grid", "min_kw": -inf}]}
@@ -23,12 +24,26 @@ def read_supply(reader: Reader, place: Place, market: MarketSettings | None) -> 
     return supply
 
 
-def without_tariff(node: Node) -> Iterator[str]:
-    """The homes and fleets that have none, at them or above them."""
+def require_tariffs(reader: Reader, top: Place, root: Node, nodes: NodeReader) -> None:
+    """For a tree without `supply`. Nodes with mistakes are not in `root`, and go unjudged."""
+    unpriced = [name for name in _without_tariff(root) if name in nodes.home_lines]
+    if not unpriced:
+        return
+    cause = f"node {unpriced[0]!r} has no tariff, at it or above it"
+    if not nodes.has_tariff:
+        reader.complain(top, "supply", f"missing: expected a block with sources, since {cause}")
+        return
+    more = f" ({len(unpriced):,} nodes lack one)" * (len(unpriced) > 1)
+    message = f"missing: {cause}{more}; in a tree without supply, every home needs one"
+    reader.complain(Place({}, line=nodes.home_lines[unpriced[0]]), "tariff", message)
+
+
+def _without_tariff(node: Node) -> Iterator[str]:
+    """The nodes that have none, at them or above them."""
     if node.tariff is None:
-        yield from () if node.children else [node.name]
+        yield node.name
         for child in node.children:
-            yield from without_tariff(child)
+            yield from _without_tariff(child)
 
 
 def trading_warnings(supply: Supply) -> Iterator[str]:

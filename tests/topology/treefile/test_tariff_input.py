@@ -6,7 +6,7 @@ import yaml
 import bidtree
 from bidtree.topology.treefile.expand import to_yaml, tree_values
 
-from support.trees import home, tree
+from support.trees import feeder, home, tree
 
 LOAD = {"type": "load", "kw": 1}
 PRICES = {"import_per_kwh": {"12:00": 0.3, "14:00": 0.1}, "export_per_kwh": 0.05}
@@ -53,3 +53,44 @@ def test_other_blocks_replace_the_templates():
     content = tree({"name": "a", "template": "t", "fleet": {"homes": 2}})
     content["templates"] = {"t": {"fleet": {"homes": 5, "pv_share": 1}}}
     assert bidtree.from_dict(content).root.children[0].fleet.pv_share == 0
+
+
+def problems_without_supply(folder, *children):
+    """The children are on lines 4, 5 and so on."""
+    lines = ["tree:", "  name: c", "  children:", *(f"    - {child}" for child in children)]
+    (folder / "tree.yaml").write_text("\n".join(lines))
+    with pytest.raises(bidtree.InputError) as raised:
+        bidtree.load(folder / "tree.yaml")
+    return raised.value.problems
+
+
+@pytest.mark.parametrize(
+    "child",
+    [
+        home("a", tariff={"import_price": 0.3}),
+        home("a", tariff=0.3),
+        home("a", tarif=PRICES),
+        home("a", template="unknown"),
+        home("a", tariff=PRICES, import_limit_kw=-1),
+        feeder("street", home("a", tariff={"peak_per_kw": -1})),
+        feeder("street", home("a"), tariff={"peak_per_kw": -1}),
+    ],
+)
+def test_another_mistake_is_not_also_a_missing_supply(tmp_path, child):
+    (problem,) = problems_without_supply(tmp_path, child)
+    assert problem.line == 4
+    assert "has no tariff" not in problem.message
+
+
+@pytest.mark.parametrize("first", [PRICES, {"import_price": 0.3}])
+def test_a_home_without_a_tariff_is_reported_at_its_own_line(tmp_path, first):
+    fleet = {"name": "town", "fleet": 3}
+    last = problems_without_supply(tmp_path, home("a", tariff=first), home("b"), fleet)[-1]
+    assert (last.line, last.where) == (5, "tariff")
+    assert "node 'b' has no tariff, at it or above it (2 nodes lack one)" in last.message
+
+
+def test_without_any_tariff_it_is_the_supply_that_is_missing(tmp_path):
+    (problem,) = problems_without_supply(tmp_path, home("a"), home("b"))
+    assert (problem.line, problem.where) == (1, "supply")
+    assert problem.message.startswith("missing: expected a block with sources, since node 'a'")
