@@ -19,6 +19,7 @@ from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.parsing.validation import mismatch
 from bidtree.topology.treefile.document import line_of, read_document
 from bidtree.topology.treefile.failsafes import failsafe_warnings
+from bidtree.topology.treefile.futile_settings import futile_settings
 from bidtree.topology.treefile.nodes import NodeReader
 from bidtree.topology.treefile.origins import Origins
 from bidtree.topology.treefile.reader import GiveUpError, Place, Reader, checked
@@ -187,6 +188,7 @@ def _tree(top: Place, reader: Reader, moved: Horizon | None) -> Tree | None:
     warnings = (
         *unit_warnings(market, supply, root),
         *trading_warnings(supply),
+        *(futile_settings(root, nodes.phases, not retail) if reader.opens_files else ()),
         *slow_homes(root),
         *failsafe_warnings(root, reader.origins or Origins()),
         *reader.file_cache.warnings,

@@ -17,6 +17,7 @@ from bidtree.topology.datafiles.decoding import FileError
 from bidtree.topology.datafiles.homes import HomeRows, Row
 from bidtree.topology.datafiles.options import HomeTable
 from bidtree.topology.parsing.validation import mismatch, nearest, suggestion
+from bidtree.topology.parsing.values import to_number
 from bidtree.topology.treefile.document import Block, line_of
 from bidtree.topology.treefile.reader import NULL, Place, Reader
 from bidtree.topology.treefile.templates import Filler, Templates, over, without
@@ -44,6 +45,8 @@ class NodeReader:
         self.has_actual = self.has_tariff = False
         self.home_lines: dict[str, int | None] = {}
         """Of homes and fleets, by name. A feeder whose children all have mistakes is not one."""
+        self.phases: dict[str, int] = {}
+        """By name, since a node forgets them once its amperes are in kW."""
 
     def root(self, place: Place) -> Node | None:
         # Counting first refuses an oversized tree before any work is spent on it.
@@ -111,6 +114,8 @@ class NodeReader:
             devices=tuple(filter(None, devices)),
             actual_devices=tuple(filter(None, actual)),
         )
+        if node and place.value.get("phases") not in (None, *NULL):
+            self.phases[node.name] = int(to_number(place.value["phases"]))
         self._check_role(place, level, has_listed)
         return node
 
@@ -230,8 +235,7 @@ class NodeReader:
             return []
         items = place.value[key]
         if not isinstance(items, list | tuple) or not items:
-            got = None if isinstance(items, list | tuple) else items
-            self._reader.complain(place, key, mismatch(f"a list with at least one {noun}", got))
+            self._reader.complain(place, key, mismatch(f"a list with at least one {noun}", items))
             return []
         if key == "devices" and len(items) > MAX_DEVICES_IN_HOME:
             raise self._reader.fatal(
