@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bidtree.agents.settings.fields import integer, number, related, settings_of
+from bidtree.agents.settings.fields import Setting, integer, number, related, settings_of
 
 USUAL_VOLTS = 230.0
 _ROUNDING_KW = 1e-6
@@ -15,9 +15,9 @@ def phases_field(meaning: str) -> Any:
 
 
 def volts_field() -> Any:
-    # The limit catches 400, which is the voltage between two phases.
     meaning = f"With `phases`: the voltage from a phase to neutral. Default: {USUAL_VOLTS:g}."
-    return number(meaning, "V", default=None, least=50, most=350)
+    hint = "volts is from a phase to neutral: for 400 V between phases, write 230"
+    return Setting("number", meaning, None, "V", least=50, most=350, range_hint=hint).declared()
 
 
 def fuse_field(meaning: str, instead_of: str) -> Any:

@@ -45,6 +45,8 @@ class Setting:
     """The field that it gives in other terms. A block has only one of the two."""
     needs: str | None = None
     """A field without which it means nothing."""
+    range_hint: str = ""
+    """Said of a number that is out of range."""
 
     @property
     def required(self) -> bool:

@@ -15,7 +15,7 @@ from bidtree.agents.devices.water_heater import WaterHeater
 from bidtree.agents.settings.timetable import Timetable
 from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
-from bidtree.scripts.text import aligned
+from bidtree.scripts.text import aligned, plural
 from bidtree.topology.errors import mistake
 from bidtree.topology.results.output import plain
 from bidtree.topology.results.schedules_csv import write_rows
@@ -76,7 +76,7 @@ def _hygiene_lines(replay: Replay) -> Iterator[str]:
     tanks = list(_hygiene_cycles(replay))
     for home, name, hot_c, times in tanks[:_MOST_TANKS]:
         shown = ", ".join(f"{time:%Y-%m-%d %H:%M}" for time in times[:_MOST_TIMES])
-        more = f" and {len(times) - _MOST_TIMES} more times" * (len(times) > _MOST_TIMES)
+        more = f" and {plural(len(times) - _MOST_TIMES, 'more time')}" * (len(times) > _MOST_TIMES)
         rose = f"rose to {hot_c:g} °C at {shown}{more}" if times else f"never rose to {hot_c:g} °C"
         yield f"Hygiene: node {home!r}, {name} {rose}."
     if len(tanks) > _MOST_TANKS:

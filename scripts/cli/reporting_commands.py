@@ -7,6 +7,7 @@ import click
 
 from bidtree.scripts.cli.interrupts import INTERRUPTED
 from bidtree.scripts.cli.options import PATH, out_option, tree_argument
+from bidtree.scripts.text import plural
 from bidtree.topology.errors import RunError
 
 
@@ -41,7 +42,7 @@ def experiment(file: Path, out: Path | None) -> None:
     if interrupted:
         sys.exit(INTERRUPTED)
     if results.failed:
-        failed = f"{len(results.failed):,} of {results.planned:,} runs failed"
+        failed = f"{len(results.failed):,} of {plural(results.planned, 'run')} failed"
         raise RunError(f"{failed}; the same command tries them again")
 
 

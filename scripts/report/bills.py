@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bidtree.scripts.report.markup import Html, figure, join, note, section, table
 from bidtree.scripts.report.view import PlanView
+from bidtree.scripts.text import plural
 
 MOST_BILLS = 200
 
@@ -15,7 +16,7 @@ MEANING = (
 
 def bills(plan: PlanView) -> Html:
     rows = {
-        name if node.role == "home" else f"{name} ({node.homes:,} homes)": (
+        name if node.role == "home" else f"{name} ({plural(node.homes, 'home')})": (
             node.uncoordinated_bill,
             node.bill,
             None if node.uncoordinated_bill is None else node.uncoordinated_bill - node.bill,

@@ -19,6 +19,7 @@ from pydantic import (
 
 from bidtree.agents.market.figures import Round
 from bidtree.protocol.messages import Vector
+from bidtree.scripts.text import plural
 
 
 def _vector(value: Any) -> Vector:
@@ -106,7 +107,8 @@ class PlanView(Totals):
         for holder in (*holders, *map(vars, parts)):
             for key, value in holder.items():
                 if isinstance(value, np.ndarray) and len(value) != len(self.times):
-                    raise ValueError(f"{key} has {len(value)} values for {len(self.times)} times")
+                    values, times = plural(len(value), "value"), plural(len(self.times), "time")
+                    raise ValueError(f"{key} has {values} for {times}")
         return self
 
     @property

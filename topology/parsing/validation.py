@@ -20,7 +20,7 @@ def within(number: float, setting: Setting) -> bool:
 
 def in_range(number: float, setting: Setting) -> float:
     if not within(number, setting):
-        raise UnexpectedError
+        raise UnexpectedError(setting.range_hint)
     return number
 
 

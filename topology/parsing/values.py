@@ -45,9 +45,9 @@ class TableCell(str):
 def shown(value: Any) -> str:
     """A value as an error message quotes it."""
     if isinstance(value, Mapping):
-        return "a block"
+        return "a block" if value else "an empty block"
     if isinstance(value, list | tuple):
-        return "a list"
+        return "a list" if value else "an empty list"
     if value is None or (isinstance(value, str) and not value):
         return "nothing"
     text = str(value)

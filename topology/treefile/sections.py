@@ -63,8 +63,9 @@ class HorizonSettings(Settings):
             key = "days" if self.days else "hours"
             yield key, f"gives {slots:,.0f} slots; the limit is {MAX_SLOTS:,}"
         elif abs(slots - round(slots)) > 1e-6 or round(slots) < 1:
-            minutes = slots * self.step_minutes
-            yield "step_minutes", f"expected a step that divides the horizon's {minutes:g} minutes"
+            minutes = f"{slots * self.step_minutes:g}"
+            length = "1 minute" if minutes == "1" else f"{minutes} minutes"
+            yield "step_minutes", f"expected a step that divides the horizon's {length}"
 
     def horizon(self) -> Horizon:
         start = self._start(time_zone(self.timezone))

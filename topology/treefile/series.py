@@ -51,9 +51,9 @@ def unresolved(value: Any) -> Any:
 def _listed(items: Sequence[Any], setting: Setting, horizon: Horizon | None) -> Vector:
     mistakes = []
     if horizon and len(items) != horizon.own_slots:
+        count = f"{horizon.own_slots} values, one" if horizon.own_slots > 1 else "1 value"
         mistakes.append(
-            f"expected {horizon.own_slots} values, one for each {horizon.step_minutes}-minute "
-            f"slot, got {len(items)}"
+            f"expected {count} for each {horizon.step_minutes}-minute slot, got {len(items)}"
         )
     values = plain_numbers(items[:MAX_SLOTS]) or []
     if not (values and all(within(end(values), setting) for end in (min, max))):

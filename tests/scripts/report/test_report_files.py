@@ -56,7 +56,7 @@ def cut(path, length):
         (lambda folder: cut(folder / "result.json", 300), "not valid JSON"),
         (lambda folder: (folder / "result.json").write_text("[]"), "not a result of bidtree"),
         (lambda folder: edit_result(folder, format=2), "needs a newer bidtree"),
-        (lambda folder: edit_result(folder, load_kw=[1]), "load_kw has 1 values for 24 times"),
+        (lambda folder: edit_result(folder, load_kw=[1]), "load_kw has 1 value for 24 times"),
         (lambda folder: edit_result(folder, load_kw=[{}]), "expected a list of numbers"),
         (lambda folder: cut(folder / "schedules.csv", 70), "line 2: expected 6 values"),
         (lambda folder: cut(folder / "schedules.csv", 7), "expected the columns"),
