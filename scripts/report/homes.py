@@ -34,13 +34,7 @@ def _home(page: Page, plan: PlanView, name: str, devices: list[DeviceSchedule]) 
     facts = []
     if node := plan.nodes.get(name):
         net_kwh = float(node.load_kw.sum()) * plan.step_minutes / 60
-        facts.append(
-            f"Below {node.parent}. It {'draws' if net_kwh >= 0 else 'feeds in'} a net "
-            f"{figure(abs(net_kwh), 1)} kWh, which at its local price is worth "
-            f"{figure(node.payment)} {plan.currency}."
-        )
-        if node.bill is not None:
-            facts.append(f"Its bill is {figure(node.bill)} {plan.currency}.")
+        facts += [f"Below {node.parent}.", balance(net_kwh, node.payment, node.bill, plan.currency)]
         if node.unmet_kwh:
             facts.append(f"{figure(node.unmet_kwh)} kWh of its charging cannot be met.")
     if len(devices) > MOST_DEVICES:
@@ -50,6 +44,21 @@ def _home(page: Page, plan: PlanView, name: str, devices: list[DeviceSchedule]) 
     shown = sorted(devices[:MOST_DEVICES], key=lambda device: not device.states)
     charts = [chart for device in shown for chart in _charts(device, price, plan.price_unit)]
     return join(note(" ".join(facts)), page.charts(*charts))
+
+
+def balance(net_kwh: float, payment: float, bill: float | None, currency: str) -> str:
+    """Prices differ by slot and by direction, so energy and money may go opposite ways."""
+    feeds_in, earns = round(net_kwh, 1) < 0, round(payment, 2) < 0
+    opposed = feeds_in != earns and round(net_kwh, 1) and round(payment, 2)
+    words = (
+        f"It {'feeds in' if feeds_in else 'draws'} a net {figure(abs(net_kwh), 1)} kWh, "
+        f"{'but' if opposed else 'and'} at its local prices it {'earns' if earns else 'pays'} "
+        f"{figure(abs(payment))} {currency}."
+    )
+    if bill is None:
+        return words
+    credit = "a credit of " * (round(bill, 2) < 0)
+    return f"{words} Its bill is {credit}{figure(abs(bill))} {currency}."
 
 
 def _price(plan: PlanView, home: str) -> Line:
