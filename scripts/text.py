@@ -4,10 +4,6 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 
-def plural(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def aligned(rows: Sequence[Sequence[str]], left: int = 1, widths: Sequence[int] = ()) -> list[str]:
     """A table's lines. The first `left` columns hold words; the rest are flush right.
 

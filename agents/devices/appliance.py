@@ -17,6 +17,7 @@ from bidtree.agents.settings.days import Days, skips_days
 from bidtree.agents.settings.fields import moment, number, weekdays
 from bidtree.agents.settings.horizon import DAY_S, Clock
 from bidtree.agents.settings.windows import problems_of_days, windows_s
+from bidtree.agents.settings.words import plural
 from bidtree.agents.solver.program import Indices, Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
@@ -53,8 +54,8 @@ class Appliance(Device, Switching):
             inside = " unbroken minutes inside the horizon" if self._must_fit else ""
             yield (
                 "minutes",
-                f"the run takes {self.minutes:g} minutes, but from a slot boundary the window "
-                f"leaves at most {max(longest_s, 0) / 60:g}{inside}",
+                f"the run takes {plural(self.minutes, 'minute')}, but from a slot boundary the "
+                f"window leaves at most {max(longest_s, 0) / 60:g}{inside}",
             )
 
     def warnings(self) -> Iterator[str]:

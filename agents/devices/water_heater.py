@@ -22,6 +22,7 @@ from bidtree.agents.devices.tank import (
     TankController,
 )
 from bidtree.agents.settings.fields import number, section
+from bidtree.agents.settings.words import plural
 from bidtree.agents.solver.program import Linear, Program
 from bidtree.protocol.messages import Bid, Vector
 
@@ -106,8 +107,8 @@ class WaterHeater(Tank):
             if (best_c := balance.after_c(best_c, self.max_kw)) >= hot_c:
                 return
         yield (
-            f"{hot_c:g} °C is out of reach: in {hygiene.every_days:g} days without a draw, max_kw "
-            f"({self.max_kw:g}) takes the tank from min_c to only {best_c:.1f} °C"
+            f"{hot_c:g} °C is out of reach: in {plural(hygiene.every_days, 'day')} without a "
+            f"draw, max_kw ({self.max_kw:g}) takes the tank from min_c to only {best_c:.1f} °C"
         )
 
 

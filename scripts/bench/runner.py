@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.bench import grids, on_off, oven, spawn, tariffs, towns
 from bidtree.scripts.bench.suites import SUITES, Bench, Finding, Measurement, Timing
-from bidtree.scripts.text import aligned, plural
+from bidtree.scripts.text import aligned
 
 BENCH_FORMAT = 1
 

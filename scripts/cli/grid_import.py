@@ -9,7 +9,7 @@ from string import Template
 import yaml
 
 from bidtree.agents.grid.network import PHASES, Attachment
-from bidtree.scripts.text import plural
+from bidtree.agents.settings.words import plural
 from bidtree.topology.errors import InputError, Problem, mistake
 from bidtree.topology.grids.attachments import AttachmentChecks
 from bidtree.topology.grids.conversion import LOADS, OTHER_INJECTIONS, row_label

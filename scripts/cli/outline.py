@@ -7,8 +7,8 @@ import numpy as np
 
 from bidtree.agents.grid.network import PHASES
 from bidtree.agents.node import Node
+from bidtree.agents.settings.words import plural
 from bidtree.protocol.messages import Vector
-from bidtree.scripts.text import plural
 from bidtree.topology.treefile.tree import Tree
 
 MOST_FILE_NOTES = 20

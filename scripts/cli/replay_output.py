@@ -13,9 +13,10 @@ import click
 
 from bidtree.agents.devices.water_heater import WaterHeater
 from bidtree.agents.settings.timetable import Timetable
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.files import replace_file
 from bidtree.scripts.report.replay import comparison, replay_html, rounds_sentence
-from bidtree.scripts.text import aligned, plural
+from bidtree.scripts.text import aligned
 from bidtree.topology.errors import mistake
 from bidtree.topology.results.output import plain
 from bidtree.topology.results.schedules_csv import write_rows

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.cli.interrupts import INTERRUPTED
 from bidtree.scripts.cli.options import PATH, out_option, tree_argument
-from bidtree.scripts.text import plural
 from bidtree.topology.errors import RunError
 
 

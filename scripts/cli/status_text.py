@@ -6,8 +6,9 @@ from datetime import datetime
 from itertools import islice
 from typing import Any
 
+from bidtree.agents.settings.words import plural
 from bidtree.protocol.messages import Attendance
-from bidtree.scripts.text import aligned, plural
+from bidtree.scripts.text import aligned
 from bidtree.topology.results.warnings import absences
 
 _MOST_DEVICES = 8

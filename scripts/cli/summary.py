@@ -10,7 +10,8 @@ import click
 import numpy as np
 
 from bidtree.agents.market.figures import Round
-from bidtree.scripts.text import aligned, linear_model, plural
+from bidtree.agents.settings.words import plural
+from bidtree.scripts.text import aligned, linear_model
 from bidtree.topology.results.result import GridFigures, GridResult, Result
 from bidtree.topology.treefile.tree import Tree
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 from math import isfinite
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.experiment.results import PLANS, ExperimentResults, PointRuns, Spread
 from bidtree.scripts.experiment.tables import (
     by_level,
@@ -19,7 +20,6 @@ from bidtree.scripts.experiment.tables import (
 from bidtree.scripts.report.charts import PALETTE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, join, note, section, table, tag, warnings
 from bidtree.scripts.report.page import Page
-from bidtree.scripts.text import plural
 
 _MOST_LABEL = 16
 _NARROWEST_STEP = 1 / 11

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts import plans
 from bidtree.scripts.experiment import tables
 from bidtree.scripts.experiment.design import SHAPE_KEYS, Design
@@ -19,7 +20,7 @@ from bidtree.scripts.experiment.results import ExperimentResults
 from bidtree.scripts.experiment.run_log import RunLog, run_log_in
 from bidtree.scripts.experiment.run_record import RunRecord, figures_of, levels_of, machine
 from bidtree.scripts.files import replace_file
-from bidtree.scripts.text import aligned, plural
+from bidtree.scripts.text import aligned
 from bidtree.topology.errors import InputError, RunError
 
 _FILES = {

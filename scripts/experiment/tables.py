@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.experiment.grid_figures import GridExtremes
 from bidtree.scripts.experiment.results import (
     PLANS,
@@ -16,7 +17,6 @@ from bidtree.scripts.experiment.results import (
     spread_of,
 )
 from bidtree.scripts.experiment.run_record import LevelFigures, RunFigures, RunRecord
-from bidtree.scripts.text import plural
 from bidtree.topology.results.schedules_csv import as_text
 
 CSV_FORMAT = 1

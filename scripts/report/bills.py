@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.report.markup import Html, figure, join, note, section, table
 from bidtree.scripts.report.view import PlanView
-from bidtree.scripts.text import plural
 
 MOST_BILLS = 200
 

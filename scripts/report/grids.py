@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.report.charts import BLACK, BLUE, RED, Across, Chart, Line
 from bidtree.scripts.report.grid_layout import Layout, Layouts
 from bidtree.scripts.report.markup import Html, figure, join, note, section, table, tag
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import room_for
 from bidtree.scripts.report.view import GridFiguresView, GridView, PlanView
-from bidtree.scripts.text import plural
 
 MOST_GRIDS, MOST_DOTS, MOST_ROWS = 10, 300, 10
 

@@ -1,10 +1,11 @@
 """The top of the report: what came of the clearing."""
 
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.report.charts import BLUE, RED, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, join, note, section, tag, warnings
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.view import PlanView
-from bidtree.scripts.text import linear_model, plural
+from bidtree.scripts.text import linear_model
 
 MOST_WARNINGS = 100
 MOST_SOURCES = 12

@@ -6,13 +6,13 @@ import numpy as np
 
 from bidtree.agents.devices.controller import Label
 from bidtree.agents.devices.registry import level_label
+from bidtree.agents.settings.words import plural
 from bidtree.scripts.report.bills import bills_section
 from bidtree.scripts.report.charts import BLACK, BLUE, GREY, ORANGE, Across, Chart, Line, colour
 from bidtree.scripts.report.markup import Html, figure, note, section, table, tag, warnings
 from bidtree.scripts.report.overview import MOST_WARNINGS
 from bidtree.scripts.report.page import Page
 from bidtree.scripts.report.sampling import room_for, sample_of
-from bidtree.scripts.text import plural
 from bidtree.topology.results.result import DeviceSchedule
 from bidtree.topology.simulation.replay import Replay
 

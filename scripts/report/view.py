@@ -18,8 +18,8 @@ from pydantic import (
 )
 
 from bidtree.agents.market.figures import Round
+from bidtree.agents.settings.words import plural
 from bidtree.protocol.messages import Vector
-from bidtree.scripts.text import plural
 
 
 def _vector(value: Any) -> Vector:

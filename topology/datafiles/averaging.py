@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidtree.agents.settings.horizon import Horizon
+from bidtree.agents.settings.words import plural
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.numbers import is_missing
 from bidtree.topology.datafiles.options import SeriesFile
@@ -202,9 +203,9 @@ class Averaging:
                 elif self._near_clock_change(from_s[first]):
                     remedy += ", or check timezone and label, as the clocks change there"
                 raise self.table.error(f"{cause}{more}; {remedy}", row)
-            minutes = (to_s - from_s)[gaps].sum() / 60
+            filled = plural((to_s - from_s)[gaps].sum() / 60, "minute")
             line = self.table.lines[row]
-            self.warnings.append(f"fill_gaps filled {minutes:g} minutes, the first at line {line}")
+            self.warnings.append(f"fill_gaps filled {filled}, the first at line {line}")
         begin = max(int(np.searchsorted(known.start_s, self._from_s, side="right")) - 1, 0)
         used = known[
             np.arange(begin, max(int(np.searchsorted(known.start_s, self._to_s)), begin + 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bidtree.agents.devices.ev import ListedStay
 from bidtree.agents.settings.horizon import DAY_S, Horizon
+from bidtree.agents.settings.words import plural
 from bidtree.protocol.messages import Vector
 from bidtree.topology.datafiles.excerpts import Dated, Wanted
 from bidtree.topology.datafiles.file_cache import FileCache
@@ -165,4 +166,5 @@ def _report(table: Table, broken: dict[str, list[int]], total: int) -> list[str]
     ]
     if len(broken.get(_OVERLAP, ())) > total / 10:
         causes.append("if the log has several cars, choose one with where")
-    return [f"skipped {sum(map(len, broken.values()))} of {total} rows: {'; '.join(causes)}"]
+    skipped = sum(map(len, broken.values()))
+    return [f"skipped {skipped:,} of {plural(total, 'row')}: {'; '.join(causes)}"]

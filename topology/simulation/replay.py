@@ -118,7 +118,7 @@ class Replay:
                     warned = f"node {name!r} warned at {at:%Y-%m-%d %H:%M}"
                     yield f"{warned}: {warning[1]} In all: {totals}."
                 elif totals and device in home.actual.controllers:
-                    yield f"node {name!r}, device {device!r}, without a warning: {totals}."
+                    yield f"node {name!r}, device {device!r}: {totals}. No plan foresaw this."
 
     def _carry_out(self, tree: Tree, first: int, last: int) -> None:
         """Run these slots of the period, which the tree's horizon covers."""

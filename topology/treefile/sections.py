@@ -8,6 +8,7 @@ from bidtree.agents.settings.fields import Settings, integer, moment, number, se
 from bidtree.agents.settings.horizon import Clock, Horizon
 from bidtree.agents.settings.link import Link
 from bidtree.agents.settings.timetable import Timetable
+from bidtree.agents.settings.words import plural
 from bidtree.topology.parsing.time_zones import time_zone
 from bidtree.topology.parsing.values import in_zone
 
@@ -63,8 +64,7 @@ class HorizonSettings(Settings):
             key = "days" if self.days else "hours"
             yield key, f"gives {slots:,.0f} slots; the limit is {MAX_SLOTS:,}"
         elif abs(slots - round(slots)) > 1e-6 or round(slots) < 1:
-            minutes = f"{slots * self.step_minutes:g}"
-            length = "1 minute" if minutes == "1" else f"{minutes} minutes"
+            length = plural(slots * self.step_minutes, "minute")
             yield "step_minutes", f"expected a step that divides the horizon's {length}"
 
     def horizon(self) -> Horizon:

@@ -6,6 +6,7 @@ from math import inf
 from bidtree.agents.operation.connection import METER, OUTSIDE_LIMITS, OWN, Connection, Sensor
 from bidtree.agents.operation.mqtt.payloads import read_payload
 from bidtree.agents.settings.broker import Broker
+from bidtree.agents.settings.words import plural
 
 _METER_STALE_MINUTES = 2.0
 
@@ -38,7 +39,8 @@ class Sensors:
         for sensor in connection.readings:
             heard_s = connection.heard_s(sensor[0]).get(sensor[1], inf)
             if connection.at_s - heard_s > (stale_s := self._stale_s.get(sensor, self._usual_s)):
-                self._lapse(sensor, f"it is stale, with nothing new for {stale_s / 60:g} minutes")
+                silence = plural(stale_s / 60, "minute")
+                self._lapse(sensor, f"it is stale, with nothing new for {silence}")
 
     def _measure(self, sensor: Sensor, payload: bytes, retained: bool) -> None:
         (device, name), connection, now_s = sensor, self._connection, self._connection.at_s
@@ -48,7 +50,8 @@ class Sensors:
             raise ValueError("it was retained without a time, so its age is unknown")
         measured_s = now_s if measured_s is None else min(measured_s, now_s)
         if now_s - measured_s > self._stale_s.get(sensor, self._usual_s):
-            raise ValueError(f"it is stale, {(now_s - measured_s) / 60:.0f} minutes old")
+            age = plural(round((now_s - measured_s) / 60), "minute")
+            raise ValueError(f"it is stale, {age} old")
         # The broker hands over a retained message again at each connection.
         if not retained or measured_s > heard_s.get(name, 0.0):
             if not reading.least <= value <= reading.most:

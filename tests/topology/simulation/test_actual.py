@@ -86,5 +86,5 @@ def test_a_run_that_is_missed_without_a_warning_is_named(tmp_path):
     washer = {"type": "appliance", "kw": 2, "minutes": 90, "earliest": "20:00", "latest": "06:00"}
     content = tree(home("a", washer | {"actual": {"latest": "23:00"}}), hours=24, sources=NIGHT)
     result, _ = replayed(tmp_path, content, 1, 1440)
-    expected = "node 'a', device 'appliance', without a warning: appliance runs missed 1."
+    expected = "node 'a', device 'appliance': appliance runs missed 1. No plan foresaw this."
     assert result["warnings"] == [expected]
