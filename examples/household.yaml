@@ -31,5 +31,6 @@ tree:
           max_kw: 2
           draw_l_per_h: {"07:00": 70, "08:00": 0}
           hygiene: {temperature_c: 65, every_days: 7, last_days_ago: 2}
+        # The horizon begins on a Monday, so `run` warns that this stays off. A replay has its days.
         - {type: appliance, name: washer, kw: 2, minutes: 90, earliest: "13:00", latest: "21:00",
            days: [wed, sat]}
