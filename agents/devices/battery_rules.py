@@ -19,19 +19,19 @@ RULES = {"may_export": "no export", "may_charge_from_grid": "no grid charging"}
 _TRACE_KW = 1e-4
 
 
-def _ruled(devices: Sequence[Device], rule: str) -> list[bool]:
+def ruled(devices: Sequence[Device], rule: str) -> list[bool]:
     return [isinstance(each, Battery) and getattr(each, rule) is False for each in devices]
 
 
 def has_rules(devices: Sequence[Device]) -> bool:
-    return any(any(_ruled(devices, rule)) for rule in RULES)
+    return any(any(ruled(devices, rule)) for rule in RULES)
 
 
 def battery_rows(devices: Sequence[Device]) -> Rows | None:
     """One for each rule and slot."""
     if not has_rules(devices):
         return None
-    keeping, solar = (np.array(_ruled(devices, rule), dtype=float) for rule in RULES)
+    keeping, solar = (np.array(ruled(devices, rule), dtype=float) for rule in RULES)
     slots = np.arange(devices[0].horizon.slots)
     spare_kw = sum((d.available_kw for d in devices if isinstance(d, Pv)), 0.0 * slots)
     sunny = (spare_kw > sum(d.kw for d in devices if isinstance(d, Load)))[:, None]
@@ -64,7 +64,7 @@ def held_back(
     for (rule, reason), sign, room_kw in zip(
         RULES.items(), (-1.0, 1.0), (max(house_kw, 0.0), max(-fixed_kw, 0.0)), strict=True
     ):
-        names = [d.name for d, own in zip(devices, _ruled(devices, rule), strict=True) if own]
+        names = [d.name for d, own in zip(devices, ruled(devices, rule), strict=True) if own]
         excess_kw = sign * sum(kw[name] for name in names) - room_kw
         for name in names:
             if (cut_kw := min(excess_kw, sign * kw[name])) > _TRACE_KW:

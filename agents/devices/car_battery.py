@@ -5,6 +5,11 @@ from typing import NamedTuple
 USUAL_EFFICIENCY, FULL_PERCENT = 0.9, 100.0
 
 
+def likely_share(percent: float) -> str:
+    """Words for a percentage that was probably meant as a share of 1. Empty for any other."""
+    return f"only {percent:g} %; for {FULL_PERCENT * percent:g} %" if 0 < percent <= 1 else ""
+
+
 class CarBattery(NamedTuple):
     capacity_kwh: float
     efficiency: float

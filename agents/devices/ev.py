@@ -12,7 +12,12 @@ import numpy as np
 from bidtree.agents.devices.at_once import reached_s, split
 from bidtree.agents.devices.base import Matrix
 from bidtree.agents.devices.batch import Batch, BatchedDevice, BatchSchedules, Columns
-from bidtree.agents.devices.car_battery import FULL_PERCENT, USUAL_EFFICIENCY, CarBattery
+from bidtree.agents.devices.car_battery import (
+    FULL_PERCENT,
+    USUAL_EFFICIENCY,
+    CarBattery,
+    likely_share,
+)
 from bidtree.agents.devices.charger import Stay
 from bidtree.agents.devices.draws import Draws
 from bidtree.agents.devices.form import Form
@@ -208,7 +213,7 @@ class Ev(BatchedDevice, Restatable):
         if (self.min_percent or 0.0) > lowest_percent:
             yield "min_percent", f"expected at most target_percent ({lowest_percent:g})"
         if step_kw := self.kw_per_amp:
-            least_kw = max(rounded_up(self.min_kw, step_kw), step_kw)
+            least_kw = self.least_on_kw
             for most_kw in self.max_kw[(self.max_kw > 0) & (self.max_kw < least_kw - 1e-6)][:1]:
                 amps = f"{least_kw / step_kw:.0f} A, but this is only {most_kw / step_kw:.3g} A"
                 yield "max_kw", f"its least current is {amps}; check phases and min_amps"
@@ -246,8 +251,8 @@ class Ev(BatchedDevice, Restatable):
 
     def warnings(self) -> Iterator[str]:
         for key in ("target_percent", "min_percent"):
-            if 0 < (percent := getattr(self, key) or 0) <= 1:
-                yield f"{key} is only {percent:g} %; for {100 * percent:g} %, write that number"
+            if doubt := likely_share(getattr(self, key) or 0.0):
+                yield f"{key} is {doubt}, write that number"
         if self.horizon.shift is not None:
             return  # what a rolling horizon cuts off is left to the next
         if self.unmet_kwh:
@@ -327,6 +332,11 @@ class Ev(BatchedDevice, Restatable):
     def kw_per_amp(self) -> float:
         """0 if its power has no steps."""
         return power_kw(1, self.phases, self.volts)
+
+    @property
+    def least_on_kw(self) -> float:
+        """The least that it takes while it is on, in whole amperes if it has them."""
+        return max(float(rounded_up(self.min_kw, self.kw_per_amp)), self.kw_per_amp)
 
     @property
     def battery(self) -> CarBattery | None:

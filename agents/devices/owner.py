@@ -1,5 +1,6 @@
 """A car's readings in its owner's terms, as changes to its `Stays`. Times are Unix seconds."""
 
+from bidtree.agents.devices.car_battery import likely_share
 from bidtree.agents.devices.charger import Stay
 from bidtree.agents.devices.controller import CRUMB_KWH, State
 from bidtree.agents.devices.ev import Ev
@@ -53,8 +54,8 @@ class Owner:
             raise ValueError("a percentage needs the car's capacity_kwh in the tree file")
         elif reading == LEVEL:
             state["level_percent"] = value
-        elif 0 < value <= 1:
-            raise ValueError(f"it is only {value:g} %; for {100 * value:g} %, send that number")
+        elif doubt := likely_share(value):
+            raise ValueError(f"it is {doubt}, send that number")
         else:
             self._aim(value, at_s)
         if reading in state.get("stale", ()):

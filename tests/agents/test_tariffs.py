@@ -15,7 +15,7 @@ from support.audit import Audit
 from support.grid_streets import grid_street, grid_tree, street_grid
 from support.paths import EXAMPLES, public_data
 from support.simulation import clear
-from support.trees import feeder, home, random_device, tree
+from support.trees import feeder, home, random_device, retail, tree
 
 RETAIL = {"import_per_kwh": 0.4, "export_per_kwh": 0.1}
 STORE = {"type": "battery", "capacity_kwh": 6, "max_kw": 3, "initial_kwh": 0, "efficiency": 1}
@@ -28,10 +28,6 @@ def solve(content):
 
 
 both_ways = pytest.mark.parametrize("plan", [clear, solve])
-
-
-def retail(*children, **settings):
-    return {key: each for key, each in tree(*children, **settings).items() if key != "supply"}
 
 
 def load(*kw):

@@ -30,6 +30,10 @@ def tree(*children, hours=4, step_minutes=60, sources=None, market=None, **root)
     }
 
 
+def retail(*children, **settings):
+    return {key: each for key, each in tree(*children, **settings).items() if key != "supply"}
+
+
 def street(homes, name="street", **settings):
     cars = [
         home(f"{name}-{n}", {"type": "ev", "max_kw": 3 + n % 5, "energy_kwh": 4 + n % 7})

@@ -1,11 +1,13 @@
 """Warnings about settings that are valid, but cannot do what was meant."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from math import inf
 from typing import NamedTuple
 
 from bidtree.agents.devices.base import Device
 from bidtree.agents.devices.battery import Battery
+from bidtree.agents.devices.battery_rules import ruled
 from bidtree.agents.devices.car_battery import FULL_PERCENT
 from bidtree.agents.devices.ev import Ev
 from bidtree.agents.devices.load import Load
@@ -13,7 +15,6 @@ from bidtree.agents.devices.pv import Pv
 from bidtree.agents.devices.water_heater import WaterHeater
 from bidtree.agents.grid.network import PHASES
 from bidtree.agents.node import Node
-from bidtree.agents.settings.amperes import rounded_up
 
 _ROUNDING = 1e-6
 
@@ -70,9 +71,8 @@ def _unpriced_peaks(root: Node) -> Iterator[str]:
 
 def _batteries_without_sun(root: Node) -> Iterator[str]:
     for home in root.walk():
-        for device in home.devices:
-            is_ruled = isinstance(device, Battery) and device.may_charge_from_grid is False
-            if is_ruled and not any(map(_counts_as_panels, home.devices)):
+        for device in compress(home.devices, ruled(home.devices, "may_charge_from_grid")):
+            if not any(map(_counts_as_panels, home.devices)):
                 yield (
                     f"{_where(home, device)}: may_charge_from_grid is false and the home has no "
                     "panels, so it can never charge."
@@ -104,7 +104,7 @@ def _too_strong(node: Node, above: _Bound) -> Iterator[str]:
 def _least_kw(device: Device) -> float:
     """While it is on."""
     if isinstance(device, Ev):
-        return max(float(rounded_up(device.min_kw, device.kw_per_amp)), device.kw_per_amp)
+        return device.least_on_kw
     return device.max_kw if isinstance(device, WaterHeater) and device.min_run_minutes else 0.0
 
 

@@ -10,16 +10,16 @@ from bidtree.agents.operation.household import Household
 from bidtree.agents.operation.peaks import Peaks
 
 from support.operation import BATTERY, at, replayed
-from support.trees import feeder, home, tree
+from support.trees import feeder, home, retail, tree
 
 NIGHTS = {"import_per_kwh": {"06:00": 0.3, "01:00": 0.1}, "peak_per_kw": 5, "peak_from_kw": 2}
 CAR = {"type": "ev", "max_kw": 11, "energy_kwh": 19, "arrive": "20:00", "depart": "06:00"}
 
 
-def retail(*children, start="2025-01-15T12:00", **settings):
-    content = tree(*children, hours=24, **settings)
+def retail_day(*children, start="2025-01-15T12:00", **settings):
+    content = retail(*children, hours=24, **settings)
     content["horizon"] |= {"start": start, "timezone": "Europe/Oslo"}
-    return {key: each for key, each in content.items() if key != "supply"}
+    return content
 
 
 @pytest.mark.parametrize("level", ["h", "flats"])
@@ -34,7 +34,7 @@ def test_a_months_peak_carries_over_and_is_forgotten_in_the_next(tmp_path, level
     oven = {"type": "load", "kw": 0, "actual": {"kw": {"file": "oven.csv"}}}
     own = {name: {"tariff": NIGHTS} if name == level else {} for name in ("h", "flats")}
     flats = feeder("flats", home("h", CAR, oven, **own["h"]), **own["flats"])
-    replay, rows = replayed(tmp_path, retail(flats, start="2025-01-29T12:00"), 4, 360)
+    replay, rows = replayed(tmp_path, retail_day(flats, start="2025-01-29T12:00"), 4, 360)
     nights_kw = np.reshape([row["kw"] for row in rows["h", "ev"]], (4, 24))
     assert nights_kw.sum(axis=1) == pytest.approx([19] * 4)
     # The oven has paid for 4 kW in January. February begins in the third night.
@@ -54,7 +54,7 @@ def test_a_surprise_while_the_car_fills_the_peak_does_not_raise_it(tmp_path, lev
     own = {name: {"tariff": tariff} if name == level else {} for name in ("h", "central")}
     replay, rows = replayed(
         tmp_path,
-        retail(home("h", CAR | {"depart": "08:00"}, house, **own["h"]), **own["central"]),
+        retail_day(home("h", CAR | {"depart": "08:00"}, house, **own["h"]), **own["central"]),
         3,
         360,
     )
@@ -65,13 +65,13 @@ def test_a_surprise_while_the_car_fills_the_peak_does_not_raise_it(tmp_path, lev
 
 def test_a_need_that_cannot_wait_goes_before_the_peak(tmp_path):
     house = {"type": "load", "kw": 0, "actual": {"kw": {"04:00": 2, "06:00": 0}}}
-    replay, _ = replayed(tmp_path, retail(home("h", CAR, house, tariff=NIGHTS)), 1, 360)
+    replay, _ = replayed(tmp_path, retail_day(home("h", CAR, house, tariff=NIGHTS)), 1, 360)
     own = replay["controls"]["bidtree"]
     assert (own["unmet_kwh"], max(own["load_kw"]) > 3) == (pytest.approx(0, abs=1e-6), True)
 
 
 def test_a_peak_is_a_slots_mean_and_survives_a_restart_and_a_wrong_clock():
-    content = retail(home("h", {"type": "load", "kw": 1}, tariff=NIGHTS))
+    content = retail_day(home("h", {"type": "load", "kw": 1}, tariff=NIGHTS))
     node = bidtree.from_dict(content).root.children[0]
     own = Household(node, at("12:00"))
     own.run_to(at("12:30"))
@@ -102,7 +102,7 @@ def test_batteries_keep_their_rules_when_the_forecast_is_wrong(tmp_path):
     tariff["export_per_kwh"] = {"00:00": 0.05, "06:00": 0.35}
     rules = {"free": {}, "keeps": {"may_export": False}, "solar": {"may_charge_from_grid": False}}
     homes = [home(n, house, panels, BATTERY | each, tariff=tariff) for n, each in rules.items()]
-    _, rows = replayed(tmp_path, retail(*homes), 1, 360)
+    _, rows = replayed(tmp_path, retail_day(*homes), 1, 360)
 
     def beyond_kw(name, sign):
         """The most by which the battery adds to what the meter shows on one side."""

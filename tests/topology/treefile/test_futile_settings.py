@@ -6,7 +6,7 @@ import bidtree
 from bidtree.topology.treefile.loader import RollingFile
 
 from support.commands import write_tree
-from support.trees import feeder, home, tree
+from support.trees import feeder, home, retail, tree
 
 ELEMENT = {"type": "water_heater", "volume_l": 200, "max_kw": 3, "draw_l_per_h": 5}
 ON_OFF = ELEMENT | {"min_run_minutes": 10}
@@ -19,10 +19,6 @@ SOLAR_ONLY = BATTERY | {"may_charge_from_grid": False}
 
 def panels(kw):
     return {"type": "pv", "available_kw": [0, kw, 0, 0]}
-
-
-def retail(*children):
-    return {key: value for key, value in tree(*children).items() if key != "supply"}
 
 
 @pytest.mark.parametrize(
